@@ -1,0 +1,129 @@
+package vfs
+
+import (
+	"bytes"
+	"crypto/rand"
+	"errors"
+	"io/fs"
+	"os"
+	"path/filepath"
+	"syscall"
+)
+
+// Open opens a file for reading.
+func Open(fsys FS, name string) (File, error) { return fsys.OpenFile(name, os.O_RDONLY, 0) }
+
+// ReadFile returns a file's content.
+func ReadFile(fsys FS, name string) ([]byte, error) {
+	f, err := Open(fsys, name)
+	if err != nil {
+		return nil, err
+	}
+	defer f.Close()
+	var buf bytes.Buffer
+	_, err = buf.ReadFrom(f)
+	return buf.Bytes(), err
+}
+
+// CreateTemp creates a file in dir whose name is prefix and a random suffix,
+// open for reading and writing.
+func CreateTemp(fsys FS, dir, prefix string, perm fs.FileMode) (File, error) {
+	return fsys.OpenFile(filepath.Join(dir, prefix+rand.Text()[:16]), os.O_RDWR|os.O_CREATE|os.O_EXCL, perm)
+}
+
+// Discard closes and removes a temporary file. What it cannot remove is
+// litter, which maintenance collects.
+func Discard(fsys FS, f File) {
+	_ = f.Close()
+	_ = fsys.Remove(f.Name())
+}
+
+// Commit syncs and closes a temporary file and durably renames it to name. If
+// it fails before the rename, it removes the file.
+func Commit(fsys FS, f File, name string) error {
+	err := errors.Join(f.Sync(), f.Close())
+	if err == nil {
+		err = fsys.Rename(f.Name(), name)
+	}
+	if err != nil {
+		_ = fsys.Remove(f.Name())
+		return err
+	}
+	return fsys.SyncDir(filepath.Dir(name))
+}
+
+// WriteFile replaces a file's content, atomically and durably.
+func WriteFile(fsys FS, name string, data []byte, perm fs.FileMode) error {
+	f, err := CreateTemp(fsys, filepath.Dir(name), "tmp_", perm)
+	if err != nil {
+		return err
+	}
+	if _, err := f.Write(data); err != nil {
+		Discard(fsys, f)
+		return err
+	}
+	return Commit(fsys, f, name)
+}
+
+// MkdirAll creates a directory and its parents, durably.
+func MkdirAll(fsys FS, dir string) error {
+	info, err := fsys.Stat(dir)
+	parent := filepath.Dir(filepath.Clean(dir))
+	switch {
+	case err == nil && info.IsDir():
+		return nil
+	case err == nil:
+		return &fs.PathError{Op: "mkdir", Path: dir, Err: syscall.ENOTDIR}
+	case !Absent(err) || parent == dir:
+		return err
+	}
+	if err := MkdirAll(fsys, parent); err != nil {
+		return err
+	}
+	if err := fsys.Mkdir(dir, 0o777); err != nil && !errors.Is(err, fs.ErrExist) {
+		return err
+	}
+	if err := fsys.SyncDir(parent); err != nil {
+		_ = fsys.Remove(dir) // Or the next call would take it for durable.
+		return err
+	}
+	return nil
+}
+
+// RemoveAll removes a file or a whole directory, if it is there.
+func RemoveAll(fsys FS, name string) error {
+	info, err := fsys.Lstat(name)
+	if err == nil && info.IsDir() {
+		var entries []fs.DirEntry
+		entries, err = fsys.ReadDir(name)
+		for _, e := range entries {
+			if err := RemoveAll(fsys, filepath.Join(name, e.Name())); err != nil {
+				return err
+			}
+		}
+	}
+	if err == nil {
+		err = fsys.Remove(name)
+	}
+	if Absent(err) {
+		return nil
+	}
+	return err
+}
+
+// SameFile reports whether two infos describe one file.
+func SameFile(a, b fs.FileInfo) bool {
+	if n, ok := a.Sys().(*node); ok {
+		return n == b.Sys()
+	}
+	return os.SameFile(a, b)
+}
+
+// Unchanged reports whether two infos describe one version of one file. A nil
+// info stands for an absent file.
+func Unchanged(a, b fs.FileInfo) bool {
+	if a == nil || b == nil {
+		return a == nil && b == nil
+	}
+	return SameFile(a, b) && a.Size() == b.Size() && a.ModTime().Equal(b.ModTime())
+}

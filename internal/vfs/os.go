@@ -1,0 +1,86 @@
+package vfs
+
+import (
+	"io/fs"
+	"os"
+	"path/filepath"
+	"strings"
+	"time"
+)
+
+// OS is the operating system's file system.
+type OS struct{}
+
+// OpenFile implements [FS].
+func (OS) OpenFile(name string, flag int, perm fs.FileMode) (File, error) {
+	f, err := openFile(name, flag, perm)
+	if err != nil {
+		return nil, err
+	}
+	return osFile{f}, nil
+}
+
+// Stat implements [FS].
+func (OS) Stat(name string) (fs.FileInfo, error) { return os.Stat(name) }
+
+// Lstat implements [FS].
+func (OS) Lstat(name string) (fs.FileInfo, error) { return os.Lstat(name) }
+
+// ReadDir implements [FS].
+func (OS) ReadDir(name string) ([]fs.DirEntry, error) { return os.ReadDir(name) }
+
+// Mkdir implements [FS].
+func (OS) Mkdir(name string, perm fs.FileMode) error { return os.Mkdir(name, perm) }
+
+// Remove implements [FS].
+func (OS) Remove(name string) error { return os.Remove(name) }
+
+// Rename implements [FS].
+func (OS) Rename(oldName, newName string) error { return os.Rename(oldName, newName) }
+
+// Link implements [FS].
+func (OS) Link(oldName, newName string) error { return os.Link(oldName, newName) }
+
+// Chtimes implements [FS].
+func (OS) Chtimes(name string, modified time.Time) error { return os.Chtimes(name, modified, modified) }
+
+// RealPath implements [FS].
+func (OS) RealPath(name string) (string, error) {
+	if !filepath.IsAbs(name) {
+		// Not filepath.Abs: it would drop "link/.." before the link is followed.
+		if wd, err := os.Getwd(); err != nil {
+			return "", err
+		} else if filepath.IsLocal(name) || strings.HasPrefix(name, ".") {
+			name = wd + string(filepath.Separator) + name
+		}
+	}
+	name, err := filepath.EvalSymlinks(name)
+	if err != nil {
+		return "", err
+	}
+	return filepath.Abs(name)
+}
+
+// SyncDir implements [FS].
+func (OS) SyncDir(name string) error { return syncDir(name) }
+
+type osFile struct{ *os.File }
+
+func (f osFile) Map(size int64) ([]byte, func() error, error) {
+	if size == 0 {
+		return []byte{}, func() error { return nil }, nil
+	}
+	data, unmap, err := mapFile(f.File, size)
+	if err != nil {
+		return nil, nil, &fs.PathError{Op: "mmap", Path: f.Name(), Err: err}
+	}
+	return data, unmap, nil
+}
+
+func (f osFile) TryLock(exclusive bool) (bool, error) {
+	ok, err := tryLock(f.File, exclusive)
+	if err != nil {
+		return false, &fs.PathError{Op: "lock", Path: f.Name(), Err: err}
+	}
+	return ok, nil
+}

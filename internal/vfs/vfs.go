@@ -1,0 +1,76 @@
+// Package vfs is the seam that all file access passes, so that a repository
+// can live in memory and tests can count, fail or forget any call.
+//
+// The file system travels in the context given to a constructor, which keeps
+// it for the life of what it builds. That keeps this type out of the public API.
+package vfs
+
+import (
+	"context"
+	"errors"
+	"io"
+	"io/fs"
+	"syscall"
+	"time"
+)
+
+// FS is a file system. Its methods behave as those of package os do.
+type FS interface {
+	OpenFile(name string, flag int, perm fs.FileMode) (File, error)
+	Stat(name string) (fs.FileInfo, error)
+	Lstat(name string) (fs.FileInfo, error)
+	ReadDir(name string) ([]fs.DirEntry, error)
+	Mkdir(name string, perm fs.FileMode) error
+	Remove(name string) error
+	Rename(oldName, newName string) error
+	Link(oldName, newName string) error
+	Chtimes(name string, modified time.Time) error
+
+	// RealPath returns the absolute name of a file, without symbolic links.
+	RealPath(name string) (string, error)
+
+	// SyncDir makes a directory's entries durable. Until then, a power cut
+	// may undo any create, rename or remove in it.
+	SyncDir(name string) error
+}
+
+// File is an open file. The methods it shares with [os.File] behave the same.
+type File interface {
+	io.ReadWriteCloser
+	io.ReaderAt
+	io.WriterAt
+	Name() string
+	Stat() (fs.FileInfo, error)
+	Sync() error
+	Truncate(size int64) error
+
+	// Map returns the first size bytes, read-only. They outlive the File and
+	// last until unmap. Touch them only under [Guard].
+	Map(size int64) (data []byte, unmap func() error, err error)
+
+	// TryLock takes an advisory lock without waiting, and reports whether it
+	// got it. The lock ends when the File is closed or the process dies. Two
+	// Files of one process exclude each other too.
+	TryLock(exclusive bool) (bool, error)
+}
+
+type contextKey struct{}
+
+// With returns a context that makes constructors use fsys.
+func With(ctx context.Context, fsys FS) context.Context {
+	return context.WithValue(ctx, contextKey{}, fsys)
+}
+
+// From returns the file system set by [With], or else the real one.
+func From(ctx context.Context) FS {
+	if fsys, ok := ctx.Value(contextKey{}).(FS); ok {
+		return fsys
+	}
+	return OS{}
+}
+
+// Absent reports whether err says that nothing is at a path, which includes
+// a parent that is a file.
+func Absent(err error) bool {
+	return errors.Is(err, fs.ErrNotExist) || errors.Is(err, syscall.ENOTDIR)
+}
