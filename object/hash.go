@@ -1,7 +1,7 @@
 package object
 
 import (
-	"crypto/sha1" //nolint:gosec // File trailers use plain SHA-1; objects use sha1cd.
+	"crypto/sha1"
 	"crypto/sha256"
 	"hash"
 	"io"
@@ -16,7 +16,7 @@ func (f Format) NewChecksum() hash.Hash {
 	if f == SHA256 {
 		return sha256.New()
 	}
-	return sha1.New() //nolint:gosec // The file formats require it.
+	return sha1.New()
 }
 
 // Hash returns the id of an object. It fails only as [Hasher.Sum] does.

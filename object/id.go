@@ -57,16 +57,16 @@ func (f Format) ID(raw []byte) ID {
 }
 
 // ParseID reads a full hexadecimal id of this format, in either letter case.
-func (f Format) ParseID(s string) (ID, error) {
+func (f Format) ParseID(s string) (ID, error) { return f.parseHex([]byte(s)) }
+
+func (f Format) parseHex(text []byte) (ID, error) {
 	var raw [maxIDSize]byte
-	if len(s) == 2*f.Size() {
-		var text [2 * maxIDSize]byte
-		if _, err := hex.Decode(raw[:], text[:copy(text[:], s)]); err == nil {
+	if len(text) == 2*f.Size() {
+		if _, err := hex.Decode(raw[:], text); err == nil {
 			return f.ID(raw[:]), nil
 		}
 	}
-	// The copy lets callers convert bytes to s without allocating.
-	return ID{}, fmt.Errorf("invalid %s object id %.80q", f, []byte(s))
+	return ID{}, fmt.Errorf("invalid %s object id %.80q", f, string(text))
 }
 
 // Hex is id.String, except that the zero ID gets this format's width, as

@@ -1,0 +1,90 @@
+package object
+
+import (
+	"bytes"
+	"strings"
+)
+
+// Header is a header of a commit or tag that has no field of its own, such as
+// "gpgsig", "mergetag" or "encoding". A value of several lines has them
+// joined by "\n", without the space that continues each in storage.
+type Header struct {
+	Key   string
+	Value string
+}
+
+// splitHeaders separates a commit or tag into its headers and its message.
+func splitHeaders(text string) (headers []Header, message string) {
+	for text != "" && text[0] != '\n' {
+		end := 0
+		for end == 0 || end < len(text) && text[end] == ' ' {
+			if n := strings.IndexByte(text[end:], '\n'); n >= 0 {
+				end += n + 1
+			} else {
+				end = len(text)
+			}
+		}
+		key, value, _ := strings.Cut(strings.TrimSuffix(text[:end], "\n"), " ")
+		headers = append(headers, Header{key, strings.ReplaceAll(value, "\n ", "\n")})
+		text = text[end:]
+	}
+	return headers, strings.TrimPrefix(text, "\n")
+}
+
+// takeHeader removes the first header with the key and returns its first line.
+func takeHeader(headers *[]Header, key string) (string, bool) {
+	for i, h := range *headers {
+		if h.Key == key {
+			*headers = append((*headers)[:i], (*headers)[i+1:]...)
+			line, _, _ := strings.Cut(h.Value, "\n")
+			return line, true
+		}
+	}
+	return "", false
+}
+
+func appendHeader(b []byte, key, value string) []byte {
+	b = append(append(b, key...), ' ')
+	return append(append(b, strings.ReplaceAll(value, "\n", "\n ")...), '\n')
+}
+
+func appendTail(b []byte, headers []Header, message string) []byte {
+	for _, h := range headers {
+		b = appendHeader(b, h.Key, h.Value)
+	}
+	return append(append(b, '\n'), message...)
+}
+
+// cutID reads a line of key, which includes its space, and an id.
+func cutID(f Format, data []byte, key string) (id ID, rest []byte, ok bool) {
+	end := len(key) + 2*f.Size()
+	if len(data) <= end || string(data[:len(key)]) != key || data[end] != '\n' {
+		return ID{}, data, false
+	}
+	id, err := f.parseHex(data[len(key):end])
+	if err != nil {
+		return ID{}, data, false
+	}
+	return id, data[end+1:], true
+}
+
+// original keeps the bytes of an object that its fields would not encode to:
+// one with headers out of order, say, or no blank line. They are given back
+// for as long as the fields encode as they did when parsed.
+type original struct {
+	stored, encoded []byte
+}
+
+func remember(stored, encoded []byte) original {
+	if bytes.Equal(stored, encoded) {
+		return original{}
+	}
+	return original{stored: bytes.Clone(stored), encoded: encoded}
+}
+
+func (o original) restore(encoded []byte) []byte {
+	if o.stored != nil && bytes.Equal(encoded, o.encoded) {
+		return bytes.Clone(o.stored)
+	}
+	return encoded
+}
