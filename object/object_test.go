@@ -32,7 +32,7 @@ var samples = map[object.Type][]string{
 	object.TypeCommit: {
 		head + people + "\nplain\n",
 		head + people + "change-id abc\ngpgsig -----BEGIN\n \n line\n -----END\nencoding latin1\n\n\xe9\n",
-		head + people, head + people + "bare\n\nm", head + people + "\nNUL\x00\n", head,
+		head + people, head + people + "bare\n\nm", head + people + "\nNUL\x00\n", head + "\n",
 		head + "committer " + who + "\nauthor " + who + "\n\nm\n",
 		head + "author " + who + "\n" + people + "\nm\n",
 		signed("<a@b> 1 +0000"), signed("A<a@b> 1 +0000"), signed("A <a@b>1 +0000"), signed("A"), signed(""),
@@ -116,6 +116,7 @@ func TestCheckAgreesWithGit(t *testing.T) {
 		}
 	}
 	report, _ := repo.Command("fsck", "--strict").CombinedOutput()
+	report = bytes.ReplaceAll(report, []byte(": broken links"), nil) // The samples name absent objects.
 	for id, problems := range ours {
 		_, verdict, faulted := strings.Cut(string(report), id+": ")
 		code, _, _ := strings.Cut(verdict, ":")
