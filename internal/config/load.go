@@ -1,0 +1,223 @@
+package config
+
+import (
+	"errors"
+	"fmt"
+	"os"
+	"os/user"
+	"path/filepath"
+	"slices"
+	"strings"
+
+	"github.com/gitkeel/gitkeel/internal/vfs"
+	"github.com/gitkeel/gitkeel/internal/wildmatch"
+)
+
+const (
+	maxIncludeDepth = 10 // As in git.
+	maxIncludes     = 1000
+)
+
+// Env is what includes depend on. A condition on an empty field is false.
+type Env struct {
+	GitDir string // For "gitdir:".
+	Branch string // For "onbranch:". The checked-out branch, without "refs/heads/".
+	Home   string // For "~/".
+
+	// RemoteURLs are those that other files set. "hasconfig:remote.*.url:" sees
+	// them as well as those of the file being loaded.
+	RemoteURLs []string
+}
+
+// Load reads a file and those that it includes. An absent file is empty.
+func Load(fsys vfs.FS, path string, env Env) (*Config, error) {
+	// A condition can depend on a URL that is set further down, so a first pass
+	// takes all such conditions as false and finds the URLs.
+	first := loader{fs: fsys, env: env}
+	if err := first.load(path, 0, false); err != nil {
+		return nil, err
+	}
+	if !first.needsURLs {
+		return &first.config, nil
+	}
+	second := loader{fs: fsys, env: env, urls: slices.Concat(env.RemoteURLs, first.config.RemoteURLs())}
+	if err := second.load(path, 0, false); err != nil {
+		return nil, err
+	}
+	return &second.config, nil
+}
+
+// RemoteURLs returns the value of every remote.NAME.url.
+func (c *Config) RemoteURLs() []string {
+	var urls []string
+	for _, e := range c.entries() {
+		if isRemoteURL(e.Key) {
+			urls = append(urls, e.Value)
+		}
+	}
+	return urls
+}
+
+func isRemoteURL(key string) bool {
+	k := splitKey(key)
+	return k.section == "remote" && k.hasSub && k.name == "url"
+}
+
+// ExpandHome replaces a leading "~" or "~USER", as git does in a value that is
+// a path.
+func ExpandHome(path, home string) (string, error) {
+	rest, ok := strings.CutPrefix(path, "~")
+	if !ok {
+		return path, nil
+	}
+	name, _, _ := strings.Cut(rest, "/")
+	if name != "" {
+		u, err := user.Lookup(name)
+		if err != nil {
+			return "", fmt.Errorf("expand %q: %v", path, err)
+		}
+		home = u.HomeDir
+	}
+	if home == "" {
+		return "", fmt.Errorf("expand %q: the home directory is unknown", path)
+	}
+	return home + rest[len(name):], nil
+}
+
+type loader struct {
+	fs        vfs.FS
+	env       Env
+	urls      []string
+	needsURLs bool
+	includes  int
+	config    Config
+}
+
+const urlCondition = "hasconfig:remote.*.url:"
+
+// load appends a file's entries. byURL says that a urlCondition led to it.
+func (l *loader) load(path string, depth int, byURL bool) error {
+	l.dependOn(path)
+	data, err := vfs.ReadFile(l.fs, path)
+	if vfs.Absent(err) {
+		return nil
+	} else if err != nil {
+		return err
+	}
+	if depth > maxIncludeDepth {
+		return fmt.Errorf("%s: includes are nested more than %d deep: is there a cycle?", path, maxIncludeDepth)
+	}
+	c, err := Parse(path, data)
+	if err != nil {
+		return err
+	}
+	for _, e := range c.Entries {
+		if byURL && isRemoteURL(e.Key) {
+			return e.errorf("a file included by %q cannot set a remote's URL", urlCondition)
+		}
+		l.config.Entries = append(l.config.Entries, e)
+		target, err := l.included(e)
+		if err != nil {
+			return e.errorf("%w", err)
+		}
+		if target == "" {
+			continue
+		}
+		if err := l.load(target, depth+1, byURL || strings.HasPrefix(e.Key, "includeif."+urlCondition)); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+func (l *loader) dependOn(path string) {
+	if !slices.Contains(l.config.files, path) {
+		l.config.files = append(l.config.files, path)
+	}
+}
+
+// included returns the file that an entry includes, or "".
+func (l *loader) included(e Entry) (string, error) {
+	if k := splitKey(e.Key); k.section == "includeif" && k.name == "path" {
+		if ok, err := l.holds(k.sub, e.File); !ok {
+			return "", err
+		}
+	} else if e.Key != "include.path" {
+		return "", nil
+	}
+	if e.Value == "" {
+		return "", errors.New("the path is missing")
+	}
+	if l.includes++; l.includes > maxIncludes {
+		return "", fmt.Errorf("more than %d includes", maxIncludes)
+	}
+	path, err := ExpandHome(e.Value, l.env.Home)
+	if err != nil || isAbs(path) {
+		return path, err
+	}
+	// Not filepath.Join: it would drop "link/.." before the link is followed.
+	dir, _ := filepath.Split(e.File)
+	return dir + path, nil
+}
+
+func isAbs(path string) bool {
+	return filepath.IsAbs(path) || path != "" && os.IsPathSeparator(path[0])
+}
+
+// holds judges the condition of an includeIf in file. An unknown one is false.
+func (l *loader) holds(condition, file string) (bool, error) {
+	if pattern, ok := strings.CutPrefix(condition, urlCondition); ok {
+		l.needsURLs = true
+		return slices.ContainsFunc(l.urls, func(url string) bool { return wildmatch.Match(pattern, url, false) }), nil
+	}
+	switch kind, pattern, ok := strings.Cut(condition, ":"); {
+	case ok && kind == "onbranch":
+		if l.env.GitDir != "" {
+			l.dependOn(filepath.Join(l.env.GitDir, "HEAD"))
+		}
+		return l.env.Branch != "" && wildmatch.Match(orBelow(pattern), l.env.Branch, false), nil
+	case ok && (kind == "gitdir" || kind == "gitdir/i") && l.env.GitDir != "":
+		return l.inGitDir(pattern, file, kind == "gitdir/i")
+	}
+	return false, nil
+}
+
+// orBelow makes a pattern that ends in a slash match everything below.
+func orBelow(pattern string) string {
+	if strings.HasSuffix(pattern, "/") {
+		return pattern + "**"
+	}
+	return pattern
+}
+
+// inGitDir matches the git directory both with and without its symbolic links.
+func (l *loader) inGitDir(pattern, file string, fold bool) (bool, error) {
+	home := l.env.Home
+	if resolved, err := l.fs.RealPath(home); home != "" && err == nil {
+		home = resolved
+	}
+	if expanded, err := ExpandHome(pattern, filepath.ToSlash(home)); err == nil {
+		pattern = expanded
+	}
+	if rest, ok := strings.CutPrefix(pattern, "./"); ok {
+		resolved, err := l.fs.RealPath(file)
+		if err != nil {
+			return false, err
+		}
+		dir, _ := filepath.Split(resolved)
+		literal := strings.NewReplacer(`\`, `\\`, `*`, `\*`, `?`, `\?`, `[`, `\[`)
+		pattern = literal.Replace(filepath.ToSlash(dir)) + rest
+	} else if !isAbs(pattern) {
+		pattern = "**/" + pattern
+	}
+	matches := func(dir string) bool { return wildmatch.Match(orBelow(pattern), filepath.ToSlash(dir), fold) }
+	resolved, err := l.fs.RealPath(l.env.GitDir)
+	if err != nil && !vfs.Absent(err) {
+		return false, err
+	}
+	if err == nil && matches(resolved) {
+		return true, nil
+	}
+	abs, err := filepath.Abs(l.env.GitDir)
+	return err == nil && matches(abs), err
+}
