@@ -1,0 +1,156 @@
+package pack
+
+import (
+	"bytes"
+	"encoding/binary"
+	"math/bits"
+	"slices"
+	"sync/atomic"
+
+	"github.com/gitkeel/gitkeel/object"
+)
+
+// A reverse index is "RIDX", version 1 and a hash function's number, then the
+// position of each entry in pack order, then the pack's checksum and its own.
+const revHeaderSize = 12
+
+func appendRevHeader(b []byte, f object.Format) []byte {
+	hash := byte(1)
+	if f == object.SHA256 {
+		hash = 2
+	}
+	return append(b, 'R', 'I', 'D', 'X', 0, 0, 0, 1, 0, 0, 0, hash)
+}
+
+// Order lists a pack's objects as they lie in the file. Its methods read
+// mapped memory, on the same terms as those of [Index].
+type Order struct {
+	index     *Index
+	positions []byte // By rank, as in a reverse index.
+	end       int64  // Where the pack's trailer starts.
+
+	// The file is cut into buckets of 1<<shift bytes, and starts holds the
+	// first rank of each, so that finding an offset takes a few probes.
+	starts []uint32
+	shift  int
+
+	types []atomic.Uint32 // Four bits a rank: its type, once known.
+}
+
+// newOrder uses the reverse index rev if it is right, and sorts otherwise.
+func newOrder(x *Index, rev []byte, end int64) (*Order, error) {
+	n := x.Len()
+	o := &Order{index: x, end: end, shift: bits.Len64(uint64(end) / uint64(n+1))}
+	o.starts = make([]uint32, end>>o.shift+2)
+	o.types = make([]atomic.Uint32, (n+7)/8)
+	if len(rev) == revHeaderSize+4*n+2*x.format.Size() && bytes.HasPrefix(rev, appendRevHeader(nil, x.format)) {
+		if o.positions = rev[revHeaderSize:][:4*n]; o.survey() {
+			return o, nil
+		}
+	}
+	if o.sort(); !o.survey() {
+		return nil, corruptf("index has offsets that repeat or lie outside the pack")
+	}
+	return o, nil
+}
+
+// survey fills starts, and reports whether offsets rise with rank. Only the
+// true order passes, so a reverse index needs no other check.
+func (o *Order) survey() bool {
+	clear(o.starts)
+	last, n := int64(packHeaderSize-1), o.index.Len()
+	for rank := range n {
+		pos := binary.BigEndian.Uint32(o.positions[4*rank:])
+		if pos >= uint32(n) {
+			return false
+		}
+		offset := o.index.Offset(int(pos))
+		if offset <= last || offset >= o.end {
+			return false
+		}
+		last = offset
+		o.starts[offset>>o.shift+1] = uint32(rank + 1)
+	}
+	for b := 1; b < len(o.starts); b++ {
+		o.starts[b] = max(o.starts[b], o.starts[b-1])
+	}
+	return true
+}
+
+// sort deals the positions into their buckets, and then sorts each.
+func (o *Order) sort() {
+	x, n := o.index, o.index.Len()
+	offset := func(pos int) int64 { return min(max(x.Offset(pos), 0), o.end) }
+	next := o.starts
+	clear(next)
+	for pos := range n {
+		next[offset(pos)>>o.shift+1]++
+	}
+	for b := 1; b < len(next); b++ {
+		next[b] += next[b-1]
+	}
+	// A key is the offset within the bucket, then the position.
+	keys, posBits := make([]uint64, n), bits.Len(uint(n))
+	for pos := range n {
+		at := offset(pos)
+		b := at >> o.shift
+		keys[next[b]] = uint64(at-b<<o.shift)<<posBits | uint64(pos)
+		next[b]++
+	}
+	start := uint32(0)
+	for _, end := range next {
+		if end-start > 1 {
+			slices.Sort(keys[start:end])
+		}
+		start = end
+	}
+	o.positions = make([]byte, 4*n)
+	for rank, key := range keys {
+		binary.BigEndian.PutUint32(o.positions[4*rank:], uint32(key&(1<<posBits-1)))
+	}
+}
+
+// Pos returns the position of the object with a rank.
+func (o *Order) Pos(rank int) int { return int(binary.BigEndian.Uint32(o.positions[4*rank:])) }
+
+// Rank returns the rank of the object at a position.
+func (o *Order) Rank(pos int) int {
+	rank, _ := o.rankAt(o.index.Offset(pos))
+	return rank
+}
+
+// Offset returns where the entry with a rank starts. The rank after the last
+// gives where the entries end.
+func (o *Order) Offset(rank int) int64 {
+	if rank == o.index.Len() {
+		return o.end
+	}
+	return o.index.Offset(o.Pos(rank))
+}
+
+// rankAt returns the rank of the entry that starts at an offset.
+func (o *Order) rankAt(offset int64) (int, bool) {
+	if offset < 0 || offset >= o.end {
+		return 0, false
+	}
+	b := offset >> o.shift
+	for lo, hi := o.starts[b], o.starts[b+1]; lo < hi; {
+		mid := (lo + hi) / 2
+		switch at := o.index.Offset(o.Pos(int(mid))); {
+		case at < offset:
+			lo = mid + 1
+		case at > offset:
+			hi = mid
+		default:
+			return int(mid), true
+		}
+	}
+	return 0, false
+}
+
+// knownType returns what setType recorded, or zero.
+func (o *Order) knownType(rank int) object.Type {
+	return object.Type(o.types[rank/8].Load() >> (rank % 8 * 4) & 15)
+}
+
+func (o *Order) setType(rank int, t object.Type) { o.types[rank/8].Or(uint32(t) << (rank % 8 * 4)) }
