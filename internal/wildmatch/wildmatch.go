@@ -67,7 +67,7 @@ func Match(pattern, path string, fold bool) bool {
 // match. At the top, all that is left is the pattern itself. Enter does not
 // change its argument, and may return it.
 func Enter(rests []*Pattern, dir string, fold bool) []*Pattern {
-	if len(rests) == 1 && rests[0].deep && rests[0].next == nil {
+	if Floats(rests) {
 		return rests
 	}
 	var below []*Pattern
@@ -84,6 +84,12 @@ func Enter(rests []*Pattern, dir string, fold bool) []*Pattern {
 		}
 	}
 	return below
+}
+
+// Floats reports whether rests is a name at any depth, which [Enter] leaves as
+// it is.
+func Floats(rests []*Pattern) bool {
+	return len(rests) == 1 && rests[0].deep && rests[0].next == nil
 }
 
 // MatchName reports whether a name matches in the directory where rests is left.
