@@ -168,6 +168,8 @@ func (m *Mem) Remove(name string) error {
 			return err
 		} else if len(p.node.children) > 0 || p.dir == nil {
 			return syscall.ENOTEMPTY
+		} else if !p.node.mode.IsDir() && os.IsPathSeparator(name[len(name)-1]) {
+			return syscall.ENOTDIR
 		}
 		p.dir.set(p.base, nil)
 		return nil
