@@ -2,12 +2,14 @@ package vfs
 
 import (
 	"bytes"
+	"context"
 	"crypto/rand"
 	"errors"
 	"io/fs"
 	"os"
 	"path/filepath"
 	"syscall"
+	"time"
 )
 
 // Open opens a file for reading.
@@ -126,4 +128,18 @@ func Unchanged(a, b fs.FileInfo) bool {
 		return a == nil && b == nil
 	}
 	return SameFile(a, b) && a.Size() == b.Size() && a.ModTime().Equal(b.ModTime())
+}
+
+// Lock waits for f's advisory lock, or for the context to end.
+func Lock(ctx context.Context, f File, exclusive bool) error {
+	for pause := 50 * time.Microsecond; ; pause = min(2*pause, 20*time.Millisecond) {
+		if ok, err := f.TryLock(exclusive); ok || err != nil {
+			return err
+		}
+		select {
+		case <-ctx.Done():
+			return &fs.PathError{Op: "lock", Path: f.Name(), Err: context.Cause(ctx)}
+		case <-time.After(pause):
+		}
+	}
 }
