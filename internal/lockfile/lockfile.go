@@ -6,6 +6,9 @@
 // have, and their owner holds an advisory lock on them. One that nobody holds
 // was left by a dead process or a power cut, and whoever meets it removes it.
 // A lock of ours is only ever removed by the holder of its advisory lock.
+//
+// Git does make the locks of a commit-graph read-only, so this package must not
+// be used for those.
 package lockfile
 
 import (

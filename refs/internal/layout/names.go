@@ -3,8 +3,11 @@
 package layout
 
 import (
+	"fmt"
 	"iter"
 	"strings"
+
+	"github.com/gitkeel/gitkeel/object"
 )
 
 // Parents yields the directories of a ref's name that could be refs themselves,
@@ -34,7 +37,14 @@ func ListPrefix(prefix string) (string, bool) {
 
 // PerWorkTree reports whether each work tree has its own ref of this name.
 func PerWorkTree(name string) bool {
-	return !strings.HasPrefix(name, "refs/") || hasAnyPrefix(name, "refs/bisect/", "refs/rewritten/", "refs/worktree/")
+	private := PrivatePrefixes()
+	return !strings.HasPrefix(name, "refs/") || hasAnyPrefix(name, private[:]...)
+}
+
+// LoggedByDefault reports whether core.logAllRefUpdates=true starts a reflog for
+// this name.
+func LoggedByDefault(name string) bool {
+	return name == "HEAD" || hasAnyPrefix(name, "refs/heads/", "refs/remotes/", "refs/notes/")
 }
 
 func hasAnyPrefix(name string, prefixes ...string) bool {
@@ -44,4 +54,14 @@ func hasAnyPrefix(name string, prefixes ...string) bool {
 		}
 	}
 	return false
+}
+
+// CheckFormat returns an error if one of a ref's ids is not of the format f.
+func CheckFormat(f object.Format, name string, ids ...object.ID) error {
+	for _, id := range ids {
+		if !id.IsZero() && id.Format() != f {
+			return fmt.Errorf("%s: %s is not a %s id", name, id, f)
+		}
+	}
+	return nil
 }

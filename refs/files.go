@@ -1,0 +1,164 @@
+package refs
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"iter"
+	"path/filepath"
+	"strings"
+	"time"
+
+	"github.com/gitkeel/gitkeel/internal/vfs"
+	"github.com/gitkeel/gitkeel/object"
+	"github.com/gitkeel/gitkeel/refs/internal/layout"
+	"github.com/gitkeel/gitkeel/refs/internal/watch"
+)
+
+// FilesOptions adjusts [OpenFiles].
+type FilesOptions struct {
+	// CommonDir is the main git directory, if this is a linked work tree's.
+	CommonDir string
+
+	Reflog ReflogPolicy
+
+	// LockTimeout is how long to wait for a lock of git's: one second if zero.
+	// A running gitkeel is waited for ten times as long.
+	LockTimeout time.Duration
+}
+
+// Files is a [Store] in git's usual format: a file per ref, over the sorted list
+// in packed-refs. It may share a repository with other processes and with git.
+//
+// A transaction is atomic to other writers, and durable once Apply has returned.
+// It is not atomic to readers, nor across a crash or an I/O error: as with git,
+// each of its refs then has either its old value or its new one, and a reflog
+// may list a move that did not happen. Readers can see a value just before it is
+// durable. Locks left by a dead gitkeel are taken over; git's never are.
+type Files struct {
+	fsys      vfs.FS
+	format    object.Format
+	gitDir    string
+	commonDir string
+	reflog    ReflogPolicy
+	wait      time.Duration
+	packed    *watch.File[*packed]
+}
+
+// OpenFiles returns the store in a git directory. It reads nothing yet.
+func OpenFiles(ctx context.Context, gitDir string, f object.Format, opts *FilesOptions) (*Files, error) {
+	opts = cmp.Or(opts, &FilesOptions{})
+	s := &Files{
+		fsys:      vfs.From(ctx),
+		format:    f,
+		gitDir:    filepath.Clean(gitDir),
+		commonDir: filepath.Clean(cmp.Or(opts.CommonDir, gitDir)),
+		reflog:    opts.Reflog,
+		wait:      cmp.Or(opts.LockTimeout, layout.LockTimeout),
+	}
+	if _, err := s.fsys.Stat(s.gitDir); err != nil {
+		return nil, err
+	}
+	s.packed = watch.New(s.fsys, s.packedPath(), func(data []byte) (*packed, func(), error) {
+		p, err := parsePacked(s.packedPath(), f, data)
+		return p, nil, err
+	})
+	return s, nil
+}
+
+func (s *Files) packedPath() string { return filepath.Join(s.commonDir, "packed-refs") }
+
+// Close frees the store's memory, once the calls in progress have ended.
+func (s *Files) Close() error {
+	s.packed.Close()
+	return nil
+}
+
+// Get implements [Reader].
+func (s *Files) Get(ctx context.Context, name string) (Ref, error) {
+	ref, _, err := s.get(ctx, name)
+	return ref, err
+}
+
+// get also reports whether the answer came from a loose file.
+//
+// Whoever packs a ref writes packed-refs before removing the loose file, so
+// looking in the opposite order cannot miss it.
+func (s *Files) get(ctx context.Context, name string) (ref Ref, loose bool, err error) {
+	if nameFault(name) != "" {
+		return Ref{}, false, notFound(name)
+	}
+	for ctx.Err() == nil {
+		before := s.packed.Last()
+		if ref, loose, err = s.readLoose(name); loose || err != nil {
+			return ref, loose, err
+		}
+		v, err := s.packed.Current()
+		if err != nil {
+			return Ref{}, false, err
+		}
+		if v == before {
+			defer v.Release()
+			ref, err = v.Value.get(name)
+			return ref, false, err
+		}
+		// This version may hold a value that a new loose file still hides.
+		v.Release()
+	}
+	return Ref{}, false, ctx.Err()
+}
+
+// List implements [Reader]. Each ref has a value that it had during the call.
+func (s *Files) List(ctx context.Context, prefix string) iter.Seq2[Ref, error] {
+	return func(yield func(Ref, error) bool) {
+		if prefix, ok := layout.ListPrefix(prefix); ok {
+			if err := s.list(ctx, prefix, yield); err != nil {
+				yield(Ref{}, err)
+			}
+		}
+	}
+}
+
+func (s *Files) list(ctx context.Context, prefix string, yield func(Ref, error) bool) error {
+	loose, err := s.listLoose(ctx, prefix) // First, for the reason given at get.
+	if err != nil {
+		return err
+	}
+	v, err := s.packed.Current()
+	if err != nil {
+		return err
+	}
+	defer v.Release()
+	p := v.Value
+	pos, _, err := p.search(0, prefix)
+	if err != nil {
+		return err
+	}
+	for pos < len(p.data) {
+		var next listed
+		if next.Ref, pos, err = p.at(pos); err != nil || ctx.Err() != nil {
+			return errors.Join(err, ctx.Err())
+		} else if !strings.HasPrefix(next.Name, prefix) {
+			break
+		}
+		for ; len(loose) > 0 && loose[0].Name < next.Name; loose = loose[1:] {
+			if !yield(loose[0].Ref, loose[0].err) {
+				return nil
+			}
+		}
+		if len(loose) > 0 && loose[0].Name == next.Name {
+			next, loose = loose[0], loose[1:]
+		} else if err := p.check(next.Ref); err != nil {
+			next = listed{Ref{Name: next.Name}, err}
+		}
+		if !yield(next.Ref, next.err) {
+			return nil
+		}
+	}
+	for _, l := range loose {
+		if !yield(l.Ref, l.err) {
+			break
+		}
+	}
+	return nil
+}
