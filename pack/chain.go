@@ -1,0 +1,160 @@
+package pack
+
+import (
+	"context"
+	"io"
+
+	"github.com/gitkeel/gitkeel/object"
+)
+
+// link is an entry in a chain of deltas.
+type link struct {
+	entry
+	rank int
+}
+
+var errCycle = corruptf("deltas form a cycle")
+
+// descend extends x.chain with one base after another, until it has loaded a
+// whole object, or the next base is known.
+func (p *Pack) descend(o *Order, x *expander, known func(rank int) bool) error {
+	for {
+		n := len(x.chain)
+		last := &x.chain[n-1]
+		if !last.isDelta() {
+			return nil
+		}
+		rank, err := p.baseRank(o, &last.entry)
+		if err != nil || known(rank) {
+			return err
+		}
+		// In a cycle, the chain's end soon meets its middle.
+		if rank == x.chain[n/2].rank {
+			return errCycle
+		}
+		x.chain = append(x.chain, link{rank: rank})
+		if err := p.load(o, rank, &x.chain[n].entry); err != nil {
+			return err
+		}
+	}
+}
+
+// typeOf returns the type of a loaded entry's object, and remembers it for the
+// whole chain, so that asking about every object costs one step each.
+func (p *Pack) typeOf(o *Order, x *expander, rank int, e *entry) (object.Type, error) {
+	typ := o.knownType(rank)
+	if typ != 0 {
+		return typ, nil
+	}
+	x.chain = append(x.chain, link{*e, rank})
+	err := p.descend(o, x, func(rank int) bool {
+		typ = o.knownType(rank)
+		return typ != 0
+	})
+	if err != nil {
+		return 0, err
+	}
+	if typ == 0 {
+		typ = x.chain[len(x.chain)-1].kind
+	}
+	for i := range x.chain {
+		o.setType(x.chain[i].rank, typ)
+	}
+	return typ, nil
+}
+
+// rebuild returns an object's content, or a stream of it if it is large, and
+// completes info. It follows deltas down to a whole or cached object, and then
+// applies them in turn.
+func (p *Pack) rebuild(ctx context.Context, o *Order, x *expander, pos int, info *object.Info) ([]byte, *objectStream, error) {
+	var base content
+	cached := func(pos int) (ok bool) {
+		info.Type, base.data, ok = p.cache.get(p.key(pos))
+		return ok
+	}
+	if cached(pos) {
+		info.Size = base.size()
+		return base.data, nil, nil
+	}
+	x.chain = append(x.chain, link{rank: o.Rank(pos)})
+	if err := p.load(o, x.chain[0].rank, &x.chain[0].entry); err != nil {
+		return nil, nil, err
+	}
+	if err := p.descend(o, x, func(rank int) bool { return cached(o.Pos(rank)) }); err != nil {
+		return nil, nil, err
+	}
+	if root := &x.chain[len(x.chain)-1]; !root.isDelta() {
+		info.Type = root.kind
+	}
+	defer func() { base.close() }()
+	for i := len(x.chain) - 1; i >= 0; i-- {
+		next, stream, err := p.applyLink(ctx, o, x, i, base, info)
+		if err != nil {
+			return nil, nil, atOffset(x.chain[i].offset, err)
+		} else if stream != nil {
+			base = content{}
+			return nil, stream, nil
+		}
+		base.close()
+		base = next
+	}
+	return base.data, nil, nil
+}
+
+// worthKeeping says which links of a chain are cached, by their distance from
+// the object asked for. Keeping them all would allocate far more than it saves.
+func worthKeeping(distance int) bool { return distance&(distance-1) == 0 }
+
+// applyLink makes the object of x.chain[i], and sets info.Size to its size. If
+// that is the large end of the chain, it returns a stream, which takes over base.
+func (p *Pack) applyLink(ctx context.Context, o *Order, x *expander, i int, base content, info *object.Info) (c content, _ *objectStream, err error) {
+	e := &x.chain[i].entry
+	size, buildable, err := x.measure(p.file, e, base)
+	if err != nil {
+		return c, nil, err
+	}
+	info.Size = size
+	keep := !e.isDelta() || worthKeeping(i)
+	var dst []byte
+	if !keep && size <= maxInMemory {
+		if size > int64(cap(x.spare[i%2])) {
+			x.spare[i%2] = make([]byte, size+size/4)
+		}
+		dst = x.spare[i%2]
+	}
+	if buildable {
+		c.data, err = x.build(dst, p.file, e, base)
+	} else {
+		var r io.Reader
+		switch r, err = e.stream(ctx, p.file, base); {
+		case err != nil:
+		case size <= maxInMemory:
+			c.data, err = readAll(dst, r, size)
+		case i > 0:
+			c, err = p.temp.spill(r)
+		default:
+			if !e.hasCRC {
+				r = object.Verify(*info, r)
+			}
+			p.users.Add(1)
+			return c, &objectStream{r, p, info.ID, base}, nil
+		}
+	}
+	if err == nil && keep && c.spill == nil {
+		err = p.keep(o.Pos(x.chain[i].rank), info.Type, c.data)
+	}
+	return c, nil, err
+}
+
+// keep caches an object, once something has vouched for it.
+func (p *Pack) keep(pos int, typ object.Type, data []byte) error {
+	if !p.index.hasCRC {
+		if id, err := p.format.Hash(typ, data); err != nil {
+			return err
+		} else if id != p.index.ID(pos) {
+			return corruptf("content hashes to %s", id)
+		}
+	}
+	p.cache.put(p.key(pos), typ, data)
+	return nil
+}

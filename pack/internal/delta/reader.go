@@ -1,0 +1,101 @@
+package delta
+
+import (
+	"bufio"
+	"io"
+)
+
+// Reader streams the result of a delta, for when that or its base is too large
+// for memory. It holds back the last bytes unless the delta ends as it should.
+type Reader struct {
+	base           io.ReaderAt
+	delta          *bufio.Reader
+	baseSize, size int64
+	left           int64 // Of the result, after the current instruction.
+
+	offset, length int64 // The rest of that instruction. An insert's offset is negative.
+	err            error
+}
+
+// NewReader reads the header of a delta and returns a reader of its result.
+func NewReader(base io.ReaderAt, baseSize int64, delta io.Reader) (*Reader, error) {
+	r := &Reader{base: base, delta: bufio.NewReader(delta), baseSize: baseSize}
+	head, err := r.delta.Peek(MaxHeader)
+	if err != nil && err != io.EOF {
+		return nil, err
+	}
+	declared, size, width, err := parseHeader(head)
+	if err != nil {
+		return nil, err
+	} else if declared != baseSize {
+		return nil, errBaseSize
+	}
+	r.size, r.left = size, size
+	_, err = r.delta.Discard(width)
+	return r, err
+}
+
+// Size returns the size that the delta declares for its result.
+func (r *Reader) Size() int64 { return r.size }
+
+// Read implements [io.Reader].
+func (r *Reader) Read(p []byte) (n int, err error) {
+	for r.err == nil {
+		if r.length == 0 && (n < len(p) || r.left == 0) {
+			r.err = r.next()
+		} else if n < len(p) {
+			part := p[n:][:min(int64(len(p)-n), r.length)]
+			n, r.err = n+len(part), r.fill(part)
+		} else {
+			return n, nil
+		}
+	}
+	if r.err != io.EOF {
+		n = 0
+	}
+	return n, r.err
+}
+
+// next starts an instruction, or returns io.EOF at a proper end.
+func (r *Reader) next() error {
+	b, err := r.delta.Peek(8)
+	switch {
+	case err != nil && err != io.EOF:
+		return err
+	case len(b) == 0 && r.left == 0:
+		return io.EOF
+	case len(b) == 0:
+		return errResultSize
+	}
+	width := 1
+	if r.offset, r.length = -1, int64(b[0]); b[0] >= 0x80 {
+		if r.offset, r.length, width = parseCopy(b); r.offset+r.length > r.baseSize {
+			return errRange
+		}
+	}
+	if r.length == 0 {
+		return errInstruction
+	}
+	if r.left -= r.length; r.left < 0 {
+		return errResultSize
+	}
+	_, err = r.delta.Discard(width)
+	return err
+}
+
+func (r *Reader) fill(p []byte) (err error) {
+	r.length -= int64(len(p))
+	if r.offset < 0 {
+		if _, err = io.ReadFull(r.delta, p); err == io.EOF || err == io.ErrUnexpectedEOF {
+			return errInstruction
+		}
+		return err
+	}
+	n, err := r.base.ReadAt(p, r.offset)
+	if r.offset += int64(n); n == len(p) {
+		return nil
+	} else if err == io.EOF {
+		return io.ErrUnexpectedEOF
+	}
+	return err
+}

@@ -1,0 +1,115 @@
+package inflate
+
+import "encoding/binary"
+
+// coded inflates a Huffman-coded block until it ends or dst is full. It leaves
+// the work to fast, and takes one careful step wherever that stops.
+func (d *Decoder) coded(dst []byte, at int) (int, error) {
+	for {
+		for d.pending > 0 {
+			if at == len(dst) {
+				return at, nil
+			}
+			// A match may overlap its own output, and then repeats. Whole
+			// periods can be copied from its start, twice as many each time.
+			from, end := at-d.distance, min(at+d.pending, len(dst))
+			for d.pending -= end - at; at < end; {
+				at += copy(dst[at:end], dst[from:at])
+			}
+		}
+		if at = d.fast(dst, at); d.pending > 0 {
+			continue
+		}
+		if err := d.refill(); err != nil {
+			return at, err
+		}
+		switch m := d.codes.literal.lookup(d.bits, literalBits); {
+		case m&isUndefined != 0:
+			return at, errCode
+		case m&isEnd != 0:
+			d.take(m.width())
+			d.endBlock()
+			return at, nil
+		case at == len(dst):
+			return at, nil
+		case m&isLiteral != 0:
+			d.take(m.width())
+			dst[at] = byte(m >> 16)
+			at++
+		default:
+			d.pending = m.value(d.bits)
+			d.take(m.width())
+			if m = d.codes.distance.lookup(d.bits, distanceBits); m&isUndefined != 0 {
+				return at, errCode
+			}
+			d.distance = m.value(d.bits)
+			if d.take(m.width()); d.distance > at {
+				return at, errDistance
+			}
+		}
+	}
+}
+
+// chunk is how many bytes of a match are copied at once.
+const chunk = 16
+
+// fast inflates ordinary symbols, away from the ends of input and output, and
+// stops before any other. It calls nothing, so its state stays in registers.
+func (d *Decoder) fast(dst []byte, at int) int {
+	const literalMask, distanceMask = 1<<literalBits - 1, 1<<distanceBits - 1
+	in, pos, bits, count, c := d.in, d.pos, d.bits, d.count, d.codes
+	if pos+8 > len(in) {
+		return at
+	}
+	// A load leaves all 64 bits right, and no round uses more than 44, so the
+	// next code can be looked up without waiting for the next load.
+	bits |= binary.LittleEndian.Uint64(in[pos:]) << (count & 63)
+	m := c.literal.table[bits&literalMask]
+	for pos+8 <= len(in) && at+3 <= len(dst) {
+		bits |= binary.LittleEndian.Uint64(in[pos:pos+8:pos+8]) << (count & 63)
+		pos += int(63-count) >> 3
+		count |= 56
+
+		if m&isLiteral != 0 {
+			dst[at], at, bits, count = byte(m>>16), at+1, bits>>m.width(), count-m.width()
+			if m = c.literal.table[bits&literalMask]; m&isLiteral == 0 {
+				continue
+			}
+			dst[at], at, bits, count = byte(m>>16), at+1, bits>>m.width(), count-m.width()
+			if m = c.literal.table[bits&literalMask]; m&isLiteral == 0 {
+				continue
+			}
+			dst[at], at, bits, count = byte(m>>16), at+1, bits>>m.width(), count-m.width()
+			m = c.literal.table[bits&literalMask]
+			continue
+		}
+
+		rest := bits >> m.width()
+		far := c.distance.table[rest&distanceMask]
+		end, from := at+m.value(bits), at-far.value(rest)
+		if (m|far)&isUnusual != 0 || from < 0 || end > len(dst) {
+			break
+		}
+		bits, count = rest>>far.width(), count-m.width()-far.width()
+		m = c.literal.table[bits&literalMask]
+		if at-from >= chunk && end+chunk <= len(dst) {
+			// What this writes past the end is overwritten later.
+			for {
+				*(*[chunk]byte)(dst[at : at+chunk : at+chunk]) = [chunk]byte(dst[from : from+chunk : from+chunk])
+				if at, from = at+chunk, from+chunk; at >= end {
+					break
+				}
+			}
+		} else if end-at <= 2*chunk {
+			for ; at < end; at, from = at+1, from+1 {
+				dst[at] = dst[from]
+			}
+		} else {
+			d.pending, d.distance = end-at, at-from
+			break
+		}
+		at = end
+	}
+	d.pos, d.bits, d.count = pos, bits, count
+	return at
+}

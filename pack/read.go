@@ -1,0 +1,151 @@
+package pack
+
+import (
+	"bytes"
+	"context"
+	"fmt"
+	"io"
+	"io/fs"
+
+	"github.com/gitkeel/gitkeel/internal/vfs"
+	"github.com/gitkeel/gitkeel/object"
+)
+
+// maxBytes is the size of the largest object that [Pack.Bytes] returns.
+const maxBytes = 1 << 30
+
+// Stat describes an object without rebuilding it. It does not read an entry
+// above 1 MiB in full, and so cannot check that one's CRC-32.
+func (p *Pack) Stat(ctx context.Context, pos int) (info object.Info, err error) {
+	if !p.index.hasCRC { // Then only the content can vouch for a header.
+		r, err := p.Read(ctx, pos)
+		if err != nil {
+			return info, err
+		}
+		return r.Info, r.Close()
+	}
+	err = p.use(ctx, pos, func(o *Order, x *expander) (err error) {
+		info.ID = p.index.ID(pos)
+		rank := o.Rank(pos)
+		var e entry
+		if err := p.load(o, rank, &e); err != nil {
+			return err
+		}
+		if info.Size, err = x.objectSize(p.file, &e); err != nil {
+			return atOffset(e.offset, err)
+		}
+		info.Type, err = p.typeOf(o, x, rank, &e)
+		return err
+	})
+	return info, err
+}
+
+// Bytes returns an object's whole content, up to 1 GiB. The bytes stay valid,
+// but may be shared with the cache and other callers: do not change them.
+func (p *Pack) Bytes(ctx context.Context, pos int) (object.Type, []byte, error) {
+	if pos >= 0 && !p.closed.Load() && ctx.Err() == nil {
+		if typ, data, ok := p.cache.get(p.key(pos)); ok {
+			return typ, data, nil
+		}
+	}
+	info, data, stream, err := p.fetch(ctx, pos)
+	if stream == nil {
+		return info.Type, data, err
+	}
+	defer stream.Close()
+	if info.Size > maxBytes {
+		return 0, nil, p.named(&LimitError{"of Pack.Bytes", maxBytes, "object " + info.ID.String()})
+	}
+	data, err = readAll(nil, stream, info.Size)
+	return info.Type, data, err
+}
+
+// Read streams an object of any size in bounded memory. If the object turns out
+// to be damaged, the reader fails instead of giving its last bytes.
+func (p *Pack) Read(ctx context.Context, pos int) (*object.Reader, error) {
+	info, data, stream, err := p.fetch(ctx, pos)
+	if err != nil {
+		return nil, err
+	} else if stream != nil {
+		return &object.Reader{Info: info, ReadCloser: stream}, nil
+	}
+	r := &struct { // One allocation for both.
+		outer object.Reader
+		inner sliceReader
+	}{}
+	r.inner.Reset(data)
+	r.outer = object.Reader{Info: info, ReadCloser: &r.inner}
+	return &r.outer, nil
+}
+
+// fetch returns an object's content, or a stream of it if it is large.
+func (p *Pack) fetch(ctx context.Context, pos int) (info object.Info, data []byte, stream *objectStream, err error) {
+	err = p.use(ctx, pos, func(o *Order, x *expander) (err error) {
+		info.ID = p.index.ID(pos)
+		data, stream, err = p.rebuild(ctx, o, x, pos, &info)
+		return err
+	})
+	return info, data, stream, err
+}
+
+// use runs a read of one object with the pack open and its mappings guarded.
+func (p *Pack) use(ctx context.Context, pos int, read func(*Order, *expander) error) (err error) {
+	if pos < 0 || pos >= p.Len() {
+		return p.named(fmt.Errorf("position %d: %w", pos, fs.ErrInvalid))
+	}
+	if err := ctx.Err(); err != nil {
+		return err
+	}
+	if err := p.acquire(); err != nil {
+		return p.named(err)
+	}
+	defer p.release()
+	defer vfs.Guard().Recover(&err, p.name)
+	o, err := p.order()
+	if err == nil {
+		x := getExpander()
+		err = read(o, x)
+		x.put()
+	}
+	if err != nil {
+		return p.aboutObject(p.index.ID(pos), err)
+	}
+	return nil
+}
+
+func (p *Pack) aboutObject(id object.ID, err error) error {
+	return fmt.Errorf("%s: object %s: %w", p.name, id, err)
+}
+
+func (p *Pack) key(pos int) cacheKey { return cacheKey{p.cacheID, int64(pos)} }
+
+type sliceReader struct{ bytes.Reader }
+
+func (*sliceReader) Close() error { return nil }
+
+// objectStream keeps its pack open, and the base of its delta, until Close.
+type objectStream struct {
+	r    io.Reader // Nil once closed.
+	pack *Pack
+	id   object.ID
+	base content
+}
+
+func (s *objectStream) Read(b []byte) (n int, err error) {
+	if err = fs.ErrClosed; s.r != nil {
+		n, err = s.r.Read(b)
+	}
+	if err != nil && err != io.EOF {
+		err = s.pack.aboutObject(s.id, err)
+	}
+	return n, err
+}
+
+func (s *objectStream) Close() error {
+	if s.r != nil {
+		s.r = nil
+		s.base.close()
+		s.pack.release()
+	}
+	return nil
+}
