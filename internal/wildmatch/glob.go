@@ -40,14 +40,18 @@ func compileGlob(text string) (g glob, n int, err error) {
 				return g, 0, errors.New("it ends in a backslash")
 			}
 			t = token(text[n])
+			if lower(text[n]) != text[n] { // Git treats an escaped capital as it does "[A]".
+				var c class
+				c.add(text[n])
+				t = g.addClass(c)
+			}
 			n++
 		case '[':
 			c, size, err := compileClass(text[n:])
 			if err != nil {
 				return g, 0, err
 			}
-			t = firstClass + token(len(g.classes))
-			g.classes = append(g.classes, c)
+			t = g.addClass(c)
 			n += size
 		}
 		g.tokens = append(g.tokens, t)
@@ -58,6 +62,11 @@ func compileGlob(text string) (g glob, n int, err error) {
 		g.bySuffix = !g.exact
 	}
 	return g, n, nil
+}
+
+func (g *glob) addClass(c class) token {
+	g.classes = append(g.classes, c)
+	return firstClass + token(len(g.classes)-1)
 }
 
 func (g *glob) match(name string, fold bool) bool {
