@@ -1,0 +1,149 @@
+// Package deflate makes the zlib streams of pack entries, with no more effort
+// than the data repays.
+package deflate
+
+import (
+	"bytes"
+	"encoding/binary"
+	"hash/adler32"
+	"io"
+	"runtime"
+	"sync"
+
+	"github.com/klauspost/compress/flate"
+)
+
+// Effort trades time for size.
+type Effort int
+
+const (
+	// Quick is a few percent larger than zlib's default, and several times faster.
+	Quick Effort = iota
+	// Thorough is about as small as zlib's default, and takes twice as long as Quick.
+	Thorough
+)
+
+const (
+	zlibHeader = "\x78\x9c"
+	chunkSize  = 1 << 20 // Compressed apart from its neighbours, at a small loss.
+	sampleSize = 4 << 10
+	tinySize   = 48 // Below this, nothing is gained.
+)
+
+var compressors = [...]sync.Pool{
+	Quick:    {New: func() any { return newCompressor(6) }},
+	Thorough: {New: func() any { return newCompressor(7) }},
+}
+
+type compressor struct {
+	flate *flate.Writer
+	out   []byte
+}
+
+func newCompressor(level int) *compressor {
+	c := new(compressor)
+	c.flate, _ = flate.NewWriter(c, level) // It fails only for an invalid level.
+	return c
+}
+
+func (c *compressor) Write(p []byte) (int, error) {
+	c.out = append(c.out, p...)
+	return len(p), nil
+}
+
+// Append appends the zlib stream of data to dst.
+func Append(dst, data []byte, effort Effort) []byte {
+	if len(data) >= 2*chunkSize {
+		out, size := bytes.NewBuffer(dst), int64(len(data))
+		_ = Stream(out, size, effort, func(p []byte, _ bool) error { // Nothing here can fail.
+			data = data[copy(p, data):]
+			return nil
+		})
+		return out.Bytes()
+	}
+	dst = append(dst, zlibHeader...)
+	if n := byte(len(data)); len(data) < tinySize {
+		dst = append(append(dst, 1, n, 0, ^n, 0xff), data...) // One stored block.
+	} else {
+		dst = appendBlocks(dst, data, effort, true)
+	}
+	return binary.BigEndian.AppendUint32(dst, adler32.Checksum(data))
+}
+
+// Stream writes the zlib stream of size bytes, compressing on all cores. It
+// calls read to fill p with each part of the data in turn.
+func Stream(w io.Writer, size int64, effort Effort, read func(p []byte, last bool) error) error {
+	type chunk struct {
+		in, out []byte
+		done    sync.WaitGroup
+	}
+	count := max(1, int((size+chunkSize-1)/chunkSize))
+	ring := make([]chunk, min(count, runtime.GOMAXPROCS(0)+1))
+	defer func() {
+		for i := range ring {
+			ring[i].done.Wait()
+		}
+	}()
+	if _, err := io.WriteString(w, zlibHeader); err != nil {
+		return err
+	}
+	sum := adler32.New()
+	for i := range count + len(ring) {
+		c := &ring[i%len(ring)]
+		if i < len(ring) {
+			c.in = make([]byte, min(size, chunkSize))
+		} else {
+			c.done.Wait()
+			if _, err := w.Write(c.out); err != nil {
+				return err
+			}
+		}
+		if i < count {
+			in, last := c.in[:min(size-int64(i)*chunkSize, chunkSize)], i == count-1
+			if err := read(in, last); err != nil {
+				return err
+			}
+			c.done.Go(func() { c.out = appendBlocks(c.out[:0], in, effort, last) })
+			sum.Write(in)
+		}
+	}
+	_, err := w.Write(sum.Sum(nil))
+	return err
+}
+
+// appendBlocks appends deflate blocks that end on a byte boundary, so that
+// more can follow unless they are the last.
+func appendBlocks(dst, data []byte, effort Effort, last bool) []byte {
+	if effort == Thorough && incompressible(data) {
+		effort = Quick // It runs through noise as fast as a copy, and still finds what is not.
+	}
+	c := compressors[effort].Get().(*compressor)
+	defer compressors[effort].Put(c)
+	c.out = dst
+	c.flate.Reset(c)
+	// Writing to memory does not fail.
+	if _, _ = c.flate.Write(data); last {
+		_ = c.flate.Close()
+	} else {
+		_ = c.flate.Flush()
+	}
+	dst, c.out = c.out, nil
+	return dst
+}
+
+// incompressible reports whether the bytes in the middle of data are spread as
+// evenly as those of something already compressed.
+func incompressible(data []byte) bool {
+	if len(data) < sampleSize {
+		return false
+	}
+	var counts [256]int
+	for _, b := range data[(len(data)-sampleSize)/2:][:sampleSize] {
+		counts[b]++
+	}
+	pairs := 0
+	for _, n := range counts {
+		pairs += n * n
+	}
+	return pairs < sampleSize*sampleSize/200 // Noise gives about 1/241.
+}
