@@ -50,15 +50,21 @@ const (
 )
 
 // Subject is the pack or multi-pack-index that a file describes.
-type Subject struct {
-	Format   object.Format
-	Checksum object.ID
-	Objects  int
+type Subject interface {
+	Len() int
+	Checksum() object.ID
+	Find(object.ID) (pos int, ok bool)
+	ID(pos int) object.ID
+	Pos(bit int) int
+	Rank(pos int) (bit int)
 }
 
 // Index is a parsed file. It refers to the bytes it was parsed from.
 type Index struct {
-	Subject
+	subject Subject
+	format object.Format
+	objects int
+
 	extras  []byte
 	types   [4]ewah
 	entries []entry
@@ -74,11 +80,11 @@ type entry struct {
 // Parse checks all of a file, its checksum included, and that it describes
 // subject. The error matches [object.ErrCorrupt].
 func Parse(data []byte, subject Subject) (*Index, error) {
-	x := &Index{Subject: subject}
-	end := len(data) - subject.Format.Size()
+	x := &Index{subject: subject, format: subject.Checksum().Format(), objects: subject.Len()}
+	end := len(data) - x.format.Size()
 	err := errShort
-	if end >= headerSize+subject.Format.Size() {
-		sum := subject.Format.NewChecksum()
+	if end >= headerSize+x.format.Size() {
+		sum := x.format.NewChecksum()
 		sum.Write(data[:end])
 		if err = errors.New("checksum does not match"); bytes.Equal(sum.Sum(nil), data[end:]) {
 			err = x.parse(data[:end])
@@ -91,22 +97,22 @@ func Parse(data []byte, subject Subject) (*Index, error) {
 }
 
 func (x *Index) parse(data []byte) (err error) {
-	be, idSize := binary.BigEndian, x.Format.Size()
+	be, idSize := binary.BigEndian, x.format.Size()
 	magic, flags, count := string(data[:4]), be.Uint16(data[6:]), be.Uint32(data[8:])
-	switch owner := x.Format.ID(data[headerSize:]); {
+	switch owner := x.format.ID(data[headerSize:]); {
 	case magic != gitMagic && magic != sidecarMagic:
 		return fmt.Errorf("unknown signature %q", magic)
 	case be.Uint16(data[4:]) != version:
 		return fmt.Errorf("unknown version %d", be.Uint16(data[4:]))
 	case flags&flagClosed == 0 || flags&^flagsKnown != 0:
 		return fmt.Errorf("unsupported flags %#x", flags)
-	case owner != x.Checksum:
-		return fmt.Errorf("it describes %s, not %s", owner, x.Checksum)
+	case owner != x.subject.Checksum():
+		return fmt.Errorf("it describes %s, not %s", owner, x.subject.Checksum())
 	}
 	data = data[headerSize+idSize:]
 
 	if flags&flagNames != 0 {
-		start := len(data) - 4*x.Objects
+		start := len(data) - 4*x.objects
 		if start < 0 {
 			return errShort
 		}
@@ -134,7 +140,7 @@ func (x *Index) parseEntries(data []byte, count uint32) (err error) {
 			return errShort
 		}
 		pos, back := binary.BigEndian.Uint32(data), uint32(data[4])
-		if uint64(pos) >= uint64(x.Objects) || back > i {
+		if uint64(pos) >= uint64(x.objects) || back > i {
 			return fmt.Errorf("entry %d is malformed", i)
 		}
 		e := entry{base: -1}
@@ -151,17 +157,23 @@ func (x *Index) parseEntries(data []byte, count uint32) (err error) {
 }
 
 // Len returns the number of bits: the subject's objects, then the extra blobs.
-func (x *Index) Len() int { return x.Objects + len(x.extras)/x.Format.Size() }
+func (x *Index) Len() int { return x.objects + len(x.extras)/x.format.Size() }
 
-// Extra returns the blob that a bit past the subject's objects stands for.
-func (x *Index) Extra(bit int) object.ID {
-	return x.Format.ID(x.extras[(bit-x.Objects)*x.Format.Size():])
+// ID returns the object that a bit stands for.
+func (x *Index) ID(bit int) object.ID {
+	if bit < x.objects {
+		return x.subject.ID(x.subject.Pos(bit))
+	}
+	return x.format.ID(x.extras[(bit-x.objects)*x.format.Size():])
 }
 
-// FindExtra returns the bit of an extra blob.
-func (x *Index) FindExtra(id object.ID) (bit int, ok bool) {
-	i, ok := sort.Find(x.Len()-x.Objects, func(i int) int { return id.Compare(x.Extra(x.Objects + i)) })
-	return x.Objects + i, ok
+// Bit returns the bit of an object that has one.
+func (x *Index) Bit(id object.ID) (bit int, ok bool) {
+	if pos, ok := x.subject.Find(id); ok {
+		return x.subject.Rank(pos), true
+	}
+	i, ok := sort.Find(x.Len()-x.objects, func(i int) int { return id.Compare(x.ID(x.objects + i)) })
+	return x.objects + i, ok
 }
 
 // OfType returns the bits of all objects of a type.
@@ -171,28 +183,28 @@ func (x *Index) OfType(t object.Type) Set {
 	return s
 }
 
-// Has reports whether the commit at a position has a set.
-func (x *Index) Has(pos int) bool {
-	_, ok := x.byPos[uint32(pos)]
-	return ok
-}
-
-// Reach makes dst, a set from NewSet(x.Len()), the bits of all that the commit
-// at a position reaches. The commit must have a set.
-func (x *Index) Reach(dst Set, pos int) {
-	clear(dst)
-	for i := x.byPos[uint32(pos)]; i >= 0; i = x.entries[i].base {
-		x.entries[i].set.xorInto(dst)
+// Reach returns the bits of all that a commit reaches, if the file has them.
+// It reuses the memory of buffer.
+func (x *Index) Reach(buffer Set, commit object.ID) (Set, bool) {
+	pos, ok := x.subject.Find(commit)
+	i, chosen := x.byPos[uint32(pos)]
+	if !ok || !chosen {
+		return buffer, false
 	}
+	s := buffer[:0]
+	for s.grow(wordsFor(x.Len())); i >= 0; i = x.entries[i].base {
+		x.entries[i].set.xorInto(s)
+	}
+	return s, true
 }
 
-// Name returns the hash of a path of the object at a position, or 0 if the
-// file has none.
-func (x *Index) Name(pos int) NameHash {
-	if x.names == nil {
+// Name returns the hash of a path of the object that a bit stands for, or 0 if
+// the file has none.
+func (x *Index) Name(bit int) NameHash {
+	if x.names == nil || bit >= x.objects {
 		return 0
 	}
-	return NameHash(binary.BigEndian.Uint32(x.names[4*pos:]))
+	return NameHash(binary.BigEndian.Uint32(x.names[4*x.subject.Pos(bit):]))
 }
 
 // NameHash is git's hash of a path, which sorts like paths together. That of

@@ -12,7 +12,7 @@ const maxChain = 32
 
 // File is the content of a file to write.
 type File struct {
-	Subject
+	Subject Subject
 	Extras []object.ID // Reachable blobs that the subject lacks, in order.
 	Types  [4]Set      // Commits, trees, blobs and tags.
 	Names  []NameHash  // By position.
@@ -32,7 +32,7 @@ func (f *File) Encode() (data []byte, ext string) {
 	b = be.AppendUint16(b, version)
 	b = be.AppendUint16(b, flagClosed|flagNames)
 	b = be.AppendUint32(b, 0)
-	b = append(b, f.Checksum.Bytes()...)
+	b = append(b, f.Subject.Checksum().Bytes()...)
 	if len(f.Extras) > 0 {
 		b = be.AppendUint32(b, uint32(len(f.Extras)))
 		for _, id := range f.Extras {
@@ -47,13 +47,13 @@ func (f *File) Encode() (data []byte, ext string) {
 	for _, name := range f.Names {
 		b = be.AppendUint32(b, uint32(name))
 	}
-	sum := f.Format.NewChecksum()
+	sum := f.Subject.Checksum().Format().NewChecksum()
 	sum.Write(b)
 	return sum.Sum(b), ext
 }
 
 func (f *File) appendEntries(b []byte) (_ []byte, count uint32) {
-	previous := NewSet(f.Objects + len(f.Extras))
+	previous := NewSet(f.Subject.Len() + len(f.Extras))
 	var whole, change []byte
 	chain := 0
 	for pos, s := range f.Commits {
