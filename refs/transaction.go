@@ -11,8 +11,9 @@ import (
 	"github.com/gitkeel/gitkeel/refs/internal/layout"
 )
 
-// maxNameLen bounds the work of finding conflicts, and fits a reftable block.
-const maxNameLen = 2048
+// maxNameLen bounds the work of finding conflicts, and lets a name and a target
+// share a reftable block.
+const maxNameLen = 2000
 
 // Update is a compare-and-swap of one ref.
 type Update struct {
@@ -72,7 +73,7 @@ func refuse(name string, kind error, format string, args ...any) error {
 
 // Validate is the first step of a store's Apply. It makes the checks that need
 // no store, and returns a copy of the updates in order of name. A name may have
-// up to 2,048 bytes.
+// up to 2,000 bytes.
 func Validate(updates []Update) ([]Update, error) {
 	sorted := slices.Clone(updates)
 	slices.SortFunc(sorted, func(a, b Update) int { return strings.Compare(a.Name, b.Name) })
