@@ -88,6 +88,8 @@ func readAll(dst []byte, r io.Reader, size int64) ([]byte, error) {
 			return dst, nil
 		} else if err != nil {
 			return nil, err
+		} else if n == 0 && int64(len(dst)) >= size {
+			return nil, io.ErrNoProgress
 		}
 	}
 }

@@ -93,10 +93,14 @@ func (p *Pack) baseRank(o *Order, e *entry) (int, error) {
 		if rank, ok := o.rankAt(e.baseOffset); ok {
 			return rank, nil
 		}
-		return 0, atOffset(e.offset, corruptf("no entry starts at the delta's base offset %d", e.baseOffset))
+		return 0, atOffset(e.offset, errBaseOffset(e))
 	}
 	if pos, ok := p.index.Find(e.baseID); ok {
 		return o.Rank(pos), nil
 	}
 	return 0, atOffset(e.offset, corruptf("delta's base %s is not in the pack", e.baseID))
+}
+
+func errBaseOffset(e *entry) error {
+	return corruptf("no entry starts at the delta's base offset %d", e.baseOffset)
 }

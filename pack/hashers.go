@@ -1,0 +1,132 @@
+package pack
+
+import (
+	"runtime"
+	"sync"
+
+	"github.com/gitkeel/gitkeel/object"
+)
+
+// A batch is full at either size.
+const (
+	batchBytes   = 256 << 10
+	batchObjects = 256
+	maxBatches   = 64
+)
+
+// batch is some objects in the window that wait to be hashed.
+type batch struct {
+	objects []rebuilt
+	ids     []object.ID
+	start   int64 // The place of the first.
+	hasher  *object.Hasher
+	done    chan error
+}
+
+// hashers hashes a scan's objects on the other cores. Whenever the scan has to
+// wait for them it hashes too, so no core idles, and a pack of one batch needs
+// no goroutine. Only the scan calls these methods.
+type hashers struct {
+	ix      *indexer
+	filling *batch
+	sent    []*batch // Oldest first.
+	free    []*batch
+	queue   chan *batch
+	workers int
+	wg      sync.WaitGroup
+}
+
+// add takes an object that has a place in the window.
+func (h *hashers) add(r *rebuilt, at int64) error {
+	b := h.filling
+	if b == nil {
+		if n := len(h.free) - 1; n >= 0 {
+			b, h.free = h.free[n], h.free[:n]
+		} else {
+			b = &batch{hasher: h.ix.format.NewHasher(object.TypeBlob, 0), done: make(chan error, 1)}
+		}
+		h.filling, b.start = b, at
+	}
+	b.objects = append(b.objects, *r)
+	if len(b.objects) < batchObjects && at+r.size-b.start < batchBytes {
+		return nil
+	}
+	if h.send(); h.workers < runtime.GOMAXPROCS(0)-1 && len(h.queue) > 0 {
+		h.workers++
+		h.wg.Go(func() {
+			for b := range h.queue {
+				h.hash(b)
+			}
+		})
+	}
+	if len(h.sent) == maxBatches {
+		return h.collect()
+	}
+	return nil
+}
+
+func (h *hashers) send() {
+	if h.queue == nil {
+		h.queue = make(chan *batch, maxBatches)
+	}
+	h.queue <- h.filling
+	h.sent, h.filling = append(h.sent, h.filling), nil
+}
+
+func (h *hashers) hash(b *batch) {
+	for i := range b.objects {
+		b.objects[i].hasher = b.hasher
+		id, err := h.ix.identify(&b.objects[i])
+		if err != nil {
+			b.done <- err
+			return
+		}
+		b.ids = append(b.ids, id)
+	}
+	b.done <- nil
+}
+
+// finishBefore returns once every object before a place has its id.
+func (h *hashers) finishBefore(at int64) error {
+	if h.filling != nil && h.filling.start < at {
+		h.send()
+	}
+	for len(h.sent) > 0 && h.sent[0].start < at {
+		if err := h.collect(); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+// collect records the ids of the oldest batch.
+func (h *hashers) collect() error {
+	b := h.sent[0]
+	for {
+		queue := h.queue
+		if len(b.done) > 0 {
+			queue = nil
+		}
+		select {
+		case other := <-queue:
+			h.hash(other)
+		case err := <-b.done:
+			for i, id := range b.ids {
+				h.ix.entries[b.objects[i].node].id = id
+			}
+			b.objects, b.ids = b.objects[:0], b.ids[:0]
+			h.sent, h.free = h.sent[1:], append(h.free, b)
+			return err
+		}
+	}
+}
+
+// stop drops the work that has not begun, and waits for the rest.
+func (h *hashers) stop() {
+	if h.queue != nil {
+		close(h.queue)
+		for range h.queue {
+		}
+		h.wg.Wait()
+	}
+}

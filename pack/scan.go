@@ -1,0 +1,203 @@
+package pack
+
+import (
+	"cmp"
+	"context"
+	"fmt"
+	"io"
+	"math"
+	"slices"
+
+	"github.com/gitkeel/gitkeel/object"
+	"github.com/gitkeel/gitkeel/pack/internal/delta"
+	"github.com/gitkeel/gitkeel/pack/internal/inflate"
+)
+
+// progressStep is how many objects pass between reports.
+const progressStep = 256
+
+// scanner is an indexer's pass over the stream.
+type scanner struct {
+	*indexer
+	in      input
+	x       *expander
+	window  window
+	hashers hashers
+	recent  []windowed // By rank.
+}
+
+// windowed says where in the window an object was put.
+type windowed struct {
+	at    int64 // Negative if it never was.
+	size  int32
+	depth uint16
+	typ   object.Type
+}
+
+func (ix *indexer) scan(ctx context.Context, r io.Reader, w io.Writer) error {
+	s := &scanner{indexer: ix, x: getExpander(), hashers: hashers{ix: ix}}
+	s.in = input{ctx: ctx, r: r, w: w, sum: ix.format.NewChecksum(), maxSize: ix.opts.MaxSize}
+	s.in.buf = make([]byte, 0, minInputBuffer)
+	defer s.x.put()
+	defer s.hashers.stop()
+
+	head, err := s.in.take(packHeaderSize)
+	if err != nil {
+		return err
+	}
+	count, err := parsePackHeader(head)
+	if err != nil {
+		return err
+	} else if int64(count) > ix.opts.MaxObjects {
+		return &LimitError{"MaxObjects", ix.opts.MaxObjects, fmt.Sprintf("a pack of %d objects", count)}
+	}
+	s.in.takeCRC()
+	ix.received = int(count)
+	for rank := range ix.received {
+		if rank%progressStep == 0 {
+			ix.opts.Progress("Receiving objects", int64(rank), int64(count))
+		}
+		if rank == cap(ix.entries) {
+			// The declared count is believed only as fast as entries arrive.
+			more := min(ix.received-rank, max(3*rank, 1024))
+			ix.entries, ix.bases, s.recent = slices.Grow(ix.entries, more), slices.Grow(ix.bases, more), slices.Grow(s.recent, more)
+		}
+		if err := cmp.Or(ctx.Err(), s.entry(int32(rank))); err != nil {
+			return err
+		}
+	}
+	ix.end = s.in.offset()
+	sum, err := s.in.trailer()
+	if err != nil {
+		return err
+	}
+	ix.checksum = ix.format.ID(sum)
+	ix.opts.Progress("Receiving objects", int64(count), int64(count))
+	return s.hashers.finishBefore(math.MaxInt64)
+}
+
+func (s *scanner) entry(rank int32) error {
+	e := entry{offset: s.in.offset()}
+	s.entries = append(s.entries, indexEntry{offset: e.offset})
+	s.bases, s.recent = append(s.bases, none), append(s.recent, windowed{at: -1})
+
+	// The shortest entry has nine bytes, and the trailer follows.
+	b, err := s.in.unread(9 + s.format.Size())
+	if err != nil {
+		return err
+	} else if len(b) < 9+s.format.Size() {
+		return errEarlyEnd
+	} else if err := e.parse(s.format, b); err != nil {
+		return atOffset(e.offset, err)
+	}
+	header := int(e.dataOffset - e.offset)
+	s.in.pos += header
+	s.x.z.Reset(b[header:], &s.in)
+	if e.isDelta() {
+		err = s.delta(rank, &e)
+	} else {
+		err = s.whole(rank, &e)
+	}
+	if err != nil {
+		return atOffset(e.offset, err)
+	}
+	s.in.pos += s.x.z.Used()
+	s.entries[rank].crc = s.in.takeCRC()
+	return nil
+}
+
+func (s *scanner) whole(rank int32, e *entry) (err error) {
+	r := rebuilt{node: rank, typ: e.kind, size: e.size}
+	if err := s.admit(&r); err != nil {
+		return err
+	}
+	if r.size > maxWindowed {
+		r.stream, r.hasher = inflate.NewReader(&s.x.z, r.size), s.format.NewHasher(r.typ, r.size)
+		s.entries[rank].id, err = s.identify(&r)
+		return err
+	}
+	at, err := s.reserve(&r)
+	if err != nil {
+		return err
+	}
+	if err := s.x.z.Decode(r.data); err != nil {
+		return err
+	}
+	return s.publish(&r, at)
+}
+
+func (s *scanner) delta(rank int32, e *entry) (err error) {
+	if err := s.link(rank, e); err != nil {
+		return err
+	}
+	s.deferred++
+	if e.size > maxWindowed {
+		_, err = copyLarge(io.Discard, inflate.NewReader(&s.x.z, e.size))
+		return err
+	}
+	s.x.delta = sized(s.x.delta, e.size)
+	if err := s.x.z.Decode(s.x.delta); err != nil || s.bases[rank] == adrift {
+		return err
+	}
+	base := s.recent[s.bases[rank]]
+	r := rebuilt{node: rank, typ: base.typ, depth: int(base.depth) + 1}
+	if r.size, err = delta.ResultSize(s.x.delta); err != nil {
+		return err
+	}
+	// Too much expansion is no error yet, since more input may make up for it.
+	if r.size > maxWindowed || r.depth > math.MaxUint16 || !s.window.keeps(base.at, r.size) || !s.expand(r.size, e.offset) {
+		return nil
+	}
+	if err := s.admit(&r); err != nil {
+		return err
+	}
+	at, err := s.reserve(&r)
+	if err != nil {
+		return err
+	}
+	r.base = s.window.get(base.at, int64(base.size))
+	if _, err := delta.Apply(r.data, r.base, s.x.delta); err != nil {
+		return err
+	}
+	s.deferred--
+	return s.publish(&r, at)
+}
+
+// link notes a delta's base.
+func (s *scanner) link(rank int32, e *entry) error {
+	if e.kind == kindRefDelta {
+		if s.waiting == nil {
+			s.waiting = map[object.ID][]int32{}
+		}
+		s.bases[rank], s.waiting[e.baseID] = adrift, append(s.waiting[e.baseID], rank)
+		return nil
+	}
+	// Bases tend to be near, so bracket it from the end before halving.
+	lo, hi := int(rank), int(rank)
+	for step := 1; lo > 0 && s.entries[lo].offset > e.baseOffset; step *= 4 {
+		lo, hi = max(lo-step, 0), lo
+	}
+	i, ok := slices.BinarySearchFunc(s.entries[lo:hi], e.baseOffset, func(x indexEntry, offset int64) int {
+		return cmp.Compare(x.offset, offset)
+	})
+	if !ok {
+		return errBaseOffset(e)
+	}
+	s.bases[rank] = int32(lo + i)
+	return nil
+}
+
+// reserve gives r room in the window.
+func (s *scanner) reserve(r *rebuilt) (at int64, err error) {
+	if err := s.hashers.finishBefore(s.window.next(r.size) + r.size - maxUnhashed); err != nil {
+		return 0, err
+	}
+	r.data, at = s.window.add(r.size)
+	return at, nil
+}
+
+// publish offers r as a base, and has it hashed.
+func (s *scanner) publish(r *rebuilt, at int64) error {
+	s.recent[r.node] = windowed{at, int32(r.size), uint16(r.depth), r.typ}
+	return s.hashers.add(r, at)
+}

@@ -1,0 +1,98 @@
+package pack
+
+import (
+	"bufio"
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"hash/crc32"
+	"io"
+	"slices"
+	"sync"
+
+	"github.com/klauspost/compress/zlib"
+
+	"github.com/gitkeel/gitkeel/object"
+)
+
+// completeThin appends the bases that the pack left out, and resolves what is
+// built on them. It takes them in pack order, as git does, because an earlier
+// one may yield the base of a later delta, which must then not be appended.
+func (r *resolver) completeThin(ctx context.Context) error {
+	var wanted []object.ID
+	for id, nodes := range r.waiting {
+		if nodes != nil {
+			wanted = append(wanted, id)
+		}
+	}
+	slices.SortFunc(wanted, func(a, b object.ID) int { return cmp.Compare(r.waiting[a][0], r.waiting[b][0]) })
+	for _, id := range wanted {
+		if r.waiting[id] == nil || r.opts.Base == nil {
+			continue
+		}
+		base, err := r.opts.Base(ctx, id)
+		if errors.Is(err, object.ErrNotFound) {
+			continue // It may yet turn up in the pack.
+		} else if err == nil {
+			err = errors.Join(r.appendBase(ctx, id, base), base.Close())
+		}
+		if err != nil {
+			return fmt.Errorf("delta base %s: %w", id, err)
+		}
+		root := int32(len(r.entries) - 1)
+		r.walk.add()
+		for _, node := range r.claim(id) {
+			r.walk.adopt(root, node)
+		}
+		if err := r.walk.run(ctx, []int32{root}); err != nil {
+			return err
+		}
+	}
+	for _, id := range wanted {
+		if r.waiting[id] != nil {
+			return corruptf("pack has %d unresolved deltas: base %s is missing", r.deferred-r.resolved, id)
+		}
+	}
+	if _, err := r.file.WriteAt(appendPackHeader(nil, uint32(len(r.entries))), 0); err != nil {
+		return err
+	}
+	sum, err := checksumOf(ctx, r.format, r.file, r.end)
+	if err == nil {
+		r.checksum = r.format.ID(sum)
+	}
+	return err
+}
+
+// baseWriter is the costly part of appending a base.
+type baseWriter struct {
+	out  *bufio.Writer
+	zlib *zlib.Writer
+	buf  [32 << 10]byte
+}
+
+var baseWriters = sync.Pool{New: func() any {
+	return &baseWriter{out: bufio.NewWriterSize(nil, 32<<10), zlib: zlib.NewWriter(nil)}
+}}
+
+func (r *resolver) appendBase(ctx context.Context, id object.ID, base *object.Reader) error {
+	w := baseWriters.Get().(*baseWriter)
+	defer baseWriters.Put(w)
+	crc := crc32.NewIEEE()
+	file := io.NewOffsetWriter(r.file, r.end)
+	w.out.Reset(io.MultiWriter(file, crc))
+	_, _ = w.out.Write(appendEntryHeader(nil, base.Type, base.Size)) // Flush reports any error.
+	w.zlib.Reset(w.out)
+	content := object.Verify(object.Info{ID: id, Type: base.Type, Size: base.Size}, base)
+	if _, err := io.CopyBuffer(w.zlib, cancelable{ctx, content}, w.buf[:]); err != nil {
+		return err
+	}
+	if err := cmp.Or(w.zlib.Close(), w.out.Flush()); err != nil {
+		return err
+	}
+	written, err := file.Seek(0, io.SeekCurrent)
+	r.entries = append(r.entries, indexEntry{r.end, crc.Sum32(), id})
+	r.end += written
+	r.borrowed += base.Size
+	return err
+}
