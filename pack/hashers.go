@@ -14,8 +14,8 @@ const (
 	maxBatches   = 64
 )
 
-// batch is some objects in the window that wait to be hashed.
-type batch struct {
+// hashBatch is some objects in the window that wait to be hashed.
+type hashBatch struct {
 	objects []rebuilt
 	ids     []object.ID
 	start   int64 // The place of the first.
@@ -28,10 +28,10 @@ type batch struct {
 // no goroutine. Only the scan calls these methods.
 type hashers struct {
 	ix      *indexer
-	filling *batch
-	sent    []*batch // Oldest first.
-	free    []*batch
-	queue   chan *batch
+	filling *hashBatch
+	sent    []*hashBatch // Oldest first.
+	free    []*hashBatch
+	queue   chan *hashBatch
 	workers int
 	wg      sync.WaitGroup
 }
@@ -43,7 +43,7 @@ func (h *hashers) add(r *rebuilt, at int64) error {
 		if n := len(h.free) - 1; n >= 0 {
 			b, h.free = h.free[n], h.free[:n]
 		} else {
-			b = &batch{hasher: h.ix.format.NewHasher(object.TypeBlob, 0), done: make(chan error, 1)}
+			b = &hashBatch{hasher: h.ix.format.NewHasher(object.TypeBlob, 0), done: make(chan error, 1)}
 		}
 		h.filling, b.start = b, at
 	}
@@ -67,13 +67,13 @@ func (h *hashers) add(r *rebuilt, at int64) error {
 
 func (h *hashers) send() {
 	if h.queue == nil {
-		h.queue = make(chan *batch, maxBatches)
+		h.queue = make(chan *hashBatch, maxBatches)
 	}
 	h.queue <- h.filling
 	h.sent, h.filling = append(h.sent, h.filling), nil
 }
 
-func (h *hashers) hash(b *batch) {
+func (h *hashers) hash(b *hashBatch) {
 	for i := range b.objects {
 		b.objects[i].hasher = b.hasher
 		id, err := h.ix.identify(&b.objects[i])

@@ -21,7 +21,7 @@ type scanner struct {
 	*indexer
 	in      input
 	x       *expander
-	window  window
+	window  scanWindow
 	hashers hashers
 	recent  []windowed // By rank.
 }

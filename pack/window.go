@@ -1,8 +1,8 @@
 package pack
 
 const (
-	// windowSize is how many bytes of recent objects a scan keeps as bases.
-	windowSize = 32 << 20
+	// scanWindowSize is how many bytes of recent objects a scan keeps as bases.
+	scanWindowSize = 32 << 20
 
 	// maxUnhashed is how far the scan may run ahead of the hashing. That much of
 	// the window's oldest part is never given out, so nothing is overwritten
@@ -13,28 +13,28 @@ const (
 	maxWindowed = maxUnhashed / 2
 )
 
-// window is a ring that holds the latest objects. It makes no garbage and
+// scanWindow is a ring that holds the latest objects. It makes no garbage and
 // clears nothing. A place in it counts from the start of the scan.
-type window struct {
+type scanWindow struct {
 	ring []byte // It grows until it first wraps.
 	head int64
 }
 
 // next returns the place that an object of some size would get.
-func (w *window) next(size int64) int64 {
-	if used := w.head % windowSize; used+size > windowSize {
-		return w.head + windowSize - used
+func (w *scanWindow) next(size int64) int64 {
+	if used := w.head % scanWindowSize; used+size > scanWindowSize {
+		return w.head + scanWindowSize - used
 	}
 	return w.head
 }
 
 // add returns room for an object, and its place.
-func (w *window) add(size int64) ([]byte, int64) {
+func (w *scanWindow) add(size int64) ([]byte, int64) {
 	at := w.next(size)
 	w.head = at + size
-	if need := min(w.head, windowSize); need > int64(len(w.ring)) || w.ring == nil {
+	if need := min(w.head, scanWindowSize); need > int64(len(w.ring)) || w.ring == nil {
 		// Those who hold parts of the old ring can go on reading them.
-		grown := make([]byte, min(max(need, 4*int64(len(w.ring)), 2<<10), windowSize))
+		grown := make([]byte, min(max(need, 4*int64(len(w.ring)), 2<<10), scanWindowSize))
 		copy(grown, w.ring)
 		w.ring = grown
 	}
@@ -43,11 +43,11 @@ func (w *window) add(size int64) ([]byte, int64) {
 
 // keeps reports whether the object at a place can still be used once another
 // of some size has been added.
-func (w *window) keeps(at, size int64) bool {
-	return at >= max(w.next(size)+size-(windowSize-maxUnhashed), 0)
+func (w *scanWindow) keeps(at, size int64) bool {
+	return at >= max(w.next(size)+size-(scanWindowSize-maxUnhashed), 0)
 }
 
-func (w *window) get(at, size int64) []byte {
-	at %= windowSize
+func (w *scanWindow) get(at, size int64) []byte {
+	at %= scanWindowSize
 	return w.ring[at : at+size : at+size]
 }
