@@ -33,6 +33,7 @@ func TestWarnings(t *testing.T) {
 		"*.jpg odb=x # photos":        "comment",
 		"*.jpg\u00a0odb=x":            "all taken as the pattern",
 		"\u200b*.jpg odb=x":           "invisible",
+		"caf\xe9.jpg odb=x":           "not UTF-8",
 		"media/ odb=x":                "trailing slash",
 		"!*.jpg odb=x":                "negative pattern",
 		"./a.jpg odb=x":               "no path has",

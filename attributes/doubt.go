@@ -4,6 +4,7 @@ import (
 	"slices"
 	"strings"
 	"unicode"
+	"unicode/utf8"
 )
 
 // This file finds lines that git accepts but that cannot be meant as git reads
@@ -35,6 +36,8 @@ func doubtPattern(pattern string, attrs []Attr) string {
 		return "is one pattern, not a list; write one line for each"
 	case strings.Count(pattern, `"`) == 1 || strings.HasPrefix(pattern, "'") || strings.HasPrefix(pattern, "“"):
 		return "has quotes that git takes literally; use a pair of plain double quotes"
+	case !utf8.ValidString(pattern):
+		return "is not UTF-8, so it matches only names in the same encoding; save the file as UTF-8"
 	case strings.ContainsFunc(pattern, isInvisible):
 		return "has an invisible character in it"
 	case hasWindowsSlash(pattern):

@@ -2,6 +2,7 @@ package loose
 
 import (
 	"bufio"
+	"errors"
 	"fmt"
 	"io"
 	"io/fs"
@@ -108,7 +109,7 @@ func (z *inflater) explain(err error) error {
 	switch {
 	case z.src.err != nil:
 		return z.src.err
-	case err == io.EOF || err == io.ErrUnexpectedEOF:
+	case errors.Is(err, io.EOF) || errors.Is(err, io.ErrUnexpectedEOF):
 		return corruptf("loose object is truncated")
 	}
 	return corruptf("loose object does not inflate: %v", err)
@@ -139,7 +140,7 @@ func (c *content) Read(p []byte) (int, error) {
 	case err == io.EOF:
 		c.err = corruptf("loose object ends after %d of %d bytes", c.size-c.left, c.size)
 	}
-	if c.err != nil && c.err != io.EOF {
+	if c.err != nil && !errors.Is(c.err, io.EOF) {
 		return 0, c.err
 	}
 	return n, c.err
