@@ -1,0 +1,75 @@
+// Package pebblerefs keeps the refs of many repositories in one Pebble database,
+// each under its own namespace. It keeps no reflogs, and git cannot read it:
+// [refs.Copy] moves refs in and out.
+//
+// A transaction is durable once Apply has returned, and is all or nothing: to
+// readers, after an I/O error, and across a crash. No reader gets a value before
+// it is durable. Transactions on different refs run side by side and share syncs.
+package pebblerefs
+
+import (
+	"cmp"
+	"context"
+	"log/slog"
+
+	"github.com/cockroachdb/pebble/v2"
+
+	"github.com/gitkeel/gitkeel/internal/pebbledb"
+	"github.com/gitkeel/gitkeel/refs"
+)
+
+// Options adjusts [Open].
+type Options struct {
+	Logger *slog.Logger
+}
+
+// DB is an open database.
+type DB struct {
+	db     *pebbledb.DB
+	claims claims
+}
+
+// Open opens or creates the database in dir. It can be open in one place at a
+// time; otherwise the error says who has it.
+func Open(ctx context.Context, dir string, opts *Options) (*DB, error) {
+	db, err := pebbledb.Open(ctx, dir, &pebbledb.Options{Schema: schema, Logger: cmp.Or(opts, &Options{}).Logger})
+	if err != nil {
+		return nil, err
+	}
+	return &DB{db: db}, nil
+}
+
+// Close waits for the reads and writes in progress, and closes every store.
+func (d *DB) Close() error { return d.db.Close() }
+
+// Store returns the refs of one namespace, which may be any string. A list is
+// read 4,096 refs at a time, each batch as it was at one moment.
+func (d *DB) Store(namespace string) refs.Store { return d.store(namespace) }
+
+func (d *DB) store(namespace string) *store {
+	return &store{DB: d, namespace: namespace, prefix: keyPrefix(namespace)}
+}
+
+// Drop deletes every ref of a namespace, as one transaction.
+func (d *DB) Drop(ctx context.Context, namespace string) error {
+	c, err := d.claims.acquire(ctx, namespace, nil)
+	if err != nil {
+		return err
+	}
+	defer c.release()
+	prefix := d.store(namespace).key("")
+	return d.commit(c, func(b *pebble.Batch) error { return b.DeleteRange(prefix, prefixEnd(prefix), nil) })
+}
+
+// commit writes one batch. Pebble syncs the batches that arrive together once.
+func (d *DB) commit(c *claim, fill func(*pebble.Batch) error) error {
+	return d.db.Do(func(db *pebble.DB) error {
+		b := db.NewBatch()
+		defer b.Close()
+		if err := fill(b); err != nil {
+			return err
+		}
+		c.committing.Store(true)
+		return b.Commit(pebble.Sync)
+	})
+}

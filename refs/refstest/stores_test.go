@@ -1,0 +1,80 @@
+package refstest_test
+
+import (
+	"context"
+	"testing"
+
+	"github.com/gitkeel/gitkeel/internal/vfs"
+	"github.com/gitkeel/gitkeel/object"
+	"github.com/gitkeel/gitkeel/refs"
+	"github.com/gitkeel/gitkeel/refs/pebblerefs"
+	"github.com/gitkeel/gitkeel/refs/refstest"
+	"github.com/gitkeel/gitkeel/refs/reftable"
+)
+
+func check(t *testing.T, err error) {
+	t.Helper()
+	if err != nil {
+		t.Fatal(err)
+	}
+}
+
+// gitStore is what the stores in git's formats have in common.
+type gitStore interface {
+	refs.Store
+	Compact(context.Context, refs.PeelFunc) error
+	Close() error
+}
+
+type opener func(ctx context.Context, t *testing.T, gitDir, commonDir string, f object.Format) gitStore
+
+func openFiles(ctx context.Context, t *testing.T, gitDir, commonDir string, f object.Format) gitStore {
+	check(t, vfs.MkdirAll(vfs.From(ctx), gitDir))
+	s, err := refs.OpenFiles(ctx, gitDir, f, &refs.FilesOptions{CommonDir: commonDir, Reflog: refs.ReflogBranches})
+	check(t, err)
+	t.Cleanup(func() { check(t, s.Close()) })
+	return s
+}
+
+func openReftable(ctx context.Context, t *testing.T, gitDir, commonDir string, f object.Format) gitStore {
+	check(t, reftable.Init(ctx, commonDir))
+	s, err := reftable.Open(ctx, gitDir, f, &reftable.Options{CommonDir: commonDir, Reflog: refs.ReflogBranches})
+	check(t, err)
+	t.Cleanup(func() { check(t, s.Close()) })
+	return s
+}
+
+var gitStores = map[string]opener{"files": openFiles, "reftable": openReftable}
+
+func openPebble(t *testing.T) *pebblerefs.DB {
+	db, err := pebblerefs.Open(t.Context(), t.TempDir(), nil)
+	check(t, err)
+	t.Cleanup(func() { check(t, db.Close()) })
+	return db
+}
+
+func TestMemory(t *testing.T) {
+	refstest.Run(t, func(*testing.T, object.Format) refs.Store { return refs.NewMemory() })
+}
+
+func TestGitFormats(t *testing.T) {
+	for name, open := range gitStores {
+		t.Run(name, func(t *testing.T) {
+			t.Parallel()
+			refstest.Run(t, func(t *testing.T, f object.Format) refs.Store {
+				dir := t.TempDir()
+				return open(t.Context(), t, dir, dir, f)
+			})
+		})
+		t.Run(name+" of a linked work tree in memory", func(t *testing.T) {
+			refstest.Run(t, func(t *testing.T, f object.Format) refs.Store {
+				return open(vfs.With(t.Context(), vfs.NewMem()), t, "git/worktrees/w", "git", f)
+			})
+		})
+	}
+}
+
+func TestPebble(t *testing.T) {
+	db := openPebble(t)
+	refstest.Run(t, func(t *testing.T, _ object.Format) refs.Store { return db.Store(t.Name()) })
+}
