@@ -62,7 +62,7 @@ type Subject interface {
 // Index is a parsed file. It refers to the bytes it was parsed from.
 type Index struct {
 	subject Subject
-	format object.Format
+	format  object.Format
 	objects int
 
 	extras  []byte

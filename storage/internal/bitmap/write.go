@@ -13,9 +13,9 @@ const maxChain = 32
 // File is the content of a file to write.
 type File struct {
 	Subject Subject
-	Extras []object.ID // Reachable blobs that the subject lacks, in order.
-	Types  [4]Set      // Commits, trees, blobs and tags.
-	Names  []NameHash  // By position.
+	Extras  []object.ID // Reachable blobs that the subject lacks, in order.
+	Types   [4]Set      // Commits, trees, blobs and tags.
+	Names   []NameHash  // By position.
 
 	// Commits yields each chosen commit's position and what it reaches. The
 	// file is smallest when neighbours are alike.

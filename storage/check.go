@@ -1,0 +1,149 @@
+package storage
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"slices"
+
+	"github.com/gitkeel/gitkeel/object"
+	"github.com/gitkeel/gitkeel/storage/internal/connect"
+	"github.com/gitkeel/gitkeel/storage/internal/local"
+	"github.com/gitkeel/gitkeel/storage/internal/reach"
+)
+
+// MissingError lists objects that should be in a repository and are not. It
+// matches [object.ErrNotFound].
+type MissingError struct {
+	IDs []object.ID
+}
+
+// Error names the first object and counts the rest.
+func (e *MissingError) Error() string { return "missing " + describe(e.IDs) }
+
+// Unwrap returns [object.ErrNotFound].
+func (e *MissingError) Unwrap() error { return object.ErrNotFound }
+
+// CheckOptions adjust [Quarantine.Check].
+type CheckOptions struct {
+	// Shallow are more commits to take as having no parents. Unshallow are
+	// shallow commits whose parents must now be present.
+	Shallow, Unshallow []object.ID
+
+	// Complete are objects known to be whole, as those at refs are.
+	Complete []object.ID
+}
+
+// Check returns nil if all that tips reach is in the quarantine, the
+// repository or an ODB, or is promised by a promisor remote. Absent objects
+// give a *[MissingError]. It downloads no blob from an ODB that can say what it
+// holds, and its cost follows what is new.
+func (q *Quarantine) Check(ctx context.Context, tips []object.ID, opts *CheckOptions) error {
+	o := cmp.Or(opts, &CheckOptions{})
+	tips = slices.DeleteFunc(slices.Clone(tips), object.ID.IsZero)
+	v, err := q.view.local.Rescan(ctx)
+	if err != nil {
+		return err
+	}
+	defer v.Release()
+	for _, id := range o.Unshallow {
+		c, err := q.view.ReadCommit(ctx, id)
+		if err != nil {
+			return err
+		}
+		tips = append(tips, c.Parents...)
+	}
+	// The edge is where the new history is expected to meet the old.
+	edge, blobs, simple := q.links.Boundary()
+	for _, id := range tips {
+		if q.links.Type(id) == 0 {
+			edge, simple = append(edge, id), false
+		}
+	}
+	if q.err != nil || !simple || !q.allBlobs(ctx, v, blobs) {
+		if err := q.walk(ctx, v, tips, edge, o); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+// allBlobs reports whether ids are all blobs that an ODB is known to hold or
+// that are here. Any doubt is left to a walk, which finds who needs what.
+func (q *Quarantine) allBlobs(ctx context.Context, v *local.View, ids []object.ID) bool {
+	var absent []object.ID
+	for _, id := range ids {
+		if info, err := v.Stat(ctx, id); errors.Is(err, object.ErrNotFound) {
+			absent = append(absent, id)
+		} else if err != nil || info.Type != object.TypeBlob {
+			return false
+		}
+	}
+	if len(absent) == 0 {
+		return true
+	}
+	chain, err := q.view.chain(ctx)
+	return err == nil && len(chain.Held(ctx, absent)) == len(absent)
+}
+
+func (q *Quarantine) walk(ctx context.Context, v *local.View, tips, edge []object.ID, o *CheckOptions) error {
+	known, err := q.repo.knownTips(ctx, edge, o.Complete)
+	if err != nil {
+		return err
+	}
+	w, err := q.view.newWalk(ctx, v)
+	if err != nil {
+		return err
+	}
+	w.Source.Shallow = append(w.Source.Shallow, o.Shallow...)
+	if err := w.From(ctx, tips, known); err != nil {
+		return err
+	}
+	missing, err := q.view.Missing(ctx, w.Blobs)
+	if err != nil {
+		return err
+	}
+	missing, err = connect.Unpromised(ctx, v, append(w.Missing, missing...))
+	if err == nil && len(missing) > 0 {
+		return &MissingError{IDs: missing}
+	}
+	return err
+}
+
+// newWalk returns a walk of v that reads from ODBs but asks no promisor remote.
+func (r *Repository) newWalk(ctx context.Context, v *local.View) (*connect.Walk, error) {
+	shallow, err := r.Shallow(ctx)
+	near := &Repository{shared: r.shared, local: r.local, quarantined: true}
+	return &connect.Walk{
+		Source: reach.Source{View: v, Format: r.format, Shallow: shallow, Read: near.peek},
+		Stat:   near.Stat,
+	}, err
+}
+
+// knownTips returns objects that are whole: the edge itself if it is all at
+// refs, as after most pushes, and otherwise every ref's.
+func (r *Repository) knownTips(ctx context.Context, edge, complete []object.ID) ([]object.ID, error) {
+	unseen, known := idSet(edge), slices.Clone(complete)
+	if head, err := r.Ref(ctx, "HEAD"); err == nil && !head.ID.IsZero() {
+		known = append(known, head.ID)
+	}
+	for _, id := range known {
+		delete(unseen, id)
+	}
+	if len(unseen) == 0 {
+		return edge, nil
+	}
+	for ref, err := range r.Refs(ctx, "") {
+		if err != nil && ref.Name == "" {
+			return nil, err
+		} else if err != nil {
+			continue // A broken ref vouches for nothing.
+		}
+		known = append(known, cmp.Or(ref.Peeled, ref.ID))
+		delete(unseen, ref.ID)
+		if delete(unseen, ref.Peeled); len(unseen) == 0 {
+			return edge, nil
+		}
+	}
+	return known, nil
+}

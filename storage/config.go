@@ -1,0 +1,187 @@
+package storage
+
+import (
+	"context"
+	"io/fs"
+	"iter"
+	"os"
+	"path/filepath"
+	"slices"
+	"strings"
+	"time"
+
+	"github.com/gitkeel/gitkeel/internal/config"
+	"github.com/gitkeel/gitkeel/internal/lockfile"
+	"github.com/gitkeel/gitkeel/internal/vfs"
+)
+
+// lockWait is how long to wait for another writer of the config or shallow file.
+const lockWait = time.Second
+
+// Config is a repository's configuration at one moment. A key is
+// "section.name" or "section.subsection.name", and only the subsection is
+// case-sensitive.
+type Config struct {
+	config *config.Config
+	stamps map[string]fs.FileInfo // Of each file read; nil for one that was absent.
+}
+
+// Get returns the last value of a key.
+func (c *Config) Get(key string) (string, bool) { return c.config.Get(key) }
+
+// All returns every value of a key, in order.
+func (c *Config) All(key string) []string { return c.config.All(key) }
+
+// Bool returns a key's value as git reads a boolean, or unset if it has none.
+func (c *Config) Bool(key string, unset bool) (bool, error) { return c.config.Bool(key, unset) }
+
+// Int returns a key's value as git reads a number, or unset if it has none.
+func (c *Config) Int(key string, unset int64) (int64, error) { return c.config.Int(key, unset) }
+
+// Subsections returns those of a section, in order of first appearance.
+func (c *Config) Subsections(section string) []string { return c.config.Subsections(section) }
+
+// Entries yields every key and value in order, with section and name in lower case.
+func (c *Config) Entries() iter.Seq2[string, string] {
+	return func(yield func(string, string) bool) {
+		for _, e := range c.config.Entries {
+			if !yield(e.Key, e.Value) {
+				return
+			}
+		}
+	}
+}
+
+// Config returns the present configuration. It reads the files again only if
+// one has changed.
+func (r *Repository) Config(ctx context.Context) (*Config, error) {
+	if c := r.config.Load(); c != nil && c.current(r.fs) {
+		return c, nil
+	}
+	c, err := r.loadConfig(ctx)
+	if err == nil {
+		r.config.Store(c)
+	}
+	return c, err
+}
+
+func (c *Config) current(fsys vfs.FS) bool {
+	for name, then := range c.stamps {
+		if now, err := fsys.Stat(name); err != nil && (then != nil || !vfs.Absent(err)) || err == nil && !vfs.Unchanged(then, now) {
+			return false
+		}
+	}
+	return true
+}
+
+func (r *Repository) loadConfig(ctx context.Context) (*Config, error) {
+	own, err := r.parseConfig(r.path("config"))
+	if err != nil {
+		return nil, err
+	}
+	files := []string{r.path("config")}
+	if path, err := r.workTreeConfig(own); err != nil {
+		return nil, err
+	} else if path != "" {
+		files = append(files, path)
+	}
+	env := config.Env{GitDir: r.layout.GitDir, Branch: r.configBranch(ctx), RemoteURLs: own.RemoteURLs()}
+	env.Home, _ = os.UserHomeDir()
+	if r.opts.UserConfig {
+		files = slices.Concat(config.UserFiles(), files)
+	}
+	fsys := stamping{r.fs, map[string]fs.FileInfo{}}
+	c, err := config.LoadAll(fsys, files, env, r.opts.Config)
+	return &Config{config: c, stamps: fsys.stamps}, err
+}
+
+// configBranch returns the branch that an includeIf condition sees.
+func (r *Repository) configBranch(ctx context.Context) string {
+	var target string
+	if r.refs != nil {
+		head, _ := r.refs.Get(ctx, "HEAD")
+		target = head.Target
+	} else if data, err := vfs.ReadFile(r.fs, filepath.Join(r.layout.GitDir, "HEAD")); err == nil {
+		target = strings.TrimSpace(strings.TrimPrefix(string(data), "ref:"))
+	}
+	if branch, ok := strings.CutPrefix(target, "refs/heads/"); ok {
+		return branch
+	}
+	return ""
+}
+
+// stamping notes which version of each file is opened through it.
+type stamping struct {
+	vfs.FS
+	stamps map[string]fs.FileInfo
+}
+
+func (s stamping) OpenFile(name string, flag int, perm fs.FileMode) (vfs.File, error) {
+	s.stamps[name] = nil
+	f, err := s.FS.OpenFile(name, flag, perm)
+	if err == nil {
+		s.stamps[name], _ = f.Stat() // Without a stamp it counts as changed.
+	}
+	return f, err
+}
+
+// ConfigEdit is a change in the making to the repository's own config file. If
+// one of its calls is invalid, [Repository.EditConfig] reports that.
+type ConfigEdit struct {
+	name string
+	data []byte
+	err  error
+}
+
+// Get returns the last value of a key in the file, as edited so far.
+func (e *ConfigEdit) Get(key string) (string, bool) {
+	c, _ := config.Parse(e.name, e.data)
+	return c.Get(key)
+}
+
+// Set makes value the only one for key.
+func (e *ConfigEdit) Set(key, value string) { e.apply(config.Set(e.data, key, value)) }
+
+// Add gives key one more value.
+func (e *ConfigEdit) Add(key, value string) { e.apply(config.Add(e.data, key, value)) }
+
+// Unset removes every value of key.
+func (e *ConfigEdit) Unset(key string) { e.apply(config.Unset(e.data, key)) }
+
+func (e *ConfigEdit) apply(data []byte, err error) {
+	if e.err == nil {
+		e.data, e.err = data, err
+	}
+}
+
+// EditConfig calls edit under git's lock on the config file, and saves all of
+// its changes or none. The rest of the file stays byte for byte.
+func (r *Repository) EditConfig(ctx context.Context, edit func(*ConfigEdit) error) error {
+	if err := r.writable(); err != nil {
+		return err
+	}
+	path := r.path("config")
+	if target, err := r.fs.RealPath(path); err == nil {
+		path = target // A linked file stays linked.
+	}
+	lock, err := lockfile.Acquire(ctx, r.fs, path, lockWait)
+	if err != nil {
+		return err
+	}
+	defer lock.Release()
+	before, err := vfs.ReadFile(r.fs, path)
+	if err != nil && !vfs.Absent(err) {
+		return err
+	}
+	if _, err := config.Parse(path, before); err != nil {
+		return err
+	}
+	e := &ConfigEdit{name: path, data: before}
+	if err := edit(e); err != nil {
+		return err
+	} else if e.err != nil || string(e.data) == string(before) {
+		return e.err
+	}
+	defer r.config.Store(nil)
+	return lock.Commit(e.data)
+}

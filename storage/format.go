@@ -1,0 +1,133 @@
+package storage
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"path/filepath"
+	"strings"
+
+	"github.com/gitkeel/gitkeel/internal/config"
+	"github.com/gitkeel/gitkeel/internal/vfs"
+	"github.com/gitkeel/gitkeel/object"
+	"github.com/gitkeel/gitkeel/refs"
+)
+
+// The values of extensions.refStorage. The last is ours: see Options.Refs.
+const (
+	refsInFiles   = "files"
+	refsInTables  = "reftable"
+	refsElsewhere = "external"
+)
+
+// openFormat learns from the config what kind of repository this is, and opens
+// its refs. Like git, it believes only the repository's own file about that.
+func (r *Repository) openFormat(ctx context.Context) error {
+	own, err := r.parseConfig(r.path("config"))
+	if err != nil {
+		return err
+	}
+	if err := checkExtensions(own); err != nil {
+		return err
+	}
+	if name, ok := own.Get("extensions.objectFormat"); ok {
+		if r.format, err = object.ParseFormat(name); err != nil {
+			return err
+		}
+	}
+	if err := r.settleWorkTree(own); err != nil {
+		return err
+	}
+	c, err := r.Config(ctx)
+	if err != nil {
+		return err
+	}
+	kind, _ := own.Get("extensions.refStorage")
+	r.refs, err = r.openRefs(ctx, kind, r.reflogPolicy(c))
+	return err
+}
+
+// parseConfig reads one file, if it exists, without its includes.
+func (s *shared) parseConfig(path string) (*config.Config, error) {
+	data, err := vfs.ReadFile(s.fs, path)
+	if err != nil && !vfs.Absent(err) {
+		return nil, err
+	}
+	return config.Parse(path, data)
+}
+
+func checkExtensions(c *config.Config) error {
+	version, err := c.Int("core.repositoryFormatVersion", 0)
+	if err != nil {
+		return err
+	} else if version > 1 {
+		return fmt.Errorf("repository format version %d is not supported", version)
+	}
+	for _, e := range c.Entries {
+		switch name, ok := strings.CutPrefix(e.Key, "extensions."); {
+		case !ok, name == "noop", name == "preciousobjects", name == "partialclone", name == "worktreeconfig":
+		case name == "objectformat", name == "refstorage", name == "noop-v1", name == "relativeworktrees":
+			if version == 0 {
+				return fmt.Errorf("extension %s needs core.repositoryFormatVersion 1", name)
+			}
+		case version == 1:
+			return fmt.Errorf("the repository needs the unknown extension %s", name)
+		}
+	}
+	return nil
+}
+
+// workTreeConfig returns the path of this work tree's own config, or "".
+func (s *shared) workTreeConfig(own *config.Config) (string, error) {
+	if on, err := own.Bool("extensions.worktreeConfig", false); !on || err != nil {
+		return "", err
+	}
+	return filepath.Join(s.layout.GitDir, "config.worktree"), nil
+}
+
+// settleWorkTree applies core.bare and core.worktree. In the shared file they
+// speak of the main work tree only.
+func (r *Repository) settleWorkTree(c *config.Config) error {
+	path, err := r.workTreeConfig(c)
+	if r.layout.GitDir != r.layout.CommonDir {
+		c = nil
+	}
+	if path != "" {
+		var extra *config.Config
+		extra, err = r.parseConfig(path)
+		c = config.Merge(c, extra)
+	}
+	bare, badBool := c.Bool("core.bare", false)
+	if dir, ok := c.Get("core.worktree"); bare {
+		r.layout.WorkTree = ""
+	} else if ok && filepath.IsAbs(dir) {
+		r.layout.WorkTree = filepath.Clean(dir)
+	} else if ok {
+		r.layout.WorkTree = filepath.Join(r.layout.GitDir, dir)
+	}
+	return errors.Join(err, badBool)
+}
+
+func (r *Repository) reflogPolicy(c *Config) refs.ReflogPolicy {
+	const key = "core.logAllRefUpdates"
+	if value, _ := c.Get(key); strings.EqualFold(value, "always") {
+		return refs.ReflogAll
+	} else if on, err := c.Bool(key, r.layout.WorkTree != ""); on || err != nil {
+		return refs.ReflogBranches
+	}
+	return refs.ReflogExisting
+}
+
+func (s *shared) openRefs(ctx context.Context, kind string, reflog refs.ReflogPolicy) (refs.Store, error) {
+	switch {
+	case s.opts.Refs != nil && kind == refsElsewhere:
+		return s.opts.Refs, nil
+	case s.opts.Refs != nil:
+		return nil, fmt.Errorf("its refs are in its directory: to use Options.Refs, copy them and set extensions.refStorage to %q", refsElsewhere)
+	case kind == refsElsewhere:
+		return nil, errors.New("its refs are in a store that the program must supply as Options.Refs")
+	case kind == refsInFiles || kind == "":
+		return refs.OpenFiles(ctx, s.layout.GitDir, s.format, &refs.FilesOptions{CommonDir: s.layout.CommonDir, Reflog: reflog})
+	}
+	return nil, fmt.Errorf("unknown ref format %q: want %s or %s", kind, refsInFiles, refsInTables)
+}

@@ -1,0 +1,127 @@
+package storage
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"io"
+	"io/fs"
+	"path/filepath"
+
+	"github.com/gitkeel/gitkeel/internal/lockfile"
+	"github.com/gitkeel/gitkeel/internal/vfs"
+	"github.com/gitkeel/gitkeel/object"
+	"github.com/gitkeel/gitkeel/refs"
+	"github.com/gitkeel/gitkeel/storage/internal/layout"
+)
+
+// InitOptions say what kind of repository to make, and how to open it.
+type InitOptions struct {
+	Options
+
+	Bare      bool
+	Branch    string // What HEAD names. The default is "main".
+	Format    object.Format
+	RefFormat string // "files", the default, or "reftable".
+}
+
+// Init makes a repository at path, with any missing parents, and opens it. If
+// there is one already, the error matches [fs.ErrExist]. An Init that was cut
+// short leaves no repository, and can be run again.
+func Init(ctx context.Context, path string, opts *InitOptions) (*Repository, error) {
+	o, dir := *cmp.Or(opts, &InitOptions{}), path
+	if !o.Bare {
+		dir = filepath.Join(path, ".git")
+	}
+	if o.Refs != nil {
+		o.RefFormat = refsElsewhere
+	} else if o.RefFormat = cmp.Or(o.RefFormat, refsInFiles); o.RefFormat != refsInFiles && o.RefFormat != refsInTables {
+		return nil, fmt.Errorf("unknown ref format %q: want %s or %s", o.RefFormat, refsInFiles, refsInTables)
+	}
+	s := &shared{opts: o.Options, fs: vfs.From(ctx), format: o.Format, layout: layout.Layout{GitDir: dir, CommonDir: dir}}
+	if err := s.create(ctx, path, &o); err != nil {
+		return nil, fmt.Errorf("init %s: %w", path, err)
+	}
+	return Open(ctx, path, &o.Options)
+}
+
+// InitMemory makes a bare repository that lives in memory. It can do all that
+// one on disk can, which suits tests.
+func InitMemory(ctx context.Context, opts *InitOptions) (*Repository, error) {
+	o := *cmp.Or(opts, &InitOptions{})
+	o.Bare = true
+	return Init(vfs.With(ctx, vfs.NewMem()), "memory.git", &o)
+}
+
+func (s *shared) create(ctx context.Context, path string, o *InitOptions) error {
+	head := "refs/heads/" + cmp.Or(o.Branch, "main")
+	if err := errors.Join(refs.CheckName(head), s.vacant(path)); err != nil {
+		return err
+	}
+	if err := vfs.MkdirAll(s.fs, s.path()); err != nil {
+		return err
+	}
+	lock, err := lockfile.Acquire(ctx, s.fs, s.path("config"), lockWait)
+	if err != nil {
+		return err
+	}
+	defer lock.Release()
+	if err := s.vacant(path); err != nil {
+		return err
+	}
+	if err := lockfile.Replace(s.fs, s.path("config"), lockfile.Bytes(initialConfig(o))); err != nil {
+		return err
+	}
+	if err := s.createRefs(ctx, o.RefFormat, head); err != nil {
+		return err
+	}
+	// Last, because "objects" is what makes the directory a repository.
+	return errors.Join(vfs.MkdirAll(s.fs, s.path("objects", "pack")), vfs.MkdirAll(s.fs, s.path("objects", "info")))
+}
+
+func (s *shared) vacant(path string) error {
+	if _, err := layout.Find(s.fs, path); err == nil {
+		return fmt.Errorf("a repository is there: %w", fs.ErrExist)
+	} else if !errors.Is(err, ErrNotRepository) {
+		return err
+	}
+	return nil
+}
+
+func initialConfig(o *InitOptions) []byte {
+	var extensions string
+	if o.Format != object.SHA1 {
+		extensions += "\tobjectformat = " + o.Format.String() + "\n"
+	}
+	if o.RefFormat != refsInFiles {
+		extensions += "\trefstorage = " + o.RefFormat + "\n"
+	}
+	version := 0
+	if extensions != "" {
+		version, extensions = 1, "[extensions]\n"+extensions
+	}
+	return fmt.Appendf(nil, "[core]\n\trepositoryformatversion = %d\n\tfilemode = %t\n\tbare = %t\n%s",
+		version, filepath.Separator == '/', o.Bare, extensions)
+}
+
+func (s *shared) createRefs(ctx context.Context, kind, head string) error {
+	switch kind {
+	case refsInFiles:
+		return errors.Join(vfs.MkdirAll(s.fs, s.path("refs", "heads")), vfs.MkdirAll(s.fs, s.path("refs", "tags")),
+			vfs.WriteFile(s.fs, s.path("HEAD"), []byte("ref: "+head+"\n"), 0o666))
+	default:
+		// Placeholders, so that git sees a repository, and refuses it by name.
+		if err := errors.Join(vfs.MkdirAll(s.fs, s.path("refs")), vfs.WriteFile(s.fs, s.path("HEAD"), []byte("ref: refs/heads/.invalid\n"), 0o666)); err != nil {
+			return err
+		}
+	}
+	store, err := s.openRefs(ctx, kind, refs.ReflogExisting)
+	if err != nil {
+		return err
+	}
+	if c, ok := store.(io.Closer); ok && s.opts.Refs == nil {
+		defer c.Close()
+	}
+	return store.Apply(ctx, refs.Transaction{Updates: []refs.Update{{Name: "HEAD", Target: head, Force: true}}})
+}

@@ -1,0 +1,127 @@
+// Package layout finds the directories of a repository.
+package layout
+
+import (
+	"errors"
+	"fmt"
+	"io/fs"
+	"path/filepath"
+	"strings"
+
+	"github.com/gitkeel/gitkeel/internal/vfs"
+)
+
+// ErrNotRepository means that there is no repository at a path.
+var ErrNotRepository = errors.New("not a git repository")
+
+// Layout holds absolute paths without symbolic links.
+type Layout struct {
+	GitDir    string // Has HEAD.
+	CommonDir string // Has objects, refs and config. Not GitDir in a linked work tree.
+	WorkTree  string // As the directories suggest; the config has the last word.
+}
+
+// Find returns the repository that path is, or is the work tree of.
+func Find(fsys vfs.FS, path string) (Layout, error) {
+	dir, err := fsys.RealPath(path)
+	if vfs.Absent(err) {
+		return Layout{}, fmt.Errorf("%s: %w", path, ErrNotRepository)
+	} else if err != nil {
+		return Layout{}, err
+	}
+	dotGit := filepath.Join(dir, ".git")
+	info, err := fsys.Stat(dotGit)
+	if err == nil && !info.IsDir() {
+		dotGit, err = follow(fsys, dotGit, "gitdir: ")
+		if err != nil {
+			return Layout{}, fmt.Errorf("%s: broken .git file: %v", dir, err)
+		}
+	} else if err == nil {
+		dotGit, err = fsys.RealPath(dotGit)
+	}
+	if err == nil {
+		if l, err := At(fsys, dotGit); !errors.Is(err, ErrNotRepository) {
+			l.WorkTree = dir
+			return l, err
+		}
+	} else if !vfs.Absent(err) {
+		return Layout{}, err
+	}
+	return At(fsys, dir)
+}
+
+// At returns the repository whose git directory is dir.
+func At(fsys vfs.FS, dir string) (Layout, error) {
+	l := Layout{GitDir: dir, CommonDir: dir}
+	if common, err := follow(fsys, filepath.Join(dir, "commondir"), ""); err == nil {
+		l.CommonDir = common
+		if dotGit, err := follow(fsys, filepath.Join(dir, "gitdir"), ""); err == nil {
+			l.WorkTree = filepath.Dir(dotGit)
+		}
+	} else if !vfs.Absent(err) {
+		return Layout{}, err
+	} else if filepath.Base(dir) == ".git" {
+		l.WorkTree = filepath.Dir(dir)
+	}
+	for _, part := range []struct {
+		stat func(string) (fs.FileInfo, error)
+		path string
+		dir  bool
+	}{
+		{fsys.Lstat, filepath.Join(dir, "HEAD"), false},
+		{fsys.Stat, filepath.Join(l.CommonDir, "objects"), true},
+		{fsys.Stat, filepath.Join(l.CommonDir, "refs"), true},
+	} {
+		if info, err := part.stat(part.path); vfs.Absent(err) || err == nil && info.IsDir() != part.dir {
+			return Layout{}, fmt.Errorf("%s: %w", dir, ErrNotRepository)
+		} else if err != nil {
+			return Layout{}, err
+		}
+	}
+	return l, nil
+}
+
+// follow reads a file that holds a prefix and a path relative to itself.
+func follow(fsys vfs.FS, file, prefix string) (string, error) {
+	data, err := vfs.ReadFile(fsys, file)
+	if err != nil {
+		return "", err
+	}
+	path, ok := strings.CutPrefix(strings.TrimRight(string(data), "\r\n"), prefix)
+	if !ok || path == "" {
+		return "", fmt.Errorf("%s does not hold %q and a path", file, prefix)
+	}
+	if !filepath.IsAbs(path) {
+		path = filepath.Dir(file) + string(filepath.Separator) + path
+	}
+	return fsys.RealPath(path)
+}
+
+// All returns the repository's main git directory and then each linked work tree's.
+func (l Layout) All(fsys vfs.FS) ([]string, error) {
+	dirs, parent := []string{l.CommonDir}, filepath.Join(l.CommonDir, "worktrees")
+	entries, err := fsys.ReadDir(parent)
+	if err != nil && !vfs.Absent(err) {
+		return nil, err
+	}
+	for _, e := range entries {
+		if e.IsDir() {
+			dirs = append(dirs, filepath.Join(parent, e.Name()))
+		}
+	}
+	return dirs, nil
+}
+
+// Owned reports whether the current user owns everything that could name a
+// command to run.
+func (l Layout) Owned(fsys vfs.FS) bool {
+	for _, path := range []string{l.GitDir, l.CommonDir, l.WorkTree, filepath.Join(l.CommonDir, "config")} {
+		if path == "" {
+			continue
+		}
+		if info, err := fsys.Stat(path); err == nil && !owned(path, info) || err != nil && !vfs.Absent(err) {
+			return false
+		}
+	}
+	return true
+}

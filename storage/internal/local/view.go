@@ -1,0 +1,105 @@
+package local
+
+import (
+	"context"
+	"sync/atomic"
+
+	"github.com/gitkeel/gitkeel/loose"
+	"github.com/gitkeel/gitkeel/object"
+	"github.com/gitkeel/gitkeel/pack"
+)
+
+// Pack is an open pack as one scan saw it.
+type Pack struct {
+	*handle
+	Own   bool                     // It is the repository's, not an alternate's or an overlay's.
+	Files map[string]pack.FileInfo // By extension, such as ".keep".
+}
+
+// handle is what the Packs of successive scans share.
+type handle struct {
+	*pack.Pack
+	Home pack.Store
+	refs atomic.Int64
+}
+
+// Has reports whether the pack has a file with the extension, such as ".keep".
+func (p *Pack) Has(ext string) bool { return p.Files[ext].Name != "" }
+
+func (s *Store) openPack(ctx context.Context, home pack.Store, name string) (*Pack, error) {
+	opened, err := pack.Open(ctx, home, name, s.Format, &pack.Options{Cache: s.Cache})
+	if err != nil {
+		return nil, err
+	}
+	h := &handle{Pack: opened, Home: home}
+	h.refs.Store(1)
+	return &Pack{handle: h}, nil
+}
+
+func (h *handle) release() {
+	if h.refs.Add(-1) == 0 {
+		_ = h.Close() // Nothing was written, so nothing can be lost.
+	}
+}
+
+func releaseAll(packs []*Pack) {
+	for _, p := range packs {
+		p.release()
+	}
+}
+
+// View is a fixed set of open packs, and the loose objects.
+type View struct {
+	Packs  []*Pack        // In lookup order.
+	Loose  []*loose.Store // The repository's own first.
+	Base   *View          // In an overlay, the View whose Packs these start with.
+	Damage error          // Why some pack is left out. With it, a miss proves nothing.
+
+	store *Store
+	refs  atomic.Int64
+}
+
+func newView(s *Store, packs []*Pack) *View {
+	for _, p := range packs {
+		p.refs.Add(1)
+	}
+	v := &View{Packs: packs, store: s}
+	v.refs.Store(1)
+	return v
+}
+
+// acquire takes a reference, unless the last one is gone.
+func (v *View) acquire() bool {
+	for n := v.refs.Load(); n > 0; n = v.refs.Load() {
+		if v.refs.CompareAndSwap(n, n+1) {
+			return true
+		}
+	}
+	return false
+}
+
+// Release ends the caller's use of the View and its packs.
+func (v *View) Release() {
+	if v.refs.Add(-1) == 0 {
+		releaseAll(v.Packs)
+		if v.Base != nil {
+			v.Base.Release()
+		}
+	}
+}
+
+// Format returns the format of the objects.
+func (v *View) Format() object.Format { return v.store.Format }
+
+// Find returns the first pack that has id, and its position there. The caller
+// holds a vfs.Guard.
+func (v *View) Find(id object.ID) (packNo, pos int, ok bool) { return v.findFrom(0, id) }
+
+func (v *View) findFrom(first int, id object.ID) (packNo, pos int, ok bool) {
+	for i := first; i < len(v.Packs); i++ {
+		if pos, ok := v.Packs[i].Index().Find(id); ok {
+			return i, pos, true
+		}
+	}
+	return 0, 0, false
+}

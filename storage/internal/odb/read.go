@@ -1,0 +1,202 @@
+package odb
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"io"
+	"sync"
+	"sync/atomic"
+
+	"github.com/gitkeel/gitkeel/object"
+	"github.com/gitkeel/gitkeel/storage/internal/spool"
+)
+
+// flight is one download, shared by all who ask for the object meanwhile.
+type flight struct {
+	done  chan struct{}
+	users atomic.Int64
+
+	// The outcome. With neither an error nor a spool, those who waited start
+	// again, and should find the object cached.
+	err   error
+	info  object.Info
+	spool *spool.Spool
+	local bool // It is in the regular store.
+}
+
+// Read opens an object from a bounded cache or the first ODB that has a good
+// copy, and caches it as that ODB's policy says. The error matches
+// object.ErrNotFound only if every ODB answered.
+func (c *Chain) Read(ctx context.Context, id object.ID) (*object.Reader, error) {
+	return c.read(ctx, c.ODBs, id)
+}
+
+// Peek is Read, but adds nothing to any cache.
+func (c *Chain) Peek(ctx context.Context, id object.ID) (*object.Reader, error) {
+	if r := c.Cached(id); r != nil {
+		return r, nil
+	}
+	return first(c.ODBs, id, func(o *ODB) (*object.Reader, error) { return o.Get(ctx, id) })
+}
+
+// Cached opens an object from a bounded cache, or returns nil.
+func (c *Chain) Cached(id object.ID) *object.Reader {
+	for _, o := range c.ODBs {
+		if o.Cache != nil {
+			if r := o.Cache.Get(id); r != nil {
+				return r
+			}
+		}
+	}
+	return nil
+}
+
+func first(odbs []*ODB, id object.ID, get func(*ODB) (*object.Reader, error)) (*object.Reader, error) {
+	var failure error
+	for _, o := range odbs {
+		r, err := get(o)
+		if err == nil {
+			return r, nil
+		} else if !errors.Is(err, object.ErrNotFound) {
+			failure = cmp.Or(failure, err)
+		}
+	}
+	return nil, cmp.Or[error](failure, &object.NotFoundError{ID: id})
+}
+
+func (c *Chain) read(ctx context.Context, odbs []*ODB, id object.ID) (*object.Reader, error) {
+	for {
+		if r := c.Cached(id); r != nil {
+			return r, nil
+		}
+		f, leader := c.join(id)
+		if leader {
+			r, err := first(odbs, id, func(o *ODB) (*object.Reader, error) { return c.fetch(ctx, o, id, f) })
+			if ctx.Err() == nil && len(odbs) == len(c.ODBs) {
+				f.err = err // Otherwise it says nothing about the others' requests.
+			}
+			c.land(id, f)
+			close(f.done)
+			f.leave()
+			return r, err
+		}
+		if r, err := c.await(ctx, id, f); r != nil || err != nil {
+			return r, err
+		}
+	}
+}
+
+func (c *Chain) join(id object.ID) (f *flight, leader bool) {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	f = c.flights[id]
+	if leader = f == nil; leader {
+		f = &flight{done: make(chan struct{})}
+		c.flights[id] = f
+	}
+	f.users.Add(1)
+	return f, leader
+}
+
+// land closes a flight to newcomers.
+func (c *Chain) land(id object.ID, f *flight) {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	if c.flights[id] == f {
+		delete(c.flights, id)
+	}
+}
+
+func (c *Chain) await(ctx context.Context, id object.ID, f *flight) (*object.Reader, error) {
+	defer f.leave()
+	select {
+	case <-ctx.Done():
+		return nil, ctx.Err()
+	case <-f.done:
+	}
+	switch {
+	case f.spool != nil:
+		return f.open(), nil
+	case f.local:
+		return c.env.Loose.Read(ctx, id)
+	}
+	return nil, f.err
+}
+
+// fetch downloads an object into its cache and opens it there.
+func (c *Chain) fetch(ctx context.Context, o *ODB, id object.ID, f *flight) (*object.Reader, error) {
+	if r := c.justCached(ctx, o, id); r != nil {
+		return r, nil
+	}
+	r, err := o.Get(ctx, id)
+	if err != nil {
+		return nil, err
+	}
+	switch {
+	case o.CacheSize == KeepLocal:
+		_, err = c.env.Loose.Write(ctx, r.Type, r.Size, r)
+	case o.Cache != nil && o.Cache.Fits(r.Size):
+		err = o.Cache.Put(ctx, r.Info, r)
+	default:
+		return c.share(r, f)
+	}
+	_ = r.Close()
+	if _, bad := errors.AsType[*downloadError](err); bad || ctx.Err() != nil {
+		return nil, cmp.Or(err, ctx.Err())
+	} else if err != nil {
+		c.env.Logger.WarnContext(ctx, "cannot cache an object", "odb", o.Name, "object", id, "error", err)
+	} else if r := c.justCached(ctx, o, id); r != nil {
+		f.local = o.CacheSize == KeepLocal
+		return r, nil
+	}
+	return o.Get(ctx, id) // A full or read-only disk does not stop a read.
+}
+
+// justCached opens the copy that a flight, perhaps the one before ours, left.
+func (c *Chain) justCached(ctx context.Context, o *ODB, id object.ID) *object.Reader {
+	if o.Cache != nil {
+		return o.Cache.Get(id)
+	} else if o.CacheSize == KeepLocal {
+		if r, err := c.env.Loose.Read(ctx, id); err == nil {
+			return r
+		}
+	}
+	return nil
+}
+
+// share serves an object that no cache takes. A large one streams straight to
+// a lone reader; otherwise it is held until its readers are done.
+func (c *Chain) share(r *object.Reader, f *flight) (*object.Reader, error) {
+	if r.Size > spool.InMemory && f.users.Load() == 1 {
+		return r, nil
+	}
+	defer r.Close()
+	s, err := spool.Fill(c.env.FS, c.env.TempDir, r)
+	if err != nil {
+		return nil, err
+	}
+	f.info, f.spool = r.Info, s
+	return f.open(), nil
+}
+
+func (f *flight) open() *object.Reader {
+	f.users.Add(1)
+	return &object.Reader{Info: f.info, ReadCloser: shared{f.spool.Reader(), sync.OnceFunc(f.leave)}}
+}
+
+func (f *flight) leave() {
+	if f.users.Add(-1) == 0 && f.spool != nil {
+		f.spool.Close()
+	}
+}
+
+type shared struct {
+	io.Reader
+	leave func()
+}
+
+func (s shared) Close() error {
+	s.leave()
+	return nil
+}

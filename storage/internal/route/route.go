@@ -1,0 +1,200 @@
+// Package route finds the "odb" attribute of the blobs in many related trees,
+// at a cost that follows what differs between them.
+package route
+
+import (
+	"context"
+	"fmt"
+	"path"
+
+	"github.com/gitkeel/gitkeel/attributes"
+	"github.com/gitkeel/gitkeel/object"
+	"github.com/gitkeel/gitkeel/storage/internal/local"
+)
+
+const (
+	// Attribute names a path's ODB.
+	Attribute = "odb"
+
+	// AttributesFile is never routed, so that routing needs no download.
+	AttributesFile = ".gitattributes"
+
+	// Crafted trees could make a walk endless. Blobs that lie past these
+	// bounds are not reported, and so stay in the repository.
+	maxPath     = 4096 // Bytes in a directory's path.
+	maxRuleSets = 256  // Different sets of rules that one tree is walked under.
+)
+
+// Files loads .gitattributes blobs, each once. It is not safe for concurrent use.
+type Files struct {
+	// Read returns nil for a blob that is not to be had.
+	Read func(ctx context.Context, id object.ID) (*object.Reader, error)
+
+	parsed map[object.ID]*attributes.File
+}
+
+// Load parses a blob. The directory is for warnings. The zero id gives nil.
+func (f *Files) Load(ctx context.Context, dir string, id object.ID) (*attributes.File, error) {
+	if file, ok := f.parsed[id]; ok || id.IsZero() {
+		return file, nil
+	}
+	r, err := f.Read(ctx, id)
+	if r == nil {
+		return nil, err
+	} else if r.Size >= attributes.MaxFileSize {
+		return nil, r.Close()
+	}
+	data, err := local.ReadAll(r)
+	if err != nil {
+		return nil, err
+	}
+	if f.parsed == nil {
+		f.parsed = map[object.ID]*attributes.File{}
+	}
+	f.parsed[id] = attributes.Parse(path.Join(dir, AttributesFile), data)
+	return f.parsed[id], nil
+}
+
+// Walker reports blobs with their attribute. It is not safe for concurrent use.
+type Walker struct {
+	Format  object.Format
+	Options *attributes.Options
+	Files   Files
+
+	// Tree returns a tree's content, or nil if the walk need not enter it.
+	Tree func(ctx context.Context, id object.ID) ([]byte, error)
+
+	// Found is called at least once for each blob and attribute it has
+	// somewhere. Symbolic links and attributes files are left out.
+	Found func(id object.ID, attr attributes.Attr) error
+
+	// Override, if set, returns another .gitattributes for a directory, which is
+	// "" or ends in a slash. Where these say something of a path, they win.
+	Override func(ctx context.Context, dir string) (*attributes.File, error)
+
+	trees  map[object.ID]*tree
+	seen   map[visit]bool
+	latest map[string]walked // By directory.
+}
+
+type tree struct {
+	rules  object.ID
+	visits int
+}
+
+// rules are those in force in a directory: the trees' own, and the override.
+type rules struct{ own, override *attributes.Dir }
+
+type rulesKey [2]attributes.Key
+
+func (r rules) key() rulesKey {
+	if r.override == nil {
+		return rulesKey{r.own.Key()}
+	}
+	return rulesKey{r.own.Key(), r.override.Key()}
+}
+
+func (r rules) get(name string) attributes.Attr {
+	if r.override != nil {
+		if attr := r.override.Get(name, Attribute); attr.State != attributes.Unspecified {
+			return attr
+		}
+	}
+	return r.own.Get(name, Attribute)
+}
+
+type visit struct {
+	tree object.ID
+	key  rulesKey
+}
+
+type walked struct {
+	key     rulesKey
+	content []byte
+}
+
+// Walk reports what is new in one more root tree.
+func (w *Walker) Walk(ctx context.Context, root object.ID) error {
+	if w.trees == nil {
+		w.trees, w.seen, w.latest = map[object.ID]*tree{}, map[visit]bool{}, map[string]walked{}
+	}
+	return w.walk(ctx, root, rules{}, "")
+}
+
+func (w *Walker) walk(ctx context.Context, id object.ID, parent rules, dir string) (err error) {
+	if len(dir) > maxPath {
+		return nil
+	}
+	var content []byte
+	t := w.trees[id]
+	if t == nil {
+		if content, err = w.Tree(ctx, id); content == nil || err != nil {
+			return err
+		}
+		t = &tree{rules: w.rulesOf(content)}
+		w.trees[id] = t
+	}
+	here, err := w.enter(ctx, t, parent, dir)
+	if err != nil {
+		return err
+	}
+	v := visit{id, here.key()}
+	if w.seen[v] || t.visits == maxRuleSets || ctx.Err() != nil {
+		return ctx.Err()
+	}
+	w.seen[v] = true
+	if t.visits++; content == nil {
+		if content, err = w.Tree(ctx, id); err != nil {
+			return err
+		}
+	}
+	// What the last tree here had too, under the same rules, has been reported.
+	var before []byte
+	if last := w.latest[dir]; last.key == v.key {
+		before = last.content
+	}
+	s := object.ScanTreeChanges(w.Format, content, before)
+	for err == nil && s.Next() {
+		switch name := string(s.Name()); {
+		case s.Mode() == object.ModeDir:
+			err = w.walk(ctx, s.ID(), here, dir+name+"/")
+		case Regular(s.Mode()) && name != AttributesFile:
+			err = w.Found(s.ID(), here.get(name))
+		}
+	}
+	w.latest[dir] = walked{v.key, content}
+	if err == nil && s.Err() != nil {
+		err = fmt.Errorf("tree %s: %w", id, s.Err())
+	}
+	return err
+}
+
+func (w *Walker) enter(ctx context.Context, t *tree, parent rules, dir string) (here rules, err error) {
+	file, err := w.Files.Load(ctx, dir, t.rules)
+	if here.own = Enter(parent.own, dir, file, w.Options); err == nil && w.Override != nil {
+		file, err = w.Override(ctx, dir)
+		here.override = Enter(parent.override, dir, file, w.Options)
+	}
+	return here, err
+}
+
+// Enter returns the rules in dir, which is the top if parent is nil.
+func Enter(parent *attributes.Dir, dir string, file *attributes.File, opts *attributes.Options) *attributes.Dir {
+	if parent == nil {
+		return attributes.New(file, opts)
+	}
+	return parent.Enter(path.Base(dir), file)
+}
+
+// rulesOf returns the id of a tree's attributes file, or zero.
+func (w *Walker) rulesOf(content []byte) object.ID {
+	for s := object.ScanTree(w.Format, content); s.Next() && string(s.Name()) <= AttributesFile; {
+		if string(s.Name()) == AttributesFile && Regular(s.Mode()) {
+			return s.ID()
+		}
+	}
+	return object.ID{}
+}
+
+// Regular reports whether a mode is that of a file that can be routed.
+func Regular(m object.Mode) bool { return m == object.ModeFile || m == object.ModeExecutable }

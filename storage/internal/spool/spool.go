@@ -1,0 +1,51 @@
+// Package spool holds a stream so that it can be read again: in memory while
+// it is small, and in a temporary file beyond that.
+package spool
+
+import (
+	"bytes"
+	"io"
+
+	"github.com/gitkeel/gitkeel/internal/vfs"
+)
+
+// InMemory is the most that a Spool keeps without a file.
+const InMemory = 1 << 20
+
+// Spool is a stream that has been read to its end.
+type Spool struct {
+	fs   vfs.FS
+	file vfs.File
+	data io.ReaderAt
+	Size int64
+}
+
+// Fill reads r to its end. A file, if it needs one, goes in dir.
+func Fill(fsys vfs.FS, dir string, r io.Reader) (*Spool, error) {
+	var head bytes.Buffer
+	if n, err := io.CopyN(&head, r, InMemory+1); err == io.EOF {
+		return &Spool{data: bytes.NewReader(head.Bytes()), Size: n}, nil
+	} else if err != nil {
+		return nil, err
+	}
+	f, err := vfs.CreateTemp(fsys, dir, "tmp_spool_", 0o600)
+	if err != nil {
+		return nil, err
+	}
+	n, err := io.CopyBuffer(struct{ io.Writer }{f}, io.MultiReader(&head, r), make([]byte, 256<<10))
+	if err != nil {
+		vfs.Discard(fsys, f)
+		return nil, err
+	}
+	return &Spool{fs: fsys, file: f, data: f, Size: n}, nil
+}
+
+// Reader returns a new reader from the start. Several may be in use at once.
+func (s *Spool) Reader() io.Reader { return io.NewSectionReader(s.data, 0, s.Size) }
+
+// Close frees the Spool. Its readers must be done.
+func (s *Spool) Close() {
+	if s.file != nil {
+		vfs.Discard(s.fs, s.file)
+	}
+}

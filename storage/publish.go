@@ -1,0 +1,189 @@
+package storage
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"slices"
+	"strings"
+
+	"github.com/gitkeel/gitkeel/object"
+	"github.com/gitkeel/gitkeel/pack"
+	"github.com/gitkeel/gitkeel/refs"
+)
+
+// keepNote is the content of the .keep file that hides a new pack from gc
+// until its refs have moved. It lets gc tell a stale one from a user's.
+const keepNote = "gitkeel: being received\n"
+
+// CommitOptions adjust [Quarantine.Commit].
+type CommitOptions struct {
+	Atomic  bool   // One refused update refuses them all.
+	Message string // For reflogs.
+
+	// Shallow commits are added to the shallow file, and Unshallow removed.
+	Shallow, Unshallow []object.ID
+}
+
+// ErrAtomic refuses an update because another of the same atomic set was.
+var ErrAtomic = errors.New("atomic transaction failed")
+
+// Commit moves routed blobs to their ODBs, locks and compares the refs,
+// publishes the packs, and only then moves the refs. The new values must have
+// passed [Quarantine.Check]. It can be called once.
+//
+// refused has an entry for each update: nil if it was made, and otherwise why
+// not. If all are refused, no pack is published; with no updates, all are. A
+// failure that is no single ref's is returned as err.
+func (q *Quarantine) Commit(ctx context.Context, updates []refs.Update, opts *CommitOptions) (refused []error, err error) {
+	r, o := q.repo, cmp.Or(opts, &CommitOptions{})
+	ctx = r.withFS(ctx)
+	if err := r.writable(); err != nil {
+		return nil, err
+	}
+	b := &batch{repo: r, updates: slices.Clone(updates), refused: make([]error, len(updates)), atomic: o.Atomic}
+	for i := range b.updates {
+		if err := q.view.complete(ctx, &b.updates[i]); err != nil && !b.refuse(i, err) {
+			return nil, err
+		}
+	}
+	if len(updates) > 0 && len(b.pending()) == 0 {
+		return b.refused, nil
+	}
+	if err := q.route(ctx); err != nil {
+		return nil, err
+	}
+	p := &publisher{q: q, shallow: o.Shallow}
+	defer p.finish(ctx)
+	if len(updates) == 0 {
+		err = p.publish(ctx)
+	} else {
+		err = b.apply(ctx, refs.Transaction{Message: o.Message, Prepared: p.publish})
+	}
+	if err == nil && p.done {
+		err = r.editShallow(ctx, nil, o.Unshallow)
+	}
+	return b.refused, err
+}
+
+// publisher puts a quarantine's packs in place.
+type publisher struct {
+	q       *Quarantine
+	shallow []object.ID
+	keeps   []string
+	done    bool
+}
+
+func (p *publisher) publish(ctx context.Context) error {
+	if p.done {
+		return nil
+	}
+	r := p.q.repo
+	for _, in := range p.q.packs {
+		var extra []pack.Upload
+		if f, err := r.local.Home.Open(ctx, in.Name+".keep"); err == nil {
+			_ = f.Close() // Someone else keeps this very pack.
+		} else {
+			extra, p.keeps = append(extra, textFile(in.Name+".keep", keepNote)), append(p.keeps, in.Name+".keep")
+		}
+		if in.promisor {
+			extra = append(extra, textFile(in.Name+".promisor", ""))
+		}
+		if err := in.Publish(ctx, r.local.Home, extra...); err != nil {
+			return fmt.Errorf("publish %s: %w", in.Name, err)
+		}
+	}
+	p.done = true
+	return r.editShallow(ctx, p.shallow, nil)
+}
+
+func (p *publisher) finish(ctx context.Context) {
+	if len(p.keeps) == 0 {
+		return
+	}
+	r := p.q.repo
+	if err := r.local.Home.Retire(context.WithoutCancel(ctx), p.keeps); err != nil {
+		r.opts.Logger.WarnContext(ctx, "cannot remove a .keep file; gc will", "error", err)
+	}
+}
+
+func textFile(name, text string) pack.Upload {
+	return pack.Upload{Name: name, Content: strings.NewReader(text), Size: int64(len(text))}
+}
+
+// batch makes as many of some updates as it can, in as few transactions.
+type batch struct {
+	repo    *Repository
+	updates []refs.Update
+	refused []error
+	atomic  bool
+}
+
+// refuse records err against one update, if it is a refusal.
+func (b *batch) refuse(i int, err error) bool {
+	if _, ok := errors.AsType[*refs.UpdateError](err); !ok {
+		return false
+	}
+	b.refused[i] = err
+	for other := 0; b.atomic && other < len(b.refused); other++ {
+		b.refused[other] = cmp.Or(b.refused[other], ErrAtomic)
+	}
+	return true
+}
+
+func (b *batch) pending() (indexes []int) {
+	for i, err := range b.refused {
+		if err == nil {
+			indexes = append(indexes, i)
+		}
+	}
+	return indexes
+}
+
+func (b *batch) apply(ctx context.Context, tx refs.Transaction) error {
+	pending := b.pending()
+	if b.atomic {
+		return b.try(ctx, tx, pending)
+	}
+	// Deletions go first and apart, to make room for "d" where "d/e" was. They
+	// need no objects, so they publish none.
+	var deletions, others []int
+	for _, i := range pending {
+		if _, stores := b.updates[i].Ref(); stores || b.updates[i].Verify {
+			others = append(others, i)
+		} else {
+			deletions = append(deletions, i)
+		}
+	}
+	if err := b.try(ctx, refs.Transaction{Message: tx.Message}, deletions); err != nil {
+		return err
+	}
+	return b.try(ctx, tx, others)
+}
+
+// try makes some updates. After a refusal it goes on with the rest in halves,
+// which keeps the work near linear however many are refused.
+func (b *batch) try(ctx context.Context, tx refs.Transaction, indexes []int) error {
+	if len(indexes) == 0 {
+		return nil
+	}
+	tx.Updates = make([]refs.Update, len(indexes))
+	for n, i := range indexes {
+		tx.Updates[n] = b.updates[i]
+	}
+	err := b.repo.apply(ctx, tx)
+	refusal, ok := errors.AsType[*refs.UpdateError](err)
+	if !ok {
+		return err
+	}
+	n := slices.IndexFunc(tx.Updates, func(u refs.Update) bool { return u.Name == refusal.Name })
+	if b.refuse(indexes[max(n, 0)], err); b.atomic {
+		return nil
+	}
+	rest := slices.Delete(indexes, max(n, 0), max(n, 0)+1)
+	if err := b.try(ctx, tx, rest[:len(rest)/2]); err != nil {
+		return err
+	}
+	return b.try(ctx, tx, rest[len(rest)/2:])
+}

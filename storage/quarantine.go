@@ -1,0 +1,213 @@
+package storage
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"io"
+	"slices"
+	"sync"
+
+	"github.com/gitkeel/gitkeel/internal/dotgit"
+	"github.com/gitkeel/gitkeel/object"
+	"github.com/gitkeel/gitkeel/pack"
+	"github.com/gitkeel/gitkeel/storage/internal/connect"
+	"github.com/gitkeel/gitkeel/storage/internal/gitmodules"
+	"github.com/gitkeel/gitkeel/storage/internal/local"
+	"github.com/gitkeel/gitkeel/storage/internal/scratch"
+)
+
+// Quarantine holds the packs of a push or a fetch until they have been
+// checked. The repository sees nothing of them before [Quarantine.Commit].
+//
+// Calls of AddPack may overlap; the other methods wait for none.
+type Quarantine struct {
+	repo *Repository
+	view *Repository
+
+	mu    sync.Mutex
+	dir   *scratch.Dir // Made for the first pack.
+	packs []*incoming
+	links *connect.Links
+	bases []object.ID // Blobs that completed a thin pack, and may be external.
+	err   error       // Why links cannot be trusted: an AddPack failed halfway.
+}
+
+type incoming struct {
+	*pack.Staged
+	open     *local.Pack
+	promisor bool
+}
+
+// Quarantine starts receiving objects. The caller closes it.
+func (r *Repository) Quarantine(ctx context.Context) (*Quarantine, error) {
+	if err := r.writable(); err != nil {
+		return nil, err
+	}
+	view := &Repository{shared: r.shared, local: r.local.Overlay(), quarantined: true}
+	return &Quarantine{repo: r, view: view, links: connect.NewLinks(r.format)}, ctx.Err()
+}
+
+// Repository returns a read-only view that has the quarantined objects too. It
+// is valid until Commit or Close, and never asks a promisor remote.
+func (q *Quarantine) Repository() *Repository { return q.view }
+
+// Close throws away whatever has not been committed.
+func (q *Quarantine) Close() error {
+	q.mu.Lock()
+	defer q.mu.Unlock()
+	q.view.local.Close()
+	for _, p := range q.packs {
+		p.Discard()
+	}
+	dir := q.dir
+	if q.packs, q.dir = nil, nil; dir == nil {
+		return nil
+	}
+	return dir.Remove()
+}
+
+// AddPackOptions adjust [Quarantine.AddPack].
+type AddPackOptions struct {
+	MaxSize  int64 // Of the pack as it arrives; 0 for no limit.
+	Fsck     bool  // Refuse objects that git's fsckObjects would.
+	Promisor bool  // It is from a promisor remote, and may name absent objects.
+	Progress func(Progress)
+}
+
+// PackInfo describes a pack that has been received.
+type PackInfo struct {
+	Checksum object.ID
+	Objects  int
+	Size     int64
+}
+
+// AddPack reads and indexes one pack, which may be thin. It does not wait for
+// the end of r, and if that is a [bufio.Reader] takes nothing past the pack.
+func (q *Quarantine) AddPack(ctx context.Context, r io.Reader, opts *AddPackOptions) (PackInfo, error) {
+	o := *cmp.Or(opts, &AddPackOptions{})
+	dir, err := q.directory()
+	if err != nil {
+		return PackInfo{}, err
+	}
+	ctx = q.repo.withFS(ctx)
+	v := &visitor{q: q, opts: &o}
+	staged, err := pack.Ingest(ctx, r, q.repo.format, dir, &pack.IndexOptions{
+		Base: q.base, Visit: v.visit, MaxSize: o.MaxSize, Progress: stages(o.Progress),
+	})
+	if err == nil {
+		err = q.admit(ctx, dir, staged, v)
+	}
+	if err != nil {
+		q.mu.Lock()
+		defer q.mu.Unlock()
+		q.err = err
+		return PackInfo{}, err
+	}
+	return PackInfo{Checksum: staged.Checksum, Objects: staged.Objects, Size: staged.Size}, nil
+}
+
+func stages(report func(Progress)) func(string, int64, int64) {
+	if report == nil {
+		return nil
+	}
+	return func(stage string, done, total int64) { report(Progress{stage, done, total}) }
+}
+
+func (r *Repository) scratchDir() (*scratch.Dir, error) {
+	r.swept.Do(func() { scratch.Sweep(r.fs, r.local.Dir) })
+	return scratch.New(r.fs, r.local.Dir)
+}
+
+func (q *Quarantine) directory() (_ string, err error) {
+	q.mu.Lock()
+	defer q.mu.Unlock()
+	if q.dir == nil {
+		if q.dir, err = q.repo.scratchDir(); err != nil {
+			return "", err
+		}
+	}
+	return q.dir.Path, nil
+}
+
+// base supplies what a thin pack lacks.
+func (q *Quarantine) base(ctx context.Context, id object.ID) (*object.Reader, error) {
+	r, err := q.view.peek(ctx, id)
+	if err == nil && r.Type == object.TypeBlob {
+		q.mu.Lock()
+		defer q.mu.Unlock()
+		q.bases = append(q.bases, id)
+	}
+	return r, err
+}
+
+func (q *Quarantine) admit(ctx context.Context, dir string, staged *pack.Staged, v *visitor) error {
+	q.mu.Lock()
+	defer q.mu.Unlock()
+	if staged.Objects == 0 || slices.ContainsFunc(q.packs, func(p *incoming) bool { return p.Name == staged.Name }) {
+		return nil // Its files go with the directory.
+	}
+	open, err := q.view.local.Add(ctx, pack.OpenDir(ctx, dir), staged.Name, v.opts.Promisor)
+	for _, id := range v.modules {
+		if err == nil {
+			err = q.checkModules(ctx, id, v.opts.Promisor)
+		}
+	}
+	if err == nil {
+		q.packs = append(q.packs, &incoming{staged, open, v.opts.Promisor})
+	}
+	return err
+}
+
+// visitor sees each object of one pack as it is indexed.
+type visitor struct {
+	q    *Quarantine
+	opts *AddPackOptions
+
+	mu      sync.Mutex
+	modules []object.ID // The .gitmodules blobs to check.
+}
+
+func (v *visitor) visit(info object.Info, content, base []byte) error {
+	if v.opts.Fsck {
+		if err := v.fsck(info, content, base); err != nil {
+			return err
+		}
+	}
+	return v.q.links.Visit(info, content, base, v.opts.Promisor)
+}
+
+func (v *visitor) fsck(info object.Info, content, base []byte) error {
+	f := v.q.repo.format
+	for _, p := range object.Check(f, info.Type, content) {
+		if p.Severity >= object.Warning {
+			return fmt.Errorf("%s %s: %s", info.Type, info.ID, p)
+		}
+	}
+	for s := object.ScanTreeChanges(f, content, base); info.Type == object.TypeTree && s.Next(); {
+		if dotgit.IsModules(s.Name()) {
+			v.mu.Lock()
+			v.modules = append(v.modules, s.ID())
+			v.mu.Unlock()
+		}
+	}
+	return nil
+}
+
+func (q *Quarantine) checkModules(ctx context.Context, id object.ID, mayLack bool) error {
+	r, err := q.view.peek(ctx, id)
+	if errors.Is(err, object.ErrNotFound) && mayLack {
+		return nil
+	} else if err != nil {
+		return fmt.Errorf("gitmodulesMissing: %w", err)
+	} else if r.Type != object.TypeBlob || r.Size > gitmodules.MaxSize {
+		_ = r.Close()
+		return fmt.Errorf("%s %s: gitmodulesBlob: .gitmodules is not a file of reasonable size", r.Type, id)
+	}
+	data, err := local.ReadAll(r)
+	if p, bad := gitmodules.Check(data); err == nil && bad {
+		return fmt.Errorf("blob %s: %s", id, p)
+	}
+	return err
+}

@@ -1,0 +1,179 @@
+package storage
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"io"
+	"iter"
+	"slices"
+	"strings"
+	"time"
+
+	"github.com/gitkeel/gitkeel/object"
+	"github.com/gitkeel/gitkeel/refs"
+	"github.com/gitkeel/gitkeel/storage/internal/layout"
+)
+
+// Ref returns a ref by its full name. For a symbolic ref, Target is the last
+// name on the way and ID is that ref's, or zero for an unborn branch. If there
+// is no such ref the error matches [refs.ErrNotFound].
+func (r *Repository) Ref(ctx context.Context, name string) (refs.Ref, error) {
+	ref, err := refs.Resolve(ctx, r.refs, name)
+	if ref.Name != name && ref.Name != "" && (err == nil || errors.Is(err, refs.ErrNotFound)) {
+		ref.Name, ref.Target, err = name, ref.Name, nil
+	}
+	return ref, err
+}
+
+// Refs yields in order the refs below "refs/" whose names start with prefix,
+// resolved as by [Repository.Ref]. It leaves out symbolic refs that lead
+// nowhere. A broken ref yields an error with its name, and the list goes on.
+func (r *Repository) Refs(ctx context.Context, prefix string) iter.Seq2[refs.Ref, error] {
+	return func(yield func(refs.Ref, error) bool) {
+		for ref, err := range r.refs.List(ctx, prefix) {
+			if name := ref.Name; err == nil && ref.Target != "" {
+				if ref, err = r.Ref(ctx, name); err == nil && ref.ID.IsZero() || errors.Is(err, refs.ErrNotFound) {
+					continue
+				}
+				ref.Name = name
+			}
+			if !yield(ref, err) {
+				return
+			}
+		}
+	}
+}
+
+// PeelRef returns the first object that is not a tag on the way from a ref. It
+// reads objects only if the ref store did not know.
+func (r *Repository) PeelRef(ctx context.Context, ref refs.Ref) (object.ID, error) {
+	if !ref.Peeled.IsZero() {
+		return ref.Peeled, nil
+	}
+	info, err := r.Peel(ctx, ref.ID)
+	return info.ID, err
+}
+
+// UpdateRefs makes all of a transaction's updates or none. An update of a
+// symbolic ref goes to the ref at its end, unless it sets a new Target. New
+// values must exist, and a branch's must be a commit; what they reach is the
+// caller's concern. A refusal is a *[refs.UpdateError].
+func (r *Repository) UpdateRefs(ctx context.Context, tx refs.Transaction) error {
+	if err := r.writable(); err != nil {
+		return err
+	}
+	tx.Updates = slices.Clone(tx.Updates)
+	for i := range tx.Updates {
+		if err := r.complete(ctx, &tx.Updates[i]); err != nil {
+			return err
+		}
+	}
+	return r.apply(ctx, tx)
+}
+
+// SetHead points HEAD at a branch's full name, or if that is empty detaches it
+// at a commit.
+func (r *Repository) SetHead(ctx context.Context, branch string, commit object.ID) error {
+	if err := r.writable(); err != nil {
+		return err
+	}
+	u := refs.Update{Name: "HEAD", Target: branch, Force: true}
+	if branch == "" {
+		if _, err := r.load(ctx, commit, object.TypeCommit); err != nil {
+			return err
+		}
+		u.New, u.Peeled = commit, commit
+	}
+	return r.apply(ctx, refs.Transaction{Updates: []refs.Update{u}})
+}
+
+// complete follows symbolic refs from an update's name, and vets and peels its
+// new value.
+func (r *Repository) complete(ctx context.Context, u *refs.Update) error {
+	if u.Target != "" {
+		return nil
+	}
+	name := u.Name
+	end, err := refs.Resolve(ctx, r.refs, name)
+	if err == nil || errors.Is(err, refs.ErrNotFound) && end.Name != "" {
+		u.Name = end.Name
+	} else if !errors.Is(err, refs.ErrNotFound) && !errors.Is(err, object.ErrCorrupt) {
+		return err // A broken ref is the store's to judge.
+	}
+	if u.New.IsZero() || u.Verify {
+		return nil
+	}
+	peeled, err := r.Peel(ctx, u.New)
+	if errors.Is(err, object.ErrNotFound) {
+		return &refs.UpdateError{Name: name, Err: err}
+	} else if err != nil {
+		return err
+	}
+	if u.Peeled = peeled.ID; isBranch(u.Name) && (peeled.ID != u.New || peeled.Type != object.TypeCommit) {
+		return &refs.UpdateError{Name: name, Err: fmt.Errorf("a branch must point at a commit, and %s is not one", u.New)}
+	}
+	return nil
+}
+
+func isBranch(name string) bool { return name == "HEAD" || strings.HasPrefix(name, "refs/heads/") }
+
+func (r *Repository) apply(ctx context.Context, tx refs.Transaction) error {
+	if tx.Who.Name == "" {
+		c, err := r.Config(ctx)
+		if err != nil {
+			return err
+		}
+		tx.Who = c.user()
+	}
+	return r.refs.Apply(ctx, tx)
+}
+
+// user returns user.name and user.email, which may be empty, with the time.
+func (c *Config) user() object.Signature {
+	name, _ := c.Get("user.name")
+	email, _ := c.Get("user.email")
+	return object.Signature{Name: name, Email: email, When: time.Now()}
+}
+
+// CheckedOut returns the full names of the branches that some work tree has
+// checked out.
+func (r *Repository) CheckedOut(ctx context.Context) ([]string, error) {
+	dirs, err := r.layout.All(r.fs)
+	if err != nil {
+		return nil, err
+	}
+	var branches []string
+	for _, dir := range dirs {
+		branch, err := r.checkedOutIn(ctx, dir)
+		if err != nil {
+			return nil, err
+		} else if branch != "" {
+			branches = append(branches, branch)
+		}
+	}
+	return branches, nil
+}
+
+func (r *Repository) checkedOutIn(ctx context.Context, gitDir string) (string, error) {
+	if gitDir != r.layout.GitDir {
+		l, err := layout.At(r.fs, gitDir)
+		if errors.Is(err, ErrNotRepository) {
+			return "", nil
+		} else if err != nil {
+			return "", err
+		}
+		r = &Repository{shared: &shared{opts: r.opts, fs: r.fs, layout: l}}
+		if err := r.openFormat(ctx); err != nil {
+			return "", err
+		}
+		if c, ok := r.refs.(io.Closer); ok && r.opts.Refs == nil {
+			defer c.Close()
+		}
+	}
+	if r.layout.WorkTree == "" {
+		return "", nil
+	}
+	head, err := r.Ref(ctx, "HEAD")
+	return head.Target, err
+}
