@@ -69,6 +69,7 @@ func (s *Store) scan(ctx context.Context) error {
 	v := newView(s, packs)
 	for _, src := range sources {
 		v.Loose = append(v.Loose, src.loose)
+		v.dirs = append(v.dirs, dir{src.dir, src.files, src.packs})
 		v.Damage = cmp.Or(v.Damage, src.damage)
 	}
 	s.install(v)

@@ -19,6 +19,7 @@ import (
 	"github.com/gitkeel/gitkeel/loose"
 	"github.com/gitkeel/gitkeel/object"
 	"github.com/gitkeel/gitkeel/pack"
+	"github.com/gitkeel/gitkeel/storage/internal/commitgraph"
 )
 
 // ErrClosed is the error of a Store that has been closed.
@@ -48,6 +49,10 @@ type Store struct {
 	own    *source
 	others []*source // Alternates, in git's order.
 	closed bool
+
+	opened  atomic.Uint64 // How many packs have been.
+	graph   derived[*commitgraph.Graph]
+	bitmaps derived[*Bitmaps]
 
 	parent *Store  // Set in an overlay.
 	added  []*Pack // An overlay's own packs.
@@ -154,6 +159,8 @@ func (s *Store) Close() {
 	s.closed = true
 	s.install(nil)
 	releaseAll(s.added)
+	s.graph.close()
+	s.bitmaps.close()
 	if s.parent == nil {
 		for _, src := range append(s.others, s.own) {
 			releaseAll(src.packs)

@@ -2,6 +2,7 @@ package local
 
 import (
 	"context"
+	"sync"
 	"sync/atomic"
 
 	"github.com/gitkeel/gitkeel/loose"
@@ -19,8 +20,9 @@ type Pack struct {
 // handle is what the Packs of successive scans share.
 type handle struct {
 	*pack.Pack
-	Home pack.Store
-	refs atomic.Int64
+	Home   pack.Store
+	serial uint64 // Tells it from a later opening of the same pack.
+	refs   atomic.Int64
 }
 
 // Has reports whether the pack has a file with the extension, such as ".keep".
@@ -31,7 +33,7 @@ func (s *Store) openPack(ctx context.Context, home pack.Store, name string) (*Pa
 	if err != nil {
 		return nil, err
 	}
-	h := &handle{Pack: opened, Home: home}
+	h := &handle{Pack: opened, Home: home, serial: s.opened.Add(1)}
 	h.refs.Store(1)
 	return &Pack{handle: h}, nil
 }
@@ -57,6 +59,18 @@ type View struct {
 
 	store *Store
 	refs  atomic.Int64
+	dirs  []dir // The repository's own first.
+	crowd crowd
+
+	mu   sync.Mutex
+	held []*mappings
+}
+
+// dir is an objects directory as one scan saw it. Its lists are sorted by name.
+type dir struct {
+	path  string
+	files []pack.FileInfo
+	packs []*Pack
 }
 
 func newView(s *Store, packs []*Pack) *View {
@@ -65,6 +79,7 @@ func newView(s *Store, packs []*Pack) *View {
 	}
 	v := &View{Packs: packs, store: s}
 	v.refs.Store(1)
+	v.crowd.gather(packs)
 	return v
 }
 
@@ -82,6 +97,9 @@ func (v *View) acquire() bool {
 func (v *View) Release() {
 	if v.refs.Add(-1) == 0 {
 		releaseAll(v.Packs)
+		for _, m := range v.held {
+			m.release()
+		}
 		if v.Base != nil {
 			v.Base.Release()
 		}
@@ -90,10 +108,6 @@ func (v *View) Release() {
 
 // Format returns the format of the objects.
 func (v *View) Format() object.Format { return v.store.Format }
-
-// Find returns the first pack that has id, and its position there. The caller
-// holds a vfs.Guard.
-func (v *View) Find(id object.ID) (packNo, pos int, ok bool) { return v.findFrom(0, id) }
 
 func (v *View) findFrom(first int, id object.ID) (packNo, pos int, ok bool) {
 	for i := first; i < len(v.Packs); i++ {

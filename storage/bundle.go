@@ -1,0 +1,142 @@
+package storage
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"io"
+	"slices"
+	"strings"
+
+	"github.com/gitkeel/gitkeel/object"
+	"github.com/gitkeel/gitkeel/pack/bundle"
+	"github.com/gitkeel/gitkeel/refs"
+	"github.com/gitkeel/gitkeel/storage/internal/reach"
+)
+
+// CreateBundle writes a git bundle, with external blobs in it. Each of revs is
+// one of these, as for "git bundle create":
+//
+//	main      a ref to offer, or any other revision to hold without a name
+//	^v1       history that a reader must have already
+//	v1..main  the same as ^v1 and main; HEAD stands for a side left empty
+//	--all     every ref, and HEAD; there are also --branches and --tags
+//
+// A ref whose commit a reader must have already is left out. It is an error if
+// that leaves none, or if the history is cut short by a shallow boundary.
+func (r *Repository) CreateBundle(ctx context.Context, w io.Writer, revs ...string) error {
+	spec := bundleSpec{repo: r}
+	for _, rev := range revs {
+		if err := spec.add(ctx, rev); err != nil {
+			return fmt.Errorf("bundle: %w", err)
+		}
+	}
+	header, err := spec.header(ctx)
+	if err != nil {
+		return fmt.Errorf("bundle: %w", err)
+	}
+	// Only the prerequisites, not all that was excluded, are sure to be there.
+	plan, err := r.PlanPack(ctx, &PackRequest{Wants: spec.wants, Haves: header.Prerequisites, Thin: true, Inline: true})
+	if err != nil {
+		return fmt.Errorf("bundle: %w", err)
+	}
+	defer plan.Close()
+	if len(plan.Shallow) > 0 {
+		return fmt.Errorf("bundle: the repository is shallow, and lacks the parents of %s", plan.Shallow[0])
+	}
+	if _, err = header.WriteTo(w); err == nil {
+		_, err = plan.Write(ctx, w)
+	}
+	return err
+}
+
+// bundleSpec is what the arguments of CreateBundle ask for.
+type bundleSpec struct {
+	repo       *Repository
+	refs       []bundle.Ref
+	wants, not []object.ID
+}
+
+func (s *bundleSpec) add(ctx context.Context, rev string) error {
+	from, to, isRange := strings.Cut(rev, "..")
+	switch {
+	case rev == "--all":
+		if err := s.addRefs(ctx, "refs/"); err != nil {
+			return err
+		}
+		head, err := s.repo.Ref(ctx, "HEAD")
+		s.offer(head)
+		return err
+	case rev == "--branches":
+		return s.addRefs(ctx, "refs/heads/")
+	case rev == "--tags":
+		return s.addRefs(ctx, "refs/tags/")
+	case strings.HasPrefix(rev, "-") || isRange && strings.HasPrefix(to, "."):
+		return fmt.Errorf("%q is not supported: want REV, ^REV, A..B, --all, --branches or --tags", rev)
+	case strings.HasPrefix(rev, "^"):
+		return s.resolveTo(ctx, &s.not, rev[1:])
+	case isRange:
+		if err := s.resolveTo(ctx, &s.not, cmp.Or(from, "HEAD")); err != nil {
+			return err
+		}
+		rev = cmp.Or(to, "HEAD")
+	}
+	ref, err := s.repo.resolver().Expand(ctx, rev)
+	if errors.Is(err, ErrUnknownRevision) {
+		return s.resolveTo(ctx, &s.wants, rev)
+	}
+	s.offer(ref)
+	return err
+}
+
+func (s *bundleSpec) offer(ref refs.Ref) {
+	if !ref.ID.IsZero() {
+		s.refs, s.wants = append(s.refs, bundle.Ref{Name: ref.Name, ID: ref.ID}), append(s.wants, ref.ID)
+	}
+}
+
+func (s *bundleSpec) resolveTo(ctx context.Context, list *[]object.ID, rev string) error {
+	id, err := s.repo.Resolve(ctx, rev)
+	if err == nil {
+		_, err = s.repo.Stat(ctx, id)
+	}
+	*list = append(*list, id)
+	return err
+}
+
+func (s *bundleSpec) addRefs(ctx context.Context, prefix string) error {
+	for ref, err := range s.repo.Refs(ctx, prefix) {
+		if err != nil {
+			return err
+		}
+		s.offer(ref)
+	}
+	return nil
+}
+
+// header works out the prerequisites, and drops the wants that they reach.
+func (s *bundleSpec) header(ctx context.Context) (*bundle.Header, error) {
+	var b reach.Boundary
+	if len(s.not) > 0 {
+		var err error
+		b, err = walking(ctx, s.repo, s.wants, func(src reach.Source) (reach.Boundary, error) {
+			return reach.FindBoundary(ctx, src, s.wants, s.not)
+		})
+		if err != nil {
+			return nil, err
+		}
+	}
+	h := &bundle.Header{Format: s.repo.format, Prerequisites: b.Edges}
+	excluded, named := idSet(b.Had, s.not), map[string]bool{}
+	s.wants = slices.DeleteFunc(s.wants, func(id object.ID) bool { return excluded[id] })
+	for _, ref := range s.refs {
+		if !excluded[ref.ID] && !named[ref.Name] {
+			h.Refs, named[ref.Name] = append(h.Refs, ref), true
+		}
+	}
+	if len(h.Refs) == 0 {
+		return nil, errors.New("refusing to create an empty bundle: name a ref that is not excluded")
+	}
+	return h, nil
+}

@@ -1,0 +1,257 @@
+package reach
+
+import (
+	"cmp"
+	"errors"
+	"fmt"
+	"runtime"
+	"slices"
+	"sync"
+
+	"github.com/gitkeel/gitkeel/internal/vfs"
+	"github.com/gitkeel/gitkeel/object"
+	"github.com/gitkeel/gitkeel/pack"
+	"github.com/gitkeel/gitkeel/storage/internal/bitmap"
+)
+
+const (
+	batchSize  = 128 // How many trees a worker takes at once.
+	maxWorkers = 8
+
+	// Sparse patterns can make a walk read one tree under several paths. This
+	// many times per tree, on average, is more than any real set of them needs.
+	maxRereads = 64
+)
+
+var errSparseCost = errors.New("sparse filter: the patterns tell apart too many paths to the same trees")
+
+// path stands for the path at which an object was found. That of a commit's
+// tree is the zero path.
+type path struct {
+	hint pack.Hint
+	name bitmap.NameHash
+}
+
+func (p path) join(name []byte) path {
+	if p != (path{}) {
+		p.name = p.name.Append([]byte{'/'})
+	}
+	return path{pack.NameHint(p.hint, name), p.name.Append(name)}
+}
+
+// node is a tree that is waiting to be read.
+type node struct {
+	path
+	n     uint32
+	scope uint32
+}
+
+// treeWalk finds all that some trees hold, a level of depth at a time. That
+// meets each object first at its least depth, so it need not be met again.
+//
+// It also lets a level be sorted by path and then by place in the pack. Each
+// tree then follows the ones that it is a delta against, which are still
+// cached, and only the entries that differ from the last tree's are looked up.
+type treeWalk struct {
+	*space
+	how     need
+	levels  int  // If positive, how many are wanted, counting the roots.
+	noBlobs bool // They are not looked up.
+	sparse  *scopes
+
+	// skip, if set, tells what to leave out together with all below it.
+	skip func(n int) bool
+	// visit, if set, is called once for each object, and never concurrently.
+	visit func(n int, t object.Type, at path)
+
+	mu     sync.Mutex // Guards the space and the rest.
+	seen   bitmap.Set
+	scoped map[[2]uint32]struct{} // With sparse: each tree and scope that was queued.
+	trees  int                    // How many are seen.
+	todo   []node                 // The rest of this level.
+	next   []node
+	err    error
+}
+
+// run walks from the roots of commits, and from loose trees. As in git, the
+// entries of a loose tree count as lying at the depth of a root.
+func (w *treeWalk) run(roots []uint32, loose []int) error {
+	for _, n := range loose {
+		w.claim(n, &entry{typ: object.TypeTree}, false)
+	}
+	if err := w.level(); err != nil {
+		return err
+	}
+	w.next = slices.Grow(w.next, len(roots))
+	for _, n := range roots {
+		w.claim(int(n), &entry{typ: object.TypeTree}, true)
+	}
+	for depth := 1; len(w.next) > 0 && depth != w.levels; depth++ {
+		if depth > w.MaxTreeDepth+1 {
+			return fmt.Errorf("tree %s is nested deeper than the limit of %d", w.id(int(w.next[0].n)), w.MaxTreeDepth)
+		}
+		if err := w.level(); err != nil {
+			return err
+		}
+	}
+	w.next = nil
+	return w.err
+}
+
+// level reads the trees in w.next, and leaves there those that they hold.
+func (w *treeWalk) level() error {
+	w.todo, w.next = w.next, nil
+	slices.SortFunc(w.todo, func(a, b node) int {
+		if a.hint != b.hint {
+			return cmp.Compare(a.hint, b.hint)
+		}
+		return cmp.Compare(a.n, b.n)
+	})
+	var others sync.WaitGroup
+	for range min(len(w.todo)/batchSize, runtime.GOMAXPROCS(0), maxWorkers) - 1 {
+		others.Go(w.drain)
+	}
+	w.drain()
+	others.Wait()
+	return w.err
+}
+
+func (w *treeWalk) drain() {
+	err := (&treeReader{treeWalk: w}).readAll()
+	w.mu.Lock()
+	defer w.mu.Unlock()
+	w.err = cmp.Or(w.err, err)
+}
+
+// entry is a tree's entry, made ready without the lock.
+type entry struct {
+	id     object.ID
+	typ    object.Type
+	packed bool
+	n      int // If packed.
+	path   path
+	scope  scope
+}
+
+// claim records an object, unless it is not news.
+func (w *treeWalk) claim(n int, e *entry, maySkip bool) {
+	again := w.sparse != nil && e.typ == object.TypeTree
+	if w.seen.Has(n) && !again || maySkip && w.skip != nil && w.skip(n) {
+		return
+	}
+	first := w.seen.Add(n)
+	if first && w.visit != nil {
+		w.visit(n, e.typ, e.path)
+	}
+	if e.typ != object.TypeTree {
+		return
+	}
+	tree := node{path: e.path, n: uint32(n)}
+	if first {
+		w.trees++
+	}
+	if again {
+		if e.scope != nil {
+			tree.scope = w.sparse.number(e.scope)
+		}
+		key := [2]uint32{tree.n, tree.scope}
+		if _, done := w.scoped[key]; done {
+			return
+		}
+		if w.scoped[key] = struct{}{}; len(w.scoped) > maxRereads*(w.trees+1000) {
+			w.err = errSparseCost
+		}
+	}
+	w.next = append(w.next, tree)
+}
+
+// treeReader is one of the goroutines that read a level.
+type treeReader struct {
+	*treeWalk
+	last     node
+	lastData []byte
+	entries  []entry
+}
+
+func (r *treeReader) readAll() (err error) {
+	defer vfs.Guard().Recover(&err, mapped)
+	for batch := r.take(); len(batch) > 0; batch = r.take() {
+		for _, tree := range batch {
+			if err := r.readTree(tree); err != nil && !r.tolerable(err, r.how) {
+				return err
+			}
+		}
+	}
+	return nil
+}
+
+func (r *treeReader) take() (batch []node) {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	if r.err == nil {
+		n := min(len(r.todo), batchSize)
+		batch, r.todo = r.todo[:n], r.todo[n:]
+	}
+	return batch
+}
+
+func (r *treeReader) readTree(tree node) (err error) {
+	if err := r.ctx.Err(); err != nil {
+		return err
+	}
+	var data []byte
+	id, in := r.describe(tree)
+	if n := int(tree.n); n < r.firstUnpacked() {
+		data, err = r.readPacked(n, object.TypeTree)
+	} else {
+		data, err = r.readUnpacked(id, object.TypeTree, r.how)
+	}
+	if err != nil {
+		return err
+	}
+	if tree.hint != r.last.hint || tree.scope != r.last.scope {
+		r.lastData = nil
+	}
+	scan := object.ScanTreeChanges(r.Format, data, r.lastData)
+	r.last, r.lastData, r.entries = tree, data, r.entries[:0]
+	for scan.Next() {
+		e := entry{typ: scan.Mode().Type()}
+		switch {
+		case e.typ == object.TypeTree:
+			e.scope = in.enter(scan.Name())
+		case e.typ != object.TypeBlob || r.noBlobs || !in.wants(scan.Name()):
+			continue
+		}
+		e.id, e.path = scan.ID(), tree.join(scan.Name())
+		e.n, e.packed = r.packed(e.id)
+		r.entries = append(r.entries, e)
+	}
+	if err := scan.Err(); err != nil {
+		return fmt.Errorf("tree %s: %w", id, err)
+	}
+	r.claimEntries()
+	return nil
+}
+
+func (r *treeReader) describe(tree node) (id object.ID, in scope) {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	if r.sparse != nil {
+		in = r.sparse.list[tree.scope]
+	}
+	return r.id(int(tree.n)), in
+}
+
+func (r *treeReader) claimEntries() {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	r.work.Trees++
+	r.work.Entries += len(r.entries)
+	for i := range r.entries {
+		e := &r.entries[i]
+		if !e.packed {
+			e.n = r.numberUnpacked(e.id)
+		}
+		r.claim(e.n, e, true)
+	}
+}
