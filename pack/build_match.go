@@ -82,7 +82,7 @@ func (m *matcher) findBase(ctx context.Context, target *candidate) (found *candi
 		if err := m.load(ctx, base); err != nil {
 			return nil, err
 		}
-		if found == nil && !base.encoder.Resembles(target.content) {
+		if limit > 256 && !base.encoder.Resembles(target.content, m.likeness(base, target, limit)) {
 			continue
 		}
 		var ok bool
@@ -97,6 +97,17 @@ func (m *matcher) findBase(ctx context.Context, target *candidate) (found *candi
 		target.base, target.depth = found.item, found.depth+1
 	}
 	return found, nil
+}
+
+// likeness returns the percentage of the target that must seem to be in a base
+// for a delta within limit to be worth trying. Samples underrate it, so half
+// of what the limit implies is enough. But between different paths most tries
+// fail, slowly, and a receiver is not kept waiting for the doubtful ones.
+func (m *matcher) likeness(base, target *candidate, limit int64) int {
+	if !m.keep && base.hint != target.hint {
+		return 65
+	}
+	return int(100-100*limit/target.Size) / 2
 }
 
 // triedBefore reports whether both are stored whole in one pack, whose maker

@@ -64,25 +64,29 @@ func (e *Encoder) Create(dst, target []byte, limit int) ([]byte, bool) {
 	return dst, len(dst) <= limit
 }
 
-// Resembles guesses from a few samples whether much of target is in the base.
-// It costs the same for any size, where a failing Create reads half the target.
-func (e *Encoder) Resembles(target []byte) bool {
+// Resembles guesses from a few samples whether at least a percentage of target
+// is in the base. It costs the same for any size, where a failing Create reads
+// much of the target.
+func (e *Encoder) Resembles(target []byte, percent int) bool {
 	step := len(target) / probes
-	if step < 4*blockSize {
+	if step < 2*blockSize {
 		return true
 	}
 	e.index()
-	hits := 0
-	for i := range probes {
-		// One of any blockSize neighbouring places is aligned in the base.
-		for at := i * step; at < i*step+blockSize; at++ {
-			block := target[at : at+blockSize]
-			if link := e.heads[hashBlock(block)>>e.shift]; link != 0 && bytes.HasPrefix(e.base[(link-1)*blockSize:], block) {
-				hits++
-				break
-			}
+	missing := probes * percent / 100
+	for left := probes; missing > 0 && missing <= left; left-- {
+		if e.hasBlockNear(target[(left-1)*step:]) {
+			missing--
 		}
-		if hits == probes/6 {
+	}
+	return missing == 0
+}
+
+// hasBlockNear looks at blockSize places, of which one is aligned in the base.
+func (e *Encoder) hasBlockNear(data []byte) bool {
+	for at := range blockSize {
+		block := data[at : at+blockSize]
+		if link := e.heads[hashBlock(block)>>e.shift]; link != 0 && bytes.HasPrefix(e.base[(link-1)*blockSize:], block) {
 			return true
 		}
 	}
