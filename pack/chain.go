@@ -15,6 +15,16 @@ type link struct {
 
 var errCycle = corruptf("deltas form a cycle")
 
+// startChain loads the entry at a position as the first of x.chain.
+func (p *Pack) startChain(o *Order, x *expander, pos int) error {
+	rank, err := o.checkedRank(pos)
+	if err != nil {
+		return err
+	}
+	x.chain = append(x.chain, link{rank: rank})
+	return p.load(o, rank, &x.chain[0].entry)
+}
+
 // descend extends x.chain with one base after another, until it has loaded a
 // whole object, or the next base is known.
 func (p *Pack) descend(o *Order, x *expander, known func(rank int) bool) error {
@@ -39,14 +49,13 @@ func (p *Pack) descend(o *Order, x *expander, known func(rank int) bool) error {
 	}
 }
 
-// typeOf returns the type of a loaded entry's object, and remembers it for the
-// whole chain, so that asking about every object costs one step each.
-func (p *Pack) typeOf(o *Order, x *expander, rank int, e *entry) (object.Type, error) {
-	typ := o.knownType(rank)
+// typeOf returns the type of a started chain, and remembers it for every
+// link, so that asking about every object costs one step each.
+func (p *Pack) typeOf(o *Order, x *expander) (object.Type, error) {
+	typ := o.knownType(x.chain[0].rank)
 	if typ != 0 {
 		return typ, nil
 	}
-	x.chain = append(x.chain, link{*e, rank})
 	err := p.descend(o, x, func(rank int) bool {
 		typ = o.knownType(rank)
 		return typ != 0
@@ -76,8 +85,7 @@ func (p *Pack) rebuild(ctx context.Context, o *Order, x *expander, pos int, info
 		info.Size = base.size()
 		return base.data, nil, nil
 	}
-	x.chain = append(x.chain, link{rank: o.Rank(pos)})
-	if err := p.load(o, x.chain[0].rank, &x.chain[0].entry); err != nil {
+	if err := p.startChain(o, x, pos); err != nil {
 		return nil, nil, err
 	}
 	if err := p.descend(o, x, func(rank int) bool { return cached(o.Pos(rank)) }); err != nil {
@@ -101,9 +109,24 @@ func (p *Pack) rebuild(ctx context.Context, o *Order, x *expander, pos int, info
 	return base.data, nil, nil
 }
 
-// worthKeeping says which links of a chain are cached, by their distance from
-// the object asked for. Keeping them all would allocate far more than it saves.
-func worthKeeping(distance int) bool { return distance&(distance-1) == 0 }
+// scratch returns a buffer for the object of x.chain[i], or nil if that is to be
+// cached. Fresh memory costs more than applying a small delta, so not all are.
+//
+// A caller who takes whole objects is likely to be walking history, and to come
+// back along the chain. It gets links cached at doubling distances. One who
+// borrows may be reading at random, and gets only those that have recurred.
+func (x *expander) scratch(o *Order, i int) *[]byte {
+	l, borrows := &x.chain[i], x.loan != nil
+	switch {
+	case i == 0 && borrows && l.hasCRC && !o.madeBefore(l.rank):
+		return x.loan
+	case i == 0, !l.isDelta():
+		return nil
+	case i&(i-1) == 0 && (!borrows || i >= 4 && o.madeBefore(l.rank)):
+		return nil
+	}
+	return &x.spare[i%2]
+}
 
 // applyLink makes the object of x.chain[i], and sets info.Size to its size. If
 // that is the large end of the chain, it returns a stream, which takes over base.
@@ -114,13 +137,13 @@ func (p *Pack) applyLink(ctx context.Context, o *Order, x *expander, i int, base
 		return c, nil, err
 	}
 	info.Size = size
-	keep := !e.isDelta() || worthKeeping(i)
 	var dst []byte
-	if !keep && size <= maxInMemory {
-		if size > int64(cap(x.spare[i%2])) {
-			x.spare[i%2] = make([]byte, size+size/4)
+	scratch := x.scratch(o, i)
+	if scratch != nil && size <= maxInMemory {
+		if size > int64(cap(*scratch)) {
+			*scratch = make([]byte, size+size/4)
 		}
-		dst = x.spare[i%2]
+		dst = *scratch
 	}
 	if buildable {
 		c.data, err = x.build(dst, p.file, e, base)
@@ -140,7 +163,7 @@ func (p *Pack) applyLink(ctx context.Context, o *Order, x *expander, i int, base
 			return c, &objectStream{r, p, info.ID, base}, nil
 		}
 	}
-	if err == nil && keep && c.spill == nil {
+	if err == nil && scratch == nil && c.spill == nil {
 		err = p.keep(o.Pos(x.chain[i].rank), info.Type, c.data)
 	}
 	return c, nil, err

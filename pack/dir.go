@@ -141,6 +141,13 @@ func (d *Dir) Retire(ctx context.Context, names []string) error {
 	return nil
 }
 
+// is reports whether d is the directory at a path.
+func (d *Dir) is(fsys vfs.FS, path string) bool {
+	a, errA := d.fsys.Stat(d.path)
+	b, errB := fsys.Stat(path)
+	return errA == nil && errB == nil && vfs.SameFile(a, b)
+}
+
 // createTemp creates a file that is read-only once closed, as git's packs are.
 // Windows could not sync such a file later, so there it stays writable.
 func createTemp(fsys vfs.FS, dir, prefix string) (vfs.File, error) {

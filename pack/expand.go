@@ -20,7 +20,8 @@ type expander struct {
 	delta []byte // The entry just measured, inflated, if it is a delta that fits in memory.
 	raw   []byte
 	chain []link
-	spare [2][]byte
+	spare [2][]byte // For the links of the chain that are not cached.
+	loan  *[]byte   // For its end, if the caller needs that only briefly.
 }
 
 var expanders = sync.Pool{New: func() any { return new(expander) }}
@@ -34,7 +35,7 @@ func (x *expander) put() {
 		}
 	}
 	clear(x.chain)
-	x.chain = x.chain[:0]
+	x.chain, x.loan = x.chain[:0], nil
 	x.z.Reset(nil, nil)
 	expanders.Put(x)
 }

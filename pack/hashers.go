@@ -34,10 +34,11 @@ type hashers struct {
 	queue   chan *hashBatch
 	workers int
 	wg      sync.WaitGroup
+	err     error // The first failure that has been collected.
 }
 
 // add takes an object that has a place in the window.
-func (h *hashers) add(r *rebuilt, at int64) error {
+func (h *hashers) add(r *rebuilt, at int64) {
 	b := h.filling
 	if b == nil {
 		if n := len(h.free) - 1; n >= 0 {
@@ -49,7 +50,7 @@ func (h *hashers) add(r *rebuilt, at int64) error {
 	}
 	b.objects = append(b.objects, *r)
 	if len(b.objects) < batchObjects && at+r.size-b.start < batchBytes {
-		return nil
+		return
 	}
 	if h.send(); h.workers < runtime.GOMAXPROCS(0)-1 && len(h.queue) > 0 {
 		h.workers++
@@ -60,9 +61,8 @@ func (h *hashers) add(r *rebuilt, at int64) error {
 		})
 	}
 	if len(h.sent) == maxBatches {
-		return h.collect()
+		h.collect()
 	}
-	return nil
 }
 
 func (h *hashers) send() {
@@ -87,20 +87,17 @@ func (h *hashers) hash(b *hashBatch) {
 }
 
 // finishBefore returns once every object before a place has its id.
-func (h *hashers) finishBefore(at int64) error {
+func (h *hashers) finishBefore(at int64) {
 	if h.filling != nil && h.filling.start < at {
 		h.send()
 	}
 	for len(h.sent) > 0 && h.sent[0].start < at {
-		if err := h.collect(); err != nil {
-			return err
-		}
+		h.collect()
 	}
-	return nil
 }
 
 // collect records the ids of the oldest batch.
-func (h *hashers) collect() error {
+func (h *hashers) collect() {
 	b := h.sent[0]
 	for {
 		queue := h.queue
@@ -114,9 +111,12 @@ func (h *hashers) collect() error {
 			for i, id := range b.ids {
 				h.ix.entries[b.objects[i].node].id = id
 			}
+			if err != nil && h.err == nil {
+				h.err = atOffset(h.ix.entries[b.objects[len(b.ids)].node].offset, err)
+			}
 			b.objects, b.ids = b.objects[:0], b.ids[:0]
 			h.sent, h.free = h.sent[1:], append(h.free, b)
-			return err
+			return
 		}
 	}
 }

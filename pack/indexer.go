@@ -13,8 +13,8 @@ import (
 // indexer finds the id of every entry of a pack, in up to three steps.
 //
 // The scan inflates the stream, which is the only way to find where entries
-// end. It rebuilds a delta at once if its base is among the recent objects, as
-// nearly all are in a pack of git's, and leaves the hashing to other cores.
+// end. It rebuilds a delta at once if its base is among the recent objects,
+// which is where git tends to put it, and leaves the hashing to other cores.
 // The remaining deltas are resolved by a walk, from the file. Last come those
 // whose bases a thin pack left out.
 type indexer struct {

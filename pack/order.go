@@ -34,7 +34,8 @@ type Order struct {
 	starts []uint32
 	shift  int
 
-	types []atomic.Uint32 // Four bits a rank: its type, once known.
+	// Reads leave four bits of notes on a rank: its type, and madeBefore.
+	notes []atomic.Uint32
 }
 
 // newOrder uses the reverse index rev if it is right, and sorts otherwise.
@@ -42,7 +43,7 @@ func newOrder(x *Index, rev []byte, end int64) (*Order, error) {
 	n := x.Len()
 	o := &Order{index: x, end: end, shift: bits.Len64(uint64(end) / uint64(n+1))}
 	o.starts = make([]uint32, end>>o.shift+2)
-	o.types = make([]atomic.Uint32, (n+7)/8)
+	o.notes = make([]atomic.Uint32, (n+7)/8)
 	if len(rev) == revHeaderSize+4*n+2*x.format.Size() && bytes.HasPrefix(rev, appendRevHeader(nil, x.format)) {
 		if o.positions = rev[revHeaderSize:][:4*n]; o.survey() {
 			return o, nil
@@ -111,12 +112,25 @@ func (o *Order) sort() {
 }
 
 // Pos returns the position of the object with a rank.
-func (o *Order) Pos(rank int) int { return int(binary.BigEndian.Uint32(o.positions[4*rank:])) }
+func (o *Order) Pos(rank int) int {
+	// A file can rot while it is mapped, which must not cause a panic.
+	return int(min(binary.BigEndian.Uint32(o.positions[4*rank:]), o.index.fanout[256]-1))
+}
 
 // Rank returns the rank of the object at a position.
 func (o *Order) Rank(pos int) int {
 	rank, _ := o.rankAt(o.index.Offset(pos))
 	return rank
+}
+
+var errOrderChanged = corruptf("index or reverse index has changed while open")
+
+// checkedRank is Rank, but notices such rot.
+func (o *Order) checkedRank(pos int) (int, error) {
+	if rank := o.Rank(pos); o.Pos(rank) == pos {
+		return rank, nil
+	}
+	return 0, errOrderChanged
 }
 
 // Offset returns where the entry with a rank starts. The rank after the last
@@ -150,7 +164,13 @@ func (o *Order) rankAt(offset int64) (int, bool) {
 
 // knownType returns what setType recorded, or zero.
 func (o *Order) knownType(rank int) object.Type {
-	return object.Type(o.types[rank/8].Load() >> (rank % 8 * 4) & 15)
+	return object.Type(o.notes[rank/8].Load() >> (rank % 8 * 4) & 7)
 }
 
-func (o *Order) setType(rank int, t object.Type) { o.types[rank/8].Or(uint32(t) << (rank % 8 * 4)) }
+func (o *Order) setType(rank int, t object.Type) { o.notes[rank/8].Or(uint32(t) << (rank % 8 * 4)) }
+
+// madeBefore reports whether it has been called for this rank already.
+func (o *Order) madeBefore(rank int) bool {
+	bit := uint32(8) << (rank % 8 * 4)
+	return o.notes[rank/8].Or(bit)&bit != 0
+}

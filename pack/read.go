@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"io"
 	"io/fs"
+	"sync"
 
 	"github.com/gitkeel/gitkeel/internal/vfs"
 	"github.com/gitkeel/gitkeel/object"
@@ -26,15 +27,14 @@ func (p *Pack) Stat(ctx context.Context, pos int) (info object.Info, err error) 
 	}
 	err = p.use(ctx, pos, func(o *Order, x *expander) (err error) {
 		info.ID = p.index.ID(pos)
-		rank := o.Rank(pos)
-		var e entry
-		if err := p.load(o, rank, &e); err != nil {
+		if err := p.startChain(o, x, pos); err != nil {
 			return err
 		}
-		if info.Size, err = x.objectSize(p.file, &e); err != nil {
+		e := &x.chain[0].entry
+		if info.Size, err = x.objectSize(p.file, e); err != nil {
 			return atOffset(e.offset, err)
 		}
-		info.Type, err = p.typeOf(o, x, rank, &e)
+		info.Type, err = p.typeOf(o, x)
 		return err
 	})
 	return info, err
@@ -48,22 +48,24 @@ func (p *Pack) Bytes(ctx context.Context, pos int) (object.Type, []byte, error) 
 			return typ, data, nil
 		}
 	}
-	info, data, stream, err := p.fetch(ctx, pos)
+	info, data, stream, err := p.fetch(ctx, pos, nil)
 	if stream == nil {
 		return info.Type, data, err
 	}
 	defer stream.Close()
 	if info.Size > maxBytes {
-		return 0, nil, p.named(&LimitError{"of Pack.Bytes", maxBytes, "object " + info.ID.String()})
+		return 0, nil, p.named(&LimitError{"Pack.Bytes", maxBytes, "object " + info.ID.String()})
 	}
 	data, err = readAll(nil, stream, info.Size)
 	return info.Type, data, err
 }
 
 // Read streams an object of any size in bounded memory. If the object turns out
-// to be damaged, the reader fails instead of giving its last bytes.
+// to be damaged, the reader fails instead of giving its last bytes. It may also
+// fail once ctx is done.
 func (p *Pack) Read(ctx context.Context, pos int) (*object.Reader, error) {
-	info, data, stream, err := p.fetch(ctx, pos)
+	loan := loans.Get().(*[]byte)
+	info, data, stream, err := p.fetch(ctx, pos, loan)
 	if err != nil {
 		return nil, err
 	} else if stream != nil {
@@ -74,14 +76,16 @@ func (p *Pack) Read(ctx context.Context, pos int) (*object.Reader, error) {
 		inner sliceReader
 	}{}
 	r.inner.Reset(data)
+	r.inner.loan = loan
 	r.outer = object.Reader{Info: info, ReadCloser: &r.inner}
 	return &r.outer, nil
 }
 
-// fetch returns an object's content, or a stream of it if it is large.
-func (p *Pack) fetch(ctx context.Context, pos int) (info object.Info, data []byte, stream *objectStream, err error) {
+// fetch returns an object's content, or a stream of it if it is large. The
+// content may be in loan, unless that is nil.
+func (p *Pack) fetch(ctx context.Context, pos int, loan *[]byte) (info object.Info, data []byte, stream *objectStream, err error) {
 	err = p.use(ctx, pos, func(o *Order, x *expander) (err error) {
-		info.ID = p.index.ID(pos)
+		info.ID, x.loan = p.index.ID(pos), loan
 		data, stream, err = p.rebuild(ctx, o, x, pos, &info)
 		return err
 	})
@@ -119,9 +123,21 @@ func (p *Pack) aboutObject(id object.ID, err error) error {
 
 func (p *Pack) key(pos int) cacheKey { return cacheKey{p.cacheID, int64(pos)} }
 
-type sliceReader struct{ bytes.Reader }
+// loans holds the buffers that readers borrow until they are closed.
+var loans = sync.Pool{New: func() any { return new([]byte) }}
 
-func (*sliceReader) Close() error { return nil }
+type sliceReader struct {
+	bytes.Reader
+	loan *[]byte
+}
+
+func (r *sliceReader) Close() error {
+	if r.loan != nil && cap(*r.loan) <= maxIdleBuffer {
+		loans.Put(r.loan)
+	}
+	*r = sliceReader{}
+	return nil
+}
 
 // objectStream keeps its pack open, and the base of its delta, until Close.
 type objectStream struct {

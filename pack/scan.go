@@ -59,10 +59,10 @@ func (ix *indexer) scan(ctx context.Context, r io.Reader, w io.Writer) error {
 		}
 		if rank == cap(ix.entries) {
 			// The declared count is believed only as fast as entries arrive.
-			more := min(ix.received-rank, max(3*rank, 1024))
+			more := int(towards(int64(count), max(int64(rank)+1, 256))) - rank
 			ix.entries, ix.bases, s.recent = slices.Grow(ix.entries, more), slices.Grow(ix.bases, more), slices.Grow(s.recent, more)
 		}
-		if err := cmp.Or(ctx.Err(), s.entry(int32(rank))); err != nil {
+		if err := cmp.Or(s.entry(int32(rank)), s.hashers.err, ctx.Err()); err != nil {
 			return err
 		}
 	}
@@ -73,7 +73,8 @@ func (ix *indexer) scan(ctx context.Context, r io.Reader, w io.Writer) error {
 	}
 	ix.checksum = ix.format.ID(sum)
 	ix.opts.Progress("Receiving objects", int64(count), int64(count))
-	return s.hashers.finishBefore(math.MaxInt64)
+	s.hashers.finishBefore(math.MaxInt64)
+	return s.hashers.err
 }
 
 func (s *scanner) entry(rank int32) error {
@@ -116,14 +117,12 @@ func (s *scanner) whole(rank int32, e *entry) (err error) {
 		s.entries[rank].id, err = s.identify(&r)
 		return err
 	}
-	at, err := s.reserve(&r)
-	if err != nil {
-		return err
-	}
+	at := s.reserve(&r)
 	if err := s.x.z.Decode(r.data); err != nil {
 		return err
 	}
-	return s.publish(&r, at)
+	s.publish(&r, at)
+	return nil
 }
 
 func (s *scanner) delta(rank int32, e *entry) (err error) {
@@ -151,16 +150,14 @@ func (s *scanner) delta(rank int32, e *entry) (err error) {
 	if err := s.admit(&r); err != nil {
 		return err
 	}
-	at, err := s.reserve(&r)
-	if err != nil {
-		return err
-	}
+	at := s.reserve(&r)
 	r.base = s.window.get(base.at, int64(base.size))
 	if _, err := delta.Apply(r.data, r.base, s.x.delta); err != nil {
 		return err
 	}
 	s.deferred--
-	return s.publish(&r, at)
+	s.publish(&r, at)
+	return nil
 }
 
 // link notes a delta's base.
@@ -188,16 +185,14 @@ func (s *scanner) link(rank int32, e *entry) error {
 }
 
 // reserve gives r room in the window.
-func (s *scanner) reserve(r *rebuilt) (at int64, err error) {
-	if err := s.hashers.finishBefore(s.window.next(r.size) + r.size - maxUnhashed); err != nil {
-		return 0, err
-	}
+func (s *scanner) reserve(r *rebuilt) (at int64) {
+	s.hashers.finishBefore(s.window.next(r.size) + r.size - maxUnhashed)
 	r.data, at = s.window.add(r.size)
-	return at, nil
+	return at
 }
 
 // publish offers r as a base, and has it hashed.
-func (s *scanner) publish(r *rebuilt, at int64) error {
+func (s *scanner) publish(r *rebuilt, at int64) {
 	s.recent[r.node] = windowed{at, int32(r.size), uint16(r.depth), r.typ}
-	return s.hashers.add(r, at)
+	s.hashers.add(r, at)
 }

@@ -67,7 +67,11 @@ func (s *Staged) Publish(ctx context.Context, to Store, extra ...Upload) error {
 	if len(s.paths) == 0 {
 		return errors.New(s.Name + " is no longer staged")
 	}
-	defer s.Discard()
+	if d, ok := to.(*Dir); ok && d.is(s.fsys, filepath.Dir(s.paths[0])) {
+		defer func() { s.paths = nil }() // Discarding them would undo the publishing.
+	} else {
+		defer s.Discard()
+	}
 	var files []Upload
 	for i, path := range s.paths {
 		f, err := vfs.Open(s.fsys, path)

@@ -58,6 +58,9 @@ func (p *Pack) block(n int64) ([]byte, error) {
 func (p *Pack) peek(o *Order, rank int, e *entry) error {
 	pos := o.Pos(rank)
 	*e = entry{offset: p.index.Offset(pos), end: o.Offset(rank + 1), hasCRC: p.index.hasCRC}
+	if e.offset < packHeaderSize || e.end <= e.offset || e.end > o.end {
+		return errOrderChanged
+	}
 	if e.hasCRC {
 		e.crc = p.index.crc(pos)
 	}
@@ -96,7 +99,7 @@ func (p *Pack) baseRank(o *Order, e *entry) (int, error) {
 		return 0, atOffset(e.offset, errBaseOffset(e))
 	}
 	if pos, ok := p.index.Find(e.baseID); ok {
-		return o.Rank(pos), nil
+		return o.checkedRank(pos)
 	}
 	return 0, atOffset(e.offset, corruptf("delta's base %s is not in the pack", e.baseID))
 }

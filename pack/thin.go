@@ -9,11 +9,9 @@ import (
 	"hash/crc32"
 	"io"
 	"slices"
-	"sync"
-
-	"github.com/klauspost/compress/zlib"
 
 	"github.com/gitkeel/gitkeel/object"
+	"github.com/gitkeel/gitkeel/pack/internal/deflate"
 )
 
 // completeThin appends the bases that the pack left out, and resolves what is
@@ -64,30 +62,20 @@ func (r *resolver) completeThin(ctx context.Context) error {
 	return err
 }
 
-// baseWriter is the costly part of appending a base.
-type baseWriter struct {
-	out  *bufio.Writer
-	zlib *zlib.Writer
-	buf  [32 << 10]byte
-}
-
-var baseWriters = sync.Pool{New: func() any {
-	return &baseWriter{out: bufio.NewWriterSize(nil, 32<<10), zlib: zlib.NewWriter(nil)}
-}}
-
+// appendBase adds a whole entry to the file, checking that it is the object id.
 func (r *resolver) appendBase(ctx context.Context, id object.ID, base *object.Reader) error {
-	w := baseWriters.Get().(*baseWriter)
-	defer baseWriters.Put(w)
-	crc := crc32.NewIEEE()
-	file := io.NewOffsetWriter(r.file, r.end)
-	w.out.Reset(io.MultiWriter(file, crc))
-	_, _ = w.out.Write(appendEntryHeader(nil, base.Type, base.Size)) // Flush reports any error.
-	w.zlib.Reset(w.out)
-	content := object.Verify(object.Info{ID: id, Type: base.Type, Size: base.Size}, base)
-	if _, err := io.CopyBuffer(w.zlib, cancelable{ctx, content}, w.buf[:]); err != nil {
+	file, crc := io.NewOffsetWriter(r.file, r.end), crc32.NewIEEE()
+	out := bufio.NewWriter(io.MultiWriter(file, crc))
+	_, _ = out.Write(appendEntryHeader(nil, base.Type, base.Size)) // Flush reports any error.
+	content := cancelable{ctx, object.Verify(object.Info{ID: id, Type: base.Type, Size: base.Size}, base)}
+	err := deflate.Stream(out, base.Size, deflate.Quick, func(p []byte, last bool) error {
+		_, err := io.ReadFull(content, p)
+		if err == nil && last {
+			_, err = io.Copy(io.Discard, content) // An empty object has not been checked yet.
+		}
 		return err
-	}
-	if err := cmp.Or(w.zlib.Close(), w.out.Flush()); err != nil {
+	})
+	if err := cmp.Or(err, out.Flush()); err != nil {
 		return err
 	}
 	written, err := file.Seek(0, io.SeekCurrent)

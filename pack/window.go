@@ -34,7 +34,7 @@ func (w *scanWindow) add(size int64) ([]byte, int64) {
 	w.head = at + size
 	if need := min(w.head, scanWindowSize); need > int64(len(w.ring)) || w.ring == nil {
 		// Those who hold parts of the old ring can go on reading them.
-		grown := make([]byte, min(max(need, 4*int64(len(w.ring)), 2<<10), scanWindowSize))
+		grown := make([]byte, towards(scanWindowSize, max(need, 2<<10)))
 		copy(grown, w.ring)
 		w.ring = grown
 	}
@@ -50,4 +50,13 @@ func (w *scanWindow) keeps(at, size int64) bool {
 func (w *scanWindow) get(at, size int64) []byte {
 	at %= scanWindowSize
 	return w.ring[at : at+size : at+size]
+}
+
+// towards returns a capacity of at least need, on the way to limit. Stepping
+// down from the limit keeps the outgrown memory to a seventh of it.
+func towards(limit, need int64) int64 {
+	for limit/8 >= need {
+		limit /= 8
+	}
+	return limit
 }

@@ -1,6 +1,9 @@
 package inflate
 
-import "encoding/binary"
+import (
+	"encoding/binary"
+	"slices"
+)
 
 // coded inflates a Huffman-coded block until it ends or dst is full. It leaves
 // the work to fast, and takes one careful step wherever that stops.
@@ -58,6 +61,7 @@ const chunk = 16
 func (d *Decoder) fast(dst []byte, at int) int {
 	const literalMask, distanceMask = 1<<literalBits - 1, 1<<distanceBits - 1
 	in, pos, bits, count, c := d.in, d.pos, d.bits, d.count, d.codes
+	in, dst = slices.Clip(in), slices.Clip(dst) // Two registers fewer.
 	if pos+8 > len(in) {
 		return at
 	}
@@ -92,8 +96,9 @@ func (d *Decoder) fast(dst []byte, at int) int {
 		}
 		bits, count = rest>>far.width(), count-m.width()-far.width()
 		m = c.literal.table[bits&literalMask]
-		if at-from >= chunk && end+chunk <= len(dst) {
-			// What this writes past the end is overwritten later.
+		if at-from >= min(chunk, end-at) && end+chunk <= len(dst) {
+			// What this writes past the end is overwritten later. No chunk
+			// reads a byte of the match that has not been written.
 			for {
 				*(*[chunk]byte)(dst[at : at+chunk : at+chunk]) = [chunk]byte(dst[from : from+chunk : from+chunk])
 				if at, from = at+chunk, from+chunk; at >= end {
