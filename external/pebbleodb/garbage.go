@@ -1,0 +1,96 @@
+package pebbleodb
+
+import (
+	"errors"
+	"io/fs"
+	"math"
+
+	"github.com/cockroachdb/pebble/v2"
+)
+
+// A pin keeps chunks for their readers. Unlike a snapshot, it keeps nothing
+// else, and holds nothing of Pebble's open.
+type pin struct {
+	readers   int
+	discarded bool
+}
+
+// pin is called with the object's stripe held.
+func (d *store) pin(s serial) {
+	d.mu.Lock()
+	defer d.mu.Unlock()
+	if d.pins[s] == nil {
+		d.pins[s] = &pin{}
+	}
+	d.pins[s].readers++
+}
+
+func (d *store) unpin(r record) {
+	d.mu.Lock()
+	p := d.pins[r.serial]
+	p.readers--
+	last := p.readers == 0
+	if last {
+		delete(d.pins, r.serial)
+	}
+	d.mu.Unlock()
+	if last && p.discarded {
+		d.reclaim(r.serial, r.Size)
+	}
+}
+
+// discard reclaims a record's chunks once nobody reads them.
+func (d *store) discard(r record) {
+	d.mu.Lock()
+	p := d.pins[r.serial]
+	if p != nil {
+		p.discarded = true
+	}
+	d.mu.Unlock()
+	if p == nil {
+		d.reclaim(r.serial, r.Size)
+	}
+}
+
+// reclaim deletes chunks that hold at most size bytes, if they are marked as
+// garbage. Only the mark can tell, because a commit that failed may still have
+// happened. What it cannot delete waits for the next sweep.
+func (d *store) reclaim(s serial, size int64) {
+	err := d.do(func(db *pebble.DB) error {
+		if marked, err := view(db, s.garbageKey(), func([]byte) error { return nil }); !marked {
+			return err
+		}
+		b := db.NewBatch()
+		defer b.Close()
+		if size <= chunkSize { // Range deletions in numbers slow every read.
+			_ = b.Delete(s.chunkKey(0), nil)
+		} else {
+			_ = b.DeleteRange(s.chunkKey(0), s.chunkKey(math.MaxInt64), nil)
+		}
+		_ = b.Delete(s.garbageKey(), nil)
+		return b.Commit(pebble.NoSync)
+	})
+	d.warn(err)
+}
+
+// sweep reclaims all garbage. No put may be in progress.
+func (d *store) sweep() {
+	d.warn(d.do(func(db *pebble.DB) error {
+		it, err := db.NewIter(&pebble.IterOptions{LowerBound: []byte{garbagePrefix}, UpperBound: []byte{garbagePrefix + 1}})
+		if err != nil {
+			return err
+		}
+		for it.First(); it.Valid(); it.Next() {
+			if s := it.Key()[1:]; len(s) == len(serial{}) {
+				d.reclaim(serial(s), math.MaxInt64)
+			}
+		}
+		return it.Close()
+	}))
+}
+
+func (d *store) warn(err error) {
+	if err != nil && !errors.Is(err, fs.ErrClosed) {
+		d.logger.Warn("unused chunks stay until the database is next opened", "error", err)
+	}
+}

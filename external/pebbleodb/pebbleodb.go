@@ -1,0 +1,93 @@
+// Package pebbleodb keeps external objects in an embedded Pebble database, in
+// checksummed chunks that are compressed where that helps.
+//
+// Only one process can have a database open, and only once. Give each
+// repository a namespace in it.
+package pebbleodb
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"log/slog"
+	"sync"
+
+	"github.com/cockroachdb/pebble/v2"
+
+	"github.com/gitkeel/gitkeel/external"
+	"github.com/gitkeel/gitkeel/internal/pebbledb"
+	"github.com/gitkeel/gitkeel/object"
+)
+
+// Options configures [Open].
+type Options struct {
+	// Logger gets Pebble's errors, and its other messages at debug level.
+	Logger *slog.Logger
+}
+
+// DB is an open database.
+type DB struct{ store store }
+
+// A store is what the namespaces share. It is not the DB, so that none of them
+// has a Close method.
+type store struct {
+	db     *pebbledb.DB
+	codec  codec
+	logger *slog.Logger
+
+	// A stripe, chosen by the id's first byte, is held across a change to an
+	// object's record. That also hides the change until it is durable, which
+	// Pebble does not.
+	stripes [256]sync.RWMutex
+
+	mu   sync.Mutex
+	pins map[serial]*pin
+}
+
+// Open opens or creates the database in dir, and reclaims what interrupted puts
+// left. If it is open elsewhere, the error says in which process.
+func Open(ctx context.Context, dir string, opts *Options) (*DB, error) {
+	logger := cmp.Or(cmp.Or(opts, &Options{}).Logger, slog.New(slog.DiscardHandler))
+	codec, err := newCodec()
+	if err != nil {
+		return nil, err
+	}
+	db, err := pebbledb.Open(ctx, dir, &pebbledb.Options{Schema: schema, Logger: logger, Tune: tune})
+	if err != nil {
+		return nil, err
+	}
+	d := &DB{store{db: db, codec: codec, logger: logger, pins: map[serial]*pin{}}}
+	d.store.sweep()
+	return d, nil
+}
+
+// Namespace returns the part of the database with a name, which may be any
+// text. Its readers are not disturbed when their object is deleted or put again.
+func (d *DB) Namespace(name string) external.Backend {
+	return &namespace{&d.store, namespacePrefix(name)}
+}
+
+// Close closes the database. Calls and readers that are still at work fail.
+func (d *DB) Close() error { return d.store.db.Close() }
+
+// do runs fn on the database, and puts Pebble's damage in our terms.
+func (d *store) do(fn func(*pebble.DB) error) error {
+	err := d.db.Do(fn)
+	if pebble.IsCorruptionError(err) {
+		return fmt.Errorf("%w: %w", object.ErrCorrupt, err)
+	}
+	return err
+}
+
+// view passes a key's value to fn, if there is one.
+func view(db *pebble.DB, key []byte, fn func(value []byte) error) (found bool, err error) {
+	value, closer, err := db.Get(key)
+	if errors.Is(err, pebble.ErrNotFound) {
+		return false, nil
+	} else if err != nil {
+		return false, err
+	}
+	defer closer.Close()
+	return true, fn(value)
+}

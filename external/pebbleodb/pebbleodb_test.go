@@ -1,0 +1,224 @@
+package pebbleodb
+
+import (
+	"bytes"
+	"errors"
+	"io"
+	"io/fs"
+	"strconv"
+	"sync/atomic"
+	"syscall"
+	"testing"
+	"testing/iotest"
+
+	"github.com/cockroachdb/pebble/v2"
+	"github.com/cockroachdb/pebble/v2/vfs"
+	"github.com/cockroachdb/pebble/v2/vfs/errorfs"
+
+	"github.com/gitkeel/gitkeel/external"
+	"github.com/gitkeel/gitkeel/external/internal/blobtest"
+	"github.com/gitkeel/gitkeel/external/internal/odbio"
+	"github.com/gitkeel/gitkeel/external/odbtest"
+	"github.com/gitkeel/gitkeel/internal/gittest"
+	"github.com/gitkeel/gitkeel/internal/pebbledb"
+	"github.com/gitkeel/gitkeel/object"
+)
+
+func open(t testing.TB, fsys vfs.FS, dir string) *DB {
+	t.Helper()
+	db, err := Open(pebbledb.WithFS(t.Context(), fsys), dir, nil)
+	blobtest.Check(t, err)
+	t.Cleanup(func() { blobtest.Check(t, db.Close()) })
+	return db
+}
+
+// records returns the keys and values of one kind.
+func records(t *testing.T, db *DB, prefix byte) (keys, values [][]byte) {
+	blobtest.Check(t, db.store.do(func(p *pebble.DB) error {
+		it, err := p.NewIter(&pebble.IterOptions{LowerBound: []byte{prefix}, UpperBound: []byte{prefix + 1}})
+		blobtest.Check(t, err)
+		for it.First(); it.Valid(); it.Next() {
+			keys, values = append(keys, bytes.Clone(it.Key())), append(values, bytes.Clone(it.Value()))
+		}
+		return it.Close()
+	}))
+	return keys, values
+}
+
+func expectChunks(t *testing.T, db *DB, want int) {
+	t.Helper()
+	chunks, _ := records(t, db, chunkPrefix)
+	marks, _ := records(t, db, garbagePrefix)
+	if len(chunks) != want || len(marks) != 0 {
+		t.Fatalf("%d chunks and %d garbage marks, want %d and none", len(chunks), len(marks), want)
+	}
+}
+
+type onRead func()
+
+func (f onRead) Read([]byte) (int, error) { f(); return 0, io.EOF }
+
+func TestConformance(t *testing.T) {
+	odbtest.Run(t, func(t testing.TB) external.Backend { return open(t, nil, t.TempDir()).Namespace("") }, nil)
+	odbtest.Run(t, func(t testing.TB) external.Backend { return open(t, vfs.NewMem(), "db").Namespace("x") }, &odbtest.Options{Format: object.SHA256})
+	odbtest.RunNamespaces(t, open(t, vfs.NewMem(), "db").Namespace)
+}
+
+func TestListSpansPages(t *testing.T) {
+	odb := open(t, vfs.NewMem(), "db").Namespace("")
+	left := map[object.ID]bool{}
+	for i := range listPage + 5 {
+		left[blobtest.Put(t, odb, []byte(strconv.Itoa(i)))] = true
+	}
+	for info, err := range odb.List(t.Context()) {
+		if err != nil || !left[info.ID] {
+			t.Fatal(info, err)
+		}
+		delete(left, info.ID)
+	}
+	if len(left) > 0 {
+		t.Errorf("%d not listed", len(left))
+	}
+}
+
+func TestCompressesWhereItHelps(t *testing.T) {
+	db := open(t, vfs.NewMem(), "db")
+	blobtest.Put(t, db.Namespace(""), append(make([]byte, chunkSize), gittest.Noise(1, chunkSize)...))
+	if _, v := records(t, db, chunkPrefix); v[0][0] != codecZstd || len(v[0]) > 1000 || v[1][0] != codecNone {
+		t.Errorf("codecs %d and %d, first length %d", v[0][0], v[1][0], len(v[0]))
+	}
+}
+
+func TestReaderOutlivesItsObject(t *testing.T) {
+	db := open(t, vfs.NewMem(), "db")
+	odb, content := db.Namespace(""), gittest.Noise(1, 3*chunkSize)
+	id := blobtest.Put(t, odb, content)
+	var readers []*object.Reader
+	for range 2 {
+		r, err := odb.Get(t.Context(), id)
+		blobtest.Check(t, err)
+		readers = append(readers, r)
+	}
+	blobtest.Put(t, odb, content)
+	blobtest.Check(t, odb.Delete(t.Context(), id))
+	for _, r := range readers {
+		blobtest.Check(t, errors.Join(iotest.TestReader(r, content), r.Close(), r.Close()))
+	}
+	expectChunks(t, db, 0)
+}
+
+func TestCloseFailsReaders(t *testing.T) {
+	db := open(t, vfs.NewMem(), "db")
+	r, err := db.Namespace("").Get(t.Context(), blobtest.Put(t, db.Namespace(""), []byte("x")))
+	blobtest.Check(t, errors.Join(err, db.Close()))
+	if _, err := io.ReadAll(r); !errors.Is(err, fs.ErrClosed) {
+		t.Error(err)
+	}
+	blobtest.Check(t, r.Close())
+}
+
+func TestInterruptedPutIsReclaimed(t *testing.T) {
+	disk := vfs.NewCrashableMem()
+	db := open(t, disk, "db")
+	odb, content := db.Namespace(""), gittest.Noise(1, 20*chunkSize)
+	var crashed vfs.FS
+	cut := onRead(func() {
+		blobtest.Put(t, odb, []byte("acknowledged")) // It syncs the chunks before it, too.
+		crashed = disk.CrashClone(vfs.CrashCloneCfg{})
+	})
+	if odb.Put(t.Context(), blobtest.Info(content), io.MultiReader(bytes.NewReader(content[:10*chunkSize]), cut)) == nil {
+		t.Fatal("half a blob was taken")
+	}
+	for _, db := range []*DB{db, open(t, crashed, "db")} {
+		expectChunks(t, db, 1)
+		blobtest.Expect(t, db.Namespace(""), []byte("acknowledged"))
+	}
+}
+
+func TestDamageIsNeverData(t *testing.T) {
+	content := append(make([]byte, chunkSize), gittest.Noise(1, 2*chunkSize)...)
+	flip := func(v []byte) []byte { v[len(v)/2] ^= 1; return v }
+	for name, damage := range map[string]func(p *pebble.DB, k, v [][]byte) error{
+		"compressed": func(p *pebble.DB, k, v [][]byte) error { return p.Set(k[0], flip(v[0]), nil) },
+		"plain":      func(p *pebble.DB, k, v [][]byte) error { return p.Set(k[1], flip(v[1]), nil) },
+		"misplaced":  func(p *pebble.DB, k, v [][]byte) error { return p.Set(k[1], v[2], nil) },
+		"missing":    func(p *pebble.DB, k, _ [][]byte) error { return p.Delete(k[2], nil) },
+		"record":     func(p *pebble.DB, k, v [][]byte) error { return p.Set(k[3], flip(v[3]), nil) },
+	} {
+		db := open(t, vfs.NewMem(), "db")
+		odb := db.Namespace("")
+		id := blobtest.Put(t, odb, content)
+		k, v := records(t, db, chunkPrefix)
+		rk, rv := records(t, db, objectPrefix)
+		blobtest.Check(t, db.store.do(func(p *pebble.DB) error { return damage(p, append(k, rk...), append(v, rv...)) }))
+		if _, err := blobtest.Get(t.Context(), odb, id); !errors.Is(err, object.ErrCorrupt) {
+			t.Errorf("%s: %v", name, err)
+		}
+		blobtest.Put(t, odb, content)
+		blobtest.Expect(t, odb, content)
+	}
+}
+
+func TestRotOnDiskIsAnError(t *testing.T) {
+	disk, content := vfs.NewMem(), gittest.Noise(1, 3*chunkSize)
+	db := open(t, disk, "db")
+	id := blobtest.Put(t, db.Namespace(""), content)
+	blobtest.Check(t, errors.Join(db.store.do((*pebble.DB).Flush), db.Close()))
+	names, _ := disk.List("db")
+	for _, name := range names {
+		if data, _ := disk.UnsafeGetFileDataBuffer("db/" + name); len(data) > len(content) && name[len(name)-5:] == ".blob" {
+			data[len(data)/2] ^= 1
+		}
+	}
+	odb := open(t, disk, "db").Namespace("")
+	if _, err := blobtest.Get(t.Context(), odb, id); !errors.Is(err, object.ErrCorrupt) {
+		t.Error(err)
+	}
+	blobtest.Put(t, odb, content)
+	blobtest.Expect(t, odb, content)
+}
+
+// Recovery drops chunks that were not synced, so a put that spans it must fail.
+func TestPutDoesNotSpanRecovery(t *testing.T) {
+	var full atomic.Bool
+	db := open(t, errorfs.Wrap(vfs.NewMem(), errorfs.InjectorFunc(func(op errorfs.Op) error {
+		if op.Kind.ReadOrWrite() == errorfs.OpIsWrite && full.Load() {
+			return syscall.ENOSPC
+		}
+		return nil
+	})), "db")
+	odb, content := db.Namespace(""), gittest.Noise(1, 3*chunkSize)
+	fault := onRead(func() {
+		full.Store(true)
+		defer full.Store(false)
+		if err := blobtest.TryPut(t.Context(), odb, []byte("other")); !errors.Is(err, syscall.ENOSPC) {
+			t.Errorf("put on a full disk: %v", err)
+		}
+	})
+	source := io.MultiReader(bytes.NewReader(content[:chunkSize]), fault, bytes.NewReader(content[chunkSize:]))
+	if odb.Put(t.Context(), blobtest.Info(content), source) == nil {
+		t.Error("the put was acknowledged")
+	}
+	blobtest.Put(t, odb, content)
+	blobtest.Expect(t, odb, content)
+	expectChunks(t, db, 3)
+}
+
+// The values are sealed, so that the fuzzer gets past the checksum.
+func FuzzDecode(f *testing.F) {
+	c, err := newCodec()
+	blobtest.Check(f, err)
+	key, id := []byte("key"), blobtest.Info(nil).ID
+	for _, v := range [][]byte{c.encode(nil, key, make([]byte, 100)), c.encode(nil, key, gittest.Noise(1, 100)), record{Info: blobtest.Info(nil)}.encode(key)} {
+		f.Add(v[:len(v)-odbio.SumSize])
+	}
+	f.Fuzz(func(t *testing.T, value []byte) {
+		value = odbio.Seal(key, bytes.Clone(value))
+		if chunk, err := c.decode(nil, key, value, 100); err == nil && len(chunk) != 100 {
+			t.Errorf("decoded %d bytes", len(chunk))
+		}
+		if r, err := decodeRecord(id, key, value); err == nil && !bytes.Equal(r.encode(key), value) {
+			t.Errorf("%x decodes as %v", value, r)
+		}
+	})
+}
