@@ -1,0 +1,122 @@
+// Package s3test runs a real S3 server, versitygw, on loopback for tests.
+package s3test
+
+import (
+	"bytes"
+	"net"
+	"os"
+	"os/exec"
+	"path/filepath"
+	"strings"
+	"testing"
+	"time"
+
+	"github.com/gitkeel/gitkeel/internal/gittest"
+)
+
+// The one bucket, and the account that owns it.
+const (
+	Bucket    = "test"
+	AccessKey = "access"
+	SecretKey = "secret"
+	Region    = "us-east-1"
+)
+
+// Server is a server with one empty bucket. It is not safe for concurrent use.
+type Server struct {
+	Dir string // Holds a folder for each bucket, and a file for each key.
+
+	t       testing.TB
+	program string
+	address string
+	cmd     *exec.Cmd
+	exited  chan struct{}
+}
+
+// Start starts a server that stops when the test ends.
+func Start(t testing.TB) *Server {
+	t.Helper()
+	s := &Server{t: t, program: gittest.Need(t, "versitygw"), Dir: t.TempDir()}
+	if err := os.Mkdir(filepath.Join(s.Dir, Bucket), 0o777); err != nil {
+		t.Fatal(err)
+	}
+	l, err := net.Listen("tcp", "127.0.0.1:0")
+	if err != nil {
+		t.Fatal(err)
+	}
+	s.address = l.Addr().String()
+	_ = l.Close()
+	t.Cleanup(s.Stop)
+	s.Restart()
+	return s
+}
+
+// Endpoint returns the server's address as a URL.
+func (s *Server) Endpoint() string { return "http://" + s.address }
+
+// URL returns the s3:// URL of a prefix in the bucket.
+func (s *Server) URL(prefix string) string { return "s3://" + Bucket + "/" + prefix }
+
+// Env returns variables that send a client to this server. They blank all the
+// user's own AWS settings, so they go last in an environment.
+func (s *Server) Env() (env []string) {
+	for _, entry := range os.Environ() {
+		if name, _, _ := strings.Cut(entry, "="); strings.HasPrefix(name, "AWS_") {
+			env = append(env, name+"=")
+		}
+	}
+	none := filepath.Join(s.Dir, "none")
+	return append(env, "AWS_ENDPOINT_URL="+s.Endpoint(), "AWS_REGION="+Region,
+		"AWS_ACCESS_KEY_ID="+AccessKey, "AWS_SECRET_ACCESS_KEY="+SecretKey,
+		"AWS_SHARED_CREDENTIALS_FILE="+none, "AWS_CONFIG_FILE="+none)
+}
+
+// Setenv sets [Server.Env] in this process for the length of a test.
+func (s *Server) Setenv(t testing.TB) {
+	for _, entry := range s.Env() {
+		name, value, _ := strings.Cut(entry, "=")
+		t.Setenv(name, value)
+	}
+}
+
+// Stop kills the server, if it is running.
+func (s *Server) Stop() {
+	if s.cmd != nil {
+		_ = s.cmd.Process.Kill()
+		<-s.exited
+		s.cmd = nil
+	}
+}
+
+// Restart kills the server, and starts it with the same address and data.
+func (s *Server) Restart() {
+	s.t.Helper()
+	s.Stop()
+	var output bytes.Buffer
+	cmd := exec.Command(s.program, "--quiet", "--port", s.address, "--access", AccessKey, "--secret", SecretKey, "--region", Region, "posix", s.Dir)
+	cmd.Env = []string{} // It takes further settings from there.
+	cmd.Stdout, cmd.Stderr = &output, &output
+	if err := cmd.Start(); err != nil {
+		s.t.Fatal(err)
+	}
+	exited := make(chan struct{})
+	s.cmd, s.exited = cmd, exited
+	go func() {
+		_ = cmd.Wait()
+		close(exited)
+	}()
+	for deadline := time.After(time.Minute); ; {
+		if conn, err := net.Dial("tcp", s.address); err == nil {
+			_ = conn.Close()
+			return
+		}
+		select {
+		case <-time.After(10 * time.Millisecond):
+			continue
+		case <-exited:
+		case <-deadline:
+		}
+		s.Stop()
+		s.t.Fatalf("versitygw did not start: %s", &output)
+	}
+}
