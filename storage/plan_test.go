@@ -98,9 +98,24 @@ func (h *randomHistory) sameAsGit(c fetchCase) fetchReply {
 	return want
 }
 
+// combines checks that two filters together pass what git passes for each.
+// Asked for both at once, git also drops some objects that it first meets at a
+// path that one filter refuses, and later at one that both accept.
+func (h *randomHistory) combines(wants []string, a, b string) {
+	h.Helper()
+	first := h.sameAsGit(fetchCase{wants: wants, filter: a}).objects
+	want := notIn(first, notIn(first, h.sameAsGit(fetchCase{wants: wants, filter: b}).objects))
+	for name, r := range h.repos {
+		if got, err := h.plan(r, fetchCase{wants: wants, filter: "combine:" + a + "+" + b}); err != nil || !slices.Equal(got.objects, want) {
+			h.Fatalf("%s: %s+%s: %v\nextra %v\nmissing %v", name, a, b, err, notIn(got.objects, want), notIn(want, got.objects))
+		}
+	}
+}
+
 // closure returns all that tips reach if history ends at shallow.
 func (h *randomHistory) closure(tips, shallow []string) []string {
-	h.git.Write("boundary", strings.Join(append(slices.Clone(shallow), ""), "\n"))
+	own, _ := os.ReadFile(h.git.Path("shallow"))
+	h.git.Write("boundary", strings.Join(append(slices.Clone(shallow), string(own)), "\n"))
 	return strings.Fields(h.git.Git(append([]string{"--shallow-file", "boundary", "rev-list", "--objects", "--no-object-names"}, tips...)...))
 }
 
@@ -144,9 +159,11 @@ func TestPlanMatchesGit(t *testing.T) {
 		h.sameAsGit(fetchCase{wants: refs})
 		for _, filter := range append(sparse, "", "blob:none", "blob:limit=0", "blob:limit=500", "tree:0", "tree:1", "tree:2", "tree:4",
 			"object:type=commit", "object:type=tree", "object:type=blob", "object:type=tag",
-			"combine:tree:3+blob:limit=1k", "combine:object%3Atype=blob+tree:3", "combine:blob:limit=600+"+sparse[1]) {
+			"combine:object%3Atype=blob+blob:limit=1k") {
 			h.sameAsGit(fetchCase{wants: h.pick(recent, 3), filter: filter, tags: h.rng.IntN(2) == 0})
 		}
+		h.combines(h.pick(recent, 3), "tree:3", "blob:limit=1k")
+		h.combines(h.pick(recent, 3), sparse[1], "blob:limit=600")
 		loose := strings.Fields(h.git.Git("rev-parse", "blob", "nested", h.git.Git("ls-tree", "-d", "--object-only", "main")[:len(refs[0])]))
 		for _, filter := range []string{"", "blob:none", "tree:0", "tree:1", "object:type=tag", sparse[1]} {
 			h.sameAsGit(fetchCase{wants: loose, filter: filter})
