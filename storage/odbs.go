@@ -9,6 +9,7 @@ import (
 	"slices"
 	"strings"
 	"sync"
+	"time"
 
 	"github.com/gitkeel/gitkeel/external"
 	"github.com/gitkeel/gitkeel/external/dirodb"
@@ -17,6 +18,8 @@ import (
 	"github.com/gitkeel/gitkeel/storage/internal/local"
 	"github.com/gitkeel/gitkeel/storage/internal/odb"
 )
+
+const forever = 100 * 365 * 24 * time.Hour
 
 // odbSet keeps the chain of ODBs in step with the config.
 type odbSet struct {
@@ -149,7 +152,7 @@ func (r *Repository) openBackend(ctx context.Context, p *odb.Policy) (external.B
 		return nil, fmt.Errorf("not running its helper, because another user owns %s", r.layout.GitDir)
 	}
 	return helper.New(helper.Config{
-		Command: p.Source(), Script: p.Script != "", Program: p.Hook, Processes: p.Processes, Timeout: p.Timeout,
+		Command: p.Source(), Script: p.Script != "", Program: p.Hook, Processes: p.Processes, Timeout: cmp.Or(p.Timeout, forever),
 		Format: r.format, Dir: r.top(), GitDir: r.layout.GitDir, Logger: r.opts.Logger.With("odb", p.Name),
 		Local: func(ctx context.Context, id object.ID) (*object.Reader, error) {
 			return inView(ctx, r.local, id, (*local.View).Read)

@@ -94,7 +94,7 @@ func (q *Quarantine) AddPack(ctx context.Context, r io.Reader, opts *AddPackOpti
 	ctx = q.repo.withFS(ctx)
 	v := &visitor{q: q, opts: &o}
 	staged, err := pack.Ingest(ctx, r, q.repo.format, dir, &pack.IndexOptions{
-		Base: q.base, Visit: v.visit, MaxSize: o.MaxSize, Progress: stages(o.Progress),
+		Base: q.base, Visit: v.visit, MaxSize: o.MaxSize, RejectDuplicates: o.Fsck, Progress: stages(o.Progress),
 	})
 	if err == nil {
 		err = q.admit(ctx, dir, staged, v)

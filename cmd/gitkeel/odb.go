@@ -1,0 +1,36 @@
+package main
+
+import (
+	"os"
+
+	"github.com/spf13/cobra"
+
+	"github.com/gitkeel/gitkeel/external/helper"
+)
+
+func (a *app) odbCommand() *cobra.Command {
+	cmd := &cobra.Command{Use: "odb COMMAND", Short: "Work with external object databases", RunE: needCommand}
+	cmd.AddCommand(
+		a.odbHelperCommand(),
+	)
+	return cmd
+}
+
+func (a *app) odbHelperCommand() *cobra.Command {
+	var namespace string
+	cmd := &cobra.Command{
+		Use:     "helper [--namespace NAME] URL",
+		Short:   "Serve a built-in backend as a process helper, on standard input and output",
+		Example: "  git config odb.media.subprocessCommand 'gitkeel odb helper pebble:/var/lib/media'",
+		Args:    between(1, 1),
+		RunE: func(cmd *cobra.Command, args []string) error {
+			backend, err := a.opener.Open(cmd.Context(), args[0], namespace)
+			if err != nil {
+				return err
+			}
+			return helper.Serve(cmd.Context(), backend, os.Stdin, os.Stdout)
+		},
+	}
+	cmd.Flags().StringVar(&namespace, "namespace", "", "serve only the part of the store with this `NAME`")
+	return cmd
+}

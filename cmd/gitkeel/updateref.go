@@ -1,0 +1,164 @@
+package main
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"io"
+	"strconv"
+	"strings"
+
+	"github.com/spf13/cobra"
+
+	"github.com/gitkeel/gitkeel/object"
+	"github.com/gitkeel/gitkeel/refs"
+	"github.com/gitkeel/gitkeel/storage"
+)
+
+func (a *app) updateRefCommand() *cobra.Command {
+	var stdin bool
+	var message string
+	cmd := &cobra.Command{
+		Use:   "update-ref [-m MESSAGE] --stdin",
+		Short: "Change refs, all or none",
+		Long: `Change refs, all or none, by the lines of standard input:
+
+  update REF NEW [OLD]
+  create REF NEW
+  delete REF [OLD]
+  verify REF [OLD]
+
+A zero or empty value means that the ref does not exist. The lines start,
+prepare, commit and abort make several transactions, as in git.`,
+		Example: "  echo 'create refs/heads/topic main~2' | gitkeel update-ref --stdin",
+		Args:    between(0, 0),
+	}
+	cmd.RunE = a.inRepo(func(ctx context.Context, repo *storage.Repository, _ []string) error {
+		if !stdin {
+			return usageError(cmd, errors.New("update-ref needs --stdin"))
+		}
+		s := &refSession{repo: repo, out: a.out, tx: refs.Transaction{Message: message}}
+		defer s.abort()
+		err := eachLine(ctx, cmd.InOrStdin(), a.out, func(line string) error { return s.do(ctx, line) })
+		if err == nil && !s.explicit {
+			err = s.commit(ctx)
+		}
+		return err
+	})
+	cmd.Flags().BoolVar(&stdin, "stdin", false, "read the updates from standard input")
+	cmd.Flags().StringVarP(&message, "message", "m", "", "the `MESSAGE` for reflogs")
+	return cmd
+}
+
+// refSession is the state of update-ref between lines.
+type refSession struct {
+	repo     *storage.Repository
+	out      io.Writer
+	tx       refs.Transaction
+	explicit bool // The input commits or aborts; its end aborts.
+
+	// finish ends a prepared transaction, which holds its locks until then.
+	finish func(verdict error) error
+}
+
+func (s *refSession) do(ctx context.Context, line string) (err error) {
+	switch line {
+	case "start":
+	case "prepare":
+		err = s.prepare(ctx)
+	case "commit":
+		err = s.commit(ctx)
+	case "abort":
+		s.abort()
+	default:
+		if s.finish != nil {
+			return errors.New("a prepared transaction can only be committed or aborted")
+		}
+		u, err := s.parse(ctx, line)
+		if s.tx.Updates = append(s.tx.Updates, u); err != nil {
+			return fmt.Errorf("%q: %w", line, err)
+		}
+		return nil
+	}
+	if s.explicit = true; err == nil {
+		_, err = fmt.Fprintf(s.out, "%s: ok\n", line)
+	}
+	return err
+}
+
+func (s *refSession) prepare(ctx context.Context) error {
+	if s.finish != nil {
+		return nil
+	}
+	tx, locked, verdict, result := s.tx, make(chan struct{}), make(chan error, 1), make(chan error, 1)
+	tx.Prepared = func(context.Context) error {
+		close(locked)
+		return <-verdict
+	}
+	go func() { result <- s.repo.UpdateRefs(ctx, tx) }()
+	select {
+	case err := <-result:
+		return err
+	case <-locked:
+		s.finish = func(err error) error {
+			verdict <- err
+			return <-result
+		}
+		return nil
+	}
+}
+
+func (s *refSession) commit(ctx context.Context) error {
+	defer s.reset()
+	if s.finish != nil {
+		return s.finish(nil)
+	}
+	return s.repo.UpdateRefs(ctx, s.tx)
+}
+
+func (s *refSession) abort() {
+	if s.finish != nil {
+		_ = s.finish(errors.New("aborted"))
+	}
+	s.reset()
+}
+
+func (s *refSession) reset() { s.tx.Updates, s.finish = nil, nil }
+
+func (s *refSession) parse(ctx context.Context, line string) (u refs.Update, err error) {
+	words := strings.Split(line, " ")
+	for i, word := range words {
+		if text, err := strconv.Unquote(word); err == nil && word[0] == '"' {
+			words[i] = text
+		}
+	}
+	var values []*object.ID
+	var required int
+	switch words[0] {
+	case "update":
+		values, required, u.Force = []*object.ID{&u.New, &u.Old}, 1, len(words) < 4
+	case "create":
+		values, required = []*object.ID{&u.New}, 1
+	case "delete":
+		values, u.Force = []*object.ID{&u.Old}, len(words) < 3
+	case "verify":
+		values, u.Verify = []*object.ID{&u.Old}, true
+	default:
+		return u, errors.New("unknown command: want update, create, delete, verify, start, prepare, commit or abort")
+	}
+	if len(words) < 2+required || len(words) > 2+len(values) {
+		return u, errors.New("wrong number of arguments")
+	}
+	u.Name = words[1]
+	for i, word := range words[2:] {
+		if word == "" {
+			continue
+		} else if *values[i], err = s.repo.Resolve(ctx, word); err != nil {
+			return u, err
+		}
+	}
+	if words[0] == "create" && u.New.IsZero() || words[0] == "delete" && !u.Force && u.Old.IsZero() {
+		return u, errors.New("the value must not be zero")
+	}
+	return u, nil
+}
