@@ -11,6 +11,7 @@ import (
 	"github.com/gitkeel/gitkeel/internal/vfs"
 	"github.com/gitkeel/gitkeel/object"
 	"github.com/gitkeel/gitkeel/refs"
+	"github.com/gitkeel/gitkeel/refs/reftable"
 )
 
 // The values of extensions.refStorage. The last is ours: see Options.Refs.
@@ -128,6 +129,8 @@ func (s *shared) openRefs(ctx context.Context, kind string, reflog refs.ReflogPo
 		return nil, errors.New("its refs are in a store that the program must supply as Options.Refs")
 	case kind == refsInFiles || kind == "":
 		return refs.OpenFiles(ctx, s.layout.GitDir, s.format, &refs.FilesOptions{CommonDir: s.layout.CommonDir, Reflog: reflog})
+	case kind == refsInTables:
+		return reftable.Open(ctx, s.layout.GitDir, s.format, &reftable.Options{CommonDir: s.layout.CommonDir, Reflog: reflog})
 	}
 	return nil, fmt.Errorf("unknown ref format %q: want %s or %s", kind, refsInFiles, refsInTables)
 }

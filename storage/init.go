@@ -13,6 +13,7 @@ import (
 	"github.com/gitkeel/gitkeel/internal/vfs"
 	"github.com/gitkeel/gitkeel/object"
 	"github.com/gitkeel/gitkeel/refs"
+	"github.com/gitkeel/gitkeel/refs/reftable"
 	"github.com/gitkeel/gitkeel/storage/internal/layout"
 )
 
@@ -110,6 +111,10 @@ func (s *shared) createRefs(ctx context.Context, kind, head string) error {
 	case refsInFiles:
 		return errors.Join(vfs.MkdirAll(s.fs, s.path("refs", "heads")), vfs.MkdirAll(s.fs, s.path("refs", "tags")),
 			vfs.WriteFile(s.fs, s.path("HEAD"), []byte("ref: "+head+"\n"), 0o666))
+	case refsInTables:
+		if err := reftable.Init(ctx, s.path()); err != nil {
+			return err
+		}
 	default:
 		// Placeholders, so that git sees a repository, and refuses it by name.
 		if err := errors.Join(vfs.MkdirAll(s.fs, s.path("refs")), vfs.WriteFile(s.fs, s.path("HEAD"), []byte("ref: refs/heads/.invalid\n"), 0o666)); err != nil {
