@@ -28,7 +28,7 @@ func (a *app) odbHelperCommand() *cobra.Command {
 			if err != nil {
 				return err
 			}
-			return helper.Serve(cmd.Context(), backend, os.Stdin, os.Stdout)
+			return helper.Serve(cmd.Context(), backend, os.Stdin, os.Stdout, &helper.ServeOptions{Logger: a.logger})
 		},
 	}
 	cmd.Flags().StringVar(&namespace, "namespace", "", "serve only the part of the store with this `NAME`")
