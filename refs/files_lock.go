@@ -63,8 +63,10 @@ func refusal(name string, err error) error {
 
 // makeDirs makes the directories above a ref.
 func (l *refLocks) makeDirs(ctx context.Context, root, name string) error {
-	if _, err := l.fsys.Stat(root); err != nil {
-		return fmt.Errorf("git directory: %v", err)
+	if _, err := l.fsys.Stat(root); vfs.Absent(err) {
+		return fmt.Errorf("the git directory %s is gone", root)
+	} else if err != nil {
+		return err
 	} else if err := vfs.MkdirAll(l.fsys, filepath.Join(root, "refs")); err != nil {
 		return err
 	}

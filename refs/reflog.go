@@ -37,10 +37,10 @@ func (p ReflogPolicy) logs(name string, hasLog func(string) (bool, error)) (bool
 	return hasLog(name)
 }
 
-// Entries is for the Apply of a store that keeps reflogs. It returns, in order of
-// name, what git would add to them for a transaction whose updates come from
-// [Validate], given the result of [Compare]. That includes HEAD's entry when its
-// branch moves. A deleted ref has none, since its reflog goes with it.
+// Entries is for the Apply of a store that keeps reflogs. It returns what git
+// would add to them for a transaction whose updates come from [Validate], given
+// the result of [Compare]. That includes HEAD's entry when its branch moves. A
+// deleted ref has none, since its reflog goes with it.
 func (p ReflogPolicy) Entries(ctx context.Context, r Reader, tx Transaction, current []Ref, hasLog func(name string) (bool, error)) ([]LogEntry, error) {
 	var entries []LogEntry
 	who := object.Signature{
@@ -61,15 +61,14 @@ func (p ReflogPolicy) Entries(ctx context.Context, r Reader, tx Transaction, cur
 	}
 
 	head, err := p.headUpdate(ctx, r, tx.Updates, hasLog)
+	if head >= 0 {
+		err = add("HEAD", head)
+	}
 	for i := 0; i < len(tx.Updates) && err == nil; i++ {
-		u := tx.Updates[i]
-		if head >= 0 && u.Name > "HEAD" {
-			err, head = add("HEAD", head), -1
-		}
-		if ref, stores := u.Ref(); err == nil && stores && (ref.Target != "" || ref.ID != current[i].ID) {
+		if ref, stores := tx.Updates[i].Ref(); stores && (ref.Target != "" || ref.ID != current[i].ID) {
 			var logged bool
-			if logged, err = p.logs(u.Name, hasLog); logged {
-				err = add(u.Name, i)
+			if logged, err = p.logs(ref.Name, hasLog); logged {
+				err = add(ref.Name, i)
 			}
 		}
 	}
@@ -85,7 +84,7 @@ func (p ReflogPolicy) headUpdate(ctx context.Context, r Reader, updates []Update
 		return -1, err
 	}
 	head, err := r.Get(ctx, "HEAD")
-	if i, ok := findUpdate(updates, head.Target); ok && !updates[i].Verify && head.Target > "HEAD" {
+	if i, ok := findUpdate(updates, head.Target); ok && !updates[i].Verify {
 		return i, nil
 	}
 	return -1, ignoreBroken(err)

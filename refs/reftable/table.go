@@ -124,9 +124,10 @@ func (c *cursor) seek(t *table, typ byte, key []byte) error {
 	}
 	err := c.load(max(s.index, s.start))
 	for err == nil && c.block.typ == blockIndex {
+		index := c.start
 		if err = c.find(key); err != nil || !c.valid {
 			return err
-		} else if c.number >= c.start {
+		} else if c.number >= index {
 			return c.malformed() // Blocks come before their index, so the descent ends.
 		}
 		err = c.load(c.number)
