@@ -3,11 +3,7 @@ package pebbleodb
 import (
 	"crypto/rand"
 	"encoding/binary"
-	"slices"
 	"time"
-
-	"github.com/cockroachdb/pebble/v2"
-	"github.com/klauspost/compress/zstd"
 
 	"github.com/gitkeel/gitkeel/external/internal/odbio"
 	"github.com/gitkeel/gitkeel/object"
@@ -20,10 +16,10 @@ import (
 //	'c' SERIAL INDEX (8)       codec (1 byte), chunkSize bytes of content or the rest
 //	'g' SERIAL                 empty: these chunks belong to no object
 //
-// Each put writes chunks under a serial of its own, marked as garbage. One
-// synced batch then writes the object's record, unmarks its serial, and marks
-// the serial it replaces. So chunks never change, and a crash at any moment
-// leaves only marked leftovers.
+// Each put has a serial of its own, so chunks never change. One synced batch
+// writes the object's record and marks the serial that it replaces as garbage.
+// It holds the chunks too if they are few. Otherwise they go first, under a
+// mark that the batch removes. So a crash leaves only marked leftovers.
 const (
 	schema    = "gitkeel odb 1"
 	chunkSize = 256 << 10
@@ -76,69 +72,4 @@ func decodeRecord(id object.ID, key, value []byte) (record, error) {
 		}
 	}
 	return record{}, odbio.Corruptf("the record of %s is damaged", id)
-}
-
-// A codec encodes chunks. It is safe for concurrent use.
-type codec struct {
-	encoder *zstd.Encoder
-	decoder *zstd.Decoder
-}
-
-func newCodec() (c codec, err error) {
-	c.encoder, err = zstd.NewWriter(nil, zstd.WithEncoderLevel(zstd.SpeedFastest), zstd.WithEncoderCRC(false),
-		zstd.WithWindowSize(chunkSize), zstd.WithLowerEncoderMem(true), zstd.WithEncoderConcurrency(workers))
-	if err != nil {
-		return c, err
-	}
-	c.decoder, err = zstd.NewReader(nil, zstd.WithDecoderConcurrency(0), zstd.WithDecoderMaxMemory(chunkSize))
-	return c, err
-}
-
-// encode returns a chunk's value, in buf if it fits.
-func (c codec) encode(buf, key, chunk []byte) []byte {
-	buf = c.encoder.EncodeAll(chunk, append(buf[:0], codecZstd))
-	if len(buf) > len(chunk)-len(chunk)/16 { // Too little gain to pay for at every read.
-		buf = append(append(buf[:0], codecNone), chunk...)
-	}
-	return odbio.Seal(key, buf)
-}
-
-// decode returns a chunk of the given size, in buf if it fits.
-func (c codec) decode(buf, key, value []byte, size int) ([]byte, error) {
-	value, ok := odbio.Unseal(key, value)
-	if !ok || len(value) == 0 {
-		return nil, odbio.Corruptf("a chunk fails its checksum")
-	}
-	var err error
-	switch buf = slices.Grow(buf[:0], size); value[0] {
-	case codecNone:
-		buf = append(buf, value[1:]...)
-	case codecZstd:
-		buf, err = c.decoder.DecodeAll(value[1:], buf)
-	}
-	if err != nil || len(buf) != size {
-		return nil, odbio.Corruptf("a chunk does not decode to its %d bytes", size)
-	}
-	return buf, nil
-}
-
-// tune suits Pebble to large values that never change.
-func tune(o *pebble.Options) {
-	// Without cgo these live on Go's heap, and so cost twice their size.
-	o.MemTableSize = 8 << 20
-	o.CacheSize = 8 << 20
-	o.ApplyCompressionSettings(func() pebble.DBCompressionSettings { return pebble.DBCompressionNone })
-	// Chunks go to blob files, which compaction need not rewrite.
-	o.Experimental.EnableColumnarBlocks = func() bool { return true }
-	o.Experimental.ValueSeparationPolicy = func() pebble.ValueSeparationPolicy {
-		return pebble.ValueSeparationPolicy{
-			Enabled:               true,
-			MinimumSize:           1 << 10,
-			MaxBlobReferenceDepth: 100,
-			RewriteMinimumAge:     5 * time.Minute,
-			TargetGarbageRatio:    0.2,
-		}
-	}
-	// Space comes back only after the deletion has left the memtable.
-	o.FlushDelayDeleteRange = 10 * time.Second
 }

@@ -12,6 +12,7 @@ import (
 	"fmt"
 	"log/slog"
 	"sync"
+	"time"
 
 	"github.com/cockroachdb/pebble/v2"
 
@@ -60,6 +61,29 @@ func Open(ctx context.Context, dir string, opts *Options) (*DB, error) {
 	d := &DB{store{db: db, codec: codec, logger: logger, pins: map[serial]*pin{}}}
 	d.store.sweep()
 	return d, nil
+}
+
+// tune suits Pebble to large values that never change.
+func tune(o *pebble.Options) {
+	// Without cgo these live on Go's heap, and so cost twice their size.
+	o.MemTableSize = 4 << 20
+	o.CacheSize = 8 << 20
+	o.ApplyCompressionSettings(func() pebble.DBCompressionSettings { return pebble.DBCompressionNone })
+	// Chunks go to blob files, which compaction need not rewrite.
+	o.Experimental.EnableColumnarBlocks = func() bool { return true }
+	o.Experimental.ValueSeparationPolicy = func() pebble.ValueSeparationPolicy {
+		return pebble.ValueSeparationPolicy{
+			Enabled:               true,
+			MinimumSize:           1 << 10,
+			MaxBlobReferenceDepth: 100,
+			RewriteMinimumAge:     5 * time.Minute,
+			TargetGarbageRatio:    0.2,
+		}
+	}
+	// An ingested table goes straight to the last level, even between the keys of another.
+	o.Experimental.IngestSplit = func() bool { return true }
+	// Space comes back only after the deletion has left the memtable.
+	o.FlushDelayDeleteRange = 10 * time.Second
 }
 
 // Namespace returns the part of the database with a name, which may be any

@@ -5,7 +5,9 @@ import (
 	"errors"
 	"io"
 	"io/fs"
+	"slices"
 	"strconv"
+	"strings"
 	"sync/atomic"
 	"syscall"
 	"testing"
@@ -53,10 +55,6 @@ func expectChunks(t *testing.T, db *DB, want int) {
 		t.Fatalf("%d chunks and %d garbage marks, want %d and none", len(chunks), len(marks), want)
 	}
 }
-
-type onRead func()
-
-func (f onRead) Read([]byte) (int, error) { f(); return 0, io.EOF }
 
 func TestConformance(t *testing.T) {
 	odbtest.Run(t, func(t testing.TB) external.Backend { return open(t, nil, t.TempDir()).Namespace("") }, nil)
@@ -117,24 +115,6 @@ func TestCloseFailsReaders(t *testing.T) {
 	blobtest.Check(t, r.Close())
 }
 
-func TestInterruptedPutIsReclaimed(t *testing.T) {
-	disk := vfs.NewCrashableMem()
-	db := open(t, disk, "db")
-	odb, content := db.Namespace(""), gittest.Noise(1, 20*chunkSize)
-	var crashed vfs.FS
-	cut := onRead(func() {
-		blobtest.Put(t, odb, []byte("acknowledged")) // It syncs the chunks before it, too.
-		crashed = disk.CrashClone(vfs.CrashCloneCfg{})
-	})
-	if odb.Put(t.Context(), blobtest.Info(content), io.MultiReader(bytes.NewReader(content[:10*chunkSize]), cut)) == nil {
-		t.Fatal("half a blob was taken")
-	}
-	for _, db := range []*DB{db, open(t, crashed, "db")} {
-		expectChunks(t, db, 1)
-		blobtest.Expect(t, db.Namespace(""), []byte("acknowledged"))
-	}
-}
-
 func TestDamageIsNeverData(t *testing.T) {
 	content := append(make([]byte, chunkSize), gittest.Noise(1, 2*chunkSize)...)
 	flip := func(v []byte) []byte { v[len(v)/2] ^= 1; return v }
@@ -166,8 +146,8 @@ func TestRotOnDiskIsAnError(t *testing.T) {
 	blobtest.Check(t, errors.Join(db.store.do((*pebble.DB).Flush), db.Close()))
 	names, _ := disk.List("db")
 	for _, name := range names {
-		if data, _ := disk.UnsafeGetFileDataBuffer("db/" + name); len(data) > len(content) && name[len(name)-5:] == ".blob" {
-			data[len(data)/2] ^= 1
+		if data, _ := disk.UnsafeGetFileDataBuffer("db/" + name); len(data) > len(content) && strings.HasSuffix(name, ".blob") {
+			data[10] ^= 1 // Early, because Pebble searches for the flipped bit.
 		}
 	}
 	odb := open(t, disk, "db").Namespace("")
@@ -178,30 +158,71 @@ func TestRotOnDiskIsAnError(t *testing.T) {
 	blobtest.Expect(t, odb, content)
 }
 
-// Recovery drops chunks that were not synced, so a put that spans it must fail.
-func TestPutDoesNotSpanRecovery(t *testing.T) {
-	var full atomic.Bool
-	db := open(t, errorfs.Wrap(vfs.NewMem(), errorfs.InjectorFunc(func(op errorfs.Op) error {
-		if op.Kind.ReadOrWrite() == errorfs.OpIsWrite && full.Load() {
-			return syscall.ENOSPC
+// Each write to the disk fails in turn, and the power is cut there too. Either
+// way what was acknowledged stays, and nothing else is visible in part or left over.
+func TestFaultsAndPowerCuts(t *testing.T) {
+	small, large := []byte("small"), bytes.Repeat([]byte("large"), maxBatched/5+1)
+	steps := [][]byte{small, large, large}
+	verify := func(disk vfs.FS, acknowledged [][]byte) {
+		db := open(t, disk, "db")
+		defer db.Close()
+		chunks := 0
+		for info, err := range db.Namespace("").List(t.Context()) {
+			blobtest.Check(t, err)
+			acknowledged = append(acknowledged, steps[min(info.Size/maxBatched, 1)])
+			chunks += int(info.Size/chunkSize) + 1
 		}
-		return nil
-	})), "db")
-	odb, content := db.Namespace(""), gittest.Noise(1, 3*chunkSize)
-	fault := onRead(func() {
-		full.Store(true)
-		defer full.Store(false)
-		if err := blobtest.TryPut(t.Context(), odb, []byte("other")); !errors.Is(err, syscall.ENOSPC) {
-			t.Errorf("put on a full disk: %v", err)
+		for _, content := range acknowledged {
+			blobtest.Expect(t, db.Namespace(""), content)
 		}
-	})
-	source := io.MultiReader(bytes.NewReader(content[:chunkSize]), fault, bytes.NewReader(content[chunkSize:]))
-	if odb.Put(t.Context(), blobtest.Info(content), source) == nil {
-		t.Error("the put was acknowledged")
+		expectChunks(t, db, chunks)
+		if names, _ := disk.List("db"); slices.ContainsFunc(names, func(name string) bool { return strings.HasPrefix(name, "tmp_") }) {
+			t.Fatalf("left over: %v", names)
+		}
 	}
-	blobtest.Put(t, odb, content)
-	blobtest.Expect(t, odb, content)
-	expectChunks(t, db, 3)
+	for n := int64(1); ; n++ {
+		var calls, done atomic.Int64
+		var armed atomic.Bool
+		var crashed vfs.FS
+		var doneAtCrash int64
+		disk := vfs.NewCrashableMem()
+		db := open(t, errorfs.Wrap(disk, errorfs.InjectorFunc(func(op errorfs.Op) error {
+			if op.Kind.ReadOrWrite() != errorfs.OpIsWrite || !armed.Load() || calls.Add(1) != n {
+				return nil
+			}
+			doneAtCrash = done.Load()
+			crashed = disk.CrashClone(vfs.CrashCloneCfg{})
+			return syscall.ENOSPC
+		})), "db")
+		armed.Store(true)
+		for _, content := range steps {
+			if err := blobtest.TryPut(t.Context(), db.Namespace(""), content); errors.Is(err, syscall.ENOSPC) {
+				blobtest.Put(t, db.Namespace(""), content)
+			} else if err != nil {
+				t.Fatalf("fault %d: %v", n, err)
+			}
+			done.Add(1)
+		}
+		armed.Store(false)
+		_ = db.Close()
+		verify(disk.CrashClone(vfs.CrashCloneCfg{}), slices.Clone(steps[:2]))
+		if crashed == nil {
+			t.Logf("%d faults", n-1)
+			return
+		}
+		verify(crashed, slices.Clone(steps[:doneAtCrash]))
+	}
+}
+
+func TestObjectOfSeveralTables(t *testing.T) {
+	db := open(t, nil, t.TempDir())
+	content := bytes.Repeat(gittest.Noise(1, chunkSize+1), tableSize/chunkSize+2*ahead)
+	if db.Namespace("").Put(t.Context(), blobtest.Info(content), bytes.NewReader(content[1:])) == nil {
+		t.Fatal("a short blob was taken")
+	}
+	expectChunks(t, db, 0)
+	blobtest.Put(t, db.Namespace(""), content)
+	blobtest.Expect(t, db.Namespace(""), content)
 }
 
 // The values are sealed, so that the fuzzer gets past the checksum.

@@ -70,6 +70,7 @@ func Open(ctx context.Context, dir string, opts *Options) (*DB, error) {
 		_ = d.Close()
 		return nil, err
 	}
+	d.removeTables()
 	return d, nil
 }
 

@@ -20,23 +20,26 @@ type session struct {
 	failed atomic.Pointer[error]
 }
 
-func (d *DB) start() (*session, error) {
-	s := &session{owner: d}
+func (d *DB) options() *pebble.Options {
 	opts := &pebble.Options{
 		FormatMajorVersion: format,
-		FS:                 &fusedFS{FS: d.fs, session: s},
-		Lock:               d.lock,
-		Logger:             s,
-		EventListener: &pebble.EventListener{
-			// The read that met the damage fails; the rest is still good.
-			DataCorruption: func(info pebble.DataCorruptionInfo) { s.Errorf("%s", info) },
-		},
+		FS:                 d.fs,
 		// A write that waited for a compaction would wait for ever if that kept failing.
 		L0StopWritesThreshold: 1 << 20,
 	}
 	opts.Levels[0].FilterPolicy = bloom.FilterPolicy(10) // The other levels inherit it.
 	if d.opts.Tune != nil {
 		d.opts.Tune(opts)
+	}
+	return opts
+}
+
+func (d *DB) start() (*session, error) {
+	s, opts := &session{owner: d}, d.options()
+	opts.FS, opts.Lock, opts.Logger = &fusedFS{FS: d.fs, session: s}, d.lock, s
+	opts.EventListener = &pebble.EventListener{
+		// The read that met the damage fails; the rest is still good.
+		DataCorruption: func(info pebble.DataCorruptionInfo) { s.Errorf("%s", info) },
 	}
 	var err error
 	if s.db, err = pebble.Open(d.dir, opts); err != nil {
