@@ -172,9 +172,13 @@ func (b *build) reusable(s *selection) bool {
 	return !b.opts.NoReuse && (s.pack.index.hasCRC || !b.opts.Verify)
 }
 
-// verbatim reports whether a selection can go out without a look inside.
+// verbatim reports whether a selection can go out without a look inside. The
+// look is worth it if that may find bases for many other objects.
 func (b *build) verbatim(s *selection) bool {
-	return s.count == s.pack.Len() && !b.opts.NoReuse && !b.opts.Verify && !b.opts.RefDeltas && len(b.bases) == 0
+	if len(b.bases) > 0 || len(b.hints) > 0 && b.count-s.count > s.count/16 {
+		return false
+	}
+	return s.count == s.pack.Len() && !b.opts.NoReuse && !b.opts.Verify && !b.opts.RefDeltas
 }
 
 func (b *build) storedItem(s *selection, rank int, e *entry) *item {

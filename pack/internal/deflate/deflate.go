@@ -27,7 +27,8 @@ const (
 	zlibHeader = "\x78\x9c"
 	chunkSize  = 1 << 20 // Compressed apart from its neighbours, at a small loss.
 	sampleSize = 4 << 10
-	tinySize   = 48 // Below this, nothing is gained.
+	tinySize   = 48  // Below this, nothing is gained.
+	smallSize  = 256 // Below this, the quick compressor hardly tries.
 )
 
 var compressors = [...]sync.Pool{
@@ -114,7 +115,9 @@ func Stream(w io.Writer, size int64, effort Effort, read func(p []byte, last boo
 // appendBlocks appends deflate blocks that end on a byte boundary, so that
 // more can follow unless they are the last.
 func appendBlocks(dst, data []byte, effort Effort, last bool) []byte {
-	if effort == Thorough && incompressible(data) {
+	if len(data) < smallSize {
+		effort = Thorough
+	} else if effort == Thorough && incompressible(data) {
 		effort = Quick // It runs through noise as fast as a copy, and still finds what is not.
 	}
 	c := compressors[effort].Get().(*compressor)

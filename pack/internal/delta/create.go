@@ -37,6 +37,7 @@ func (e *Encoder) Reset(base []byte) {
 
 // Create appends to dst the delta that turns the base into target. It gives
 // up, and reports false, as soon as the delta would be longer than limit.
+// Git accepts no delta for an empty target.
 func (e *Encoder) Create(dst, target []byte, limit int) ([]byte, bool) {
 	e.index()
 	limit += len(dst)
@@ -57,7 +58,7 @@ func (e *Encoder) Create(dst, target []byte, limit int) ([]byte, bool) {
 		dst = appendCopy(appendInsert(dst, target[done:at]), from, n)
 		done, resume = at+n, from+n
 	}
-	if len(dst)+len(target)-done > limit {
+	if len(target) == 0 || len(dst)+len(target)-done > limit {
 		return dst, false
 	}
 	dst = appendInsert(dst, target[done:])
