@@ -1,4 +1,4 @@
-// Package listen is the accept loop of the transports that net/http does not provide.
+// Package listen accepts connections, and watches over the clients on them.
 package listen
 
 import (

@@ -1,0 +1,260 @@
+package wire
+
+import (
+	"cmp"
+	"context"
+	"crypto/rand"
+	"errors"
+	"fmt"
+	"io/fs"
+	"path/filepath"
+	"slices"
+	"strings"
+	"syscall"
+
+	"github.com/gitkeel/gitkeel/internal/vfs"
+	"github.com/gitkeel/gitkeel/pack"
+	"github.com/gitkeel/gitkeel/storage"
+	"github.com/gitkeel/gitkeel/wire/internal/repocache"
+)
+
+// DirOptions configure a [Dir]. The zero value works.
+type DirOptions struct {
+	// Storage is what each repository is opened with. Without a Cache, all
+	// share one of 64 MiB. Leave Refs, Packs and ODBs unset: they belong to one
+	// repository.
+	Storage storage.Options
+
+	// MaxIdle is how many repositories stay open while no request uses them. 256.
+	MaxIdle int
+
+	// ODBs are added to a repository's config before its first push, each with
+	// a random namespace of its own. Storage.OpenODB must be able to open them.
+	ODBs []DirODB
+}
+
+// DirODB is an ODB that every repository of a [Dir] gets a part of. A repository
+// that has an ODB of this name keeps its own.
+type DirODB struct {
+	Name      string
+	URL       string
+	CacheSize int64 // For each repository. 1 GiB. Negative is no cache.
+}
+
+// Dir is the [Repositories] below one directory: "a/b.git" and "a/b" both name
+// ROOT/a/b.git. No name or symbolic link leads out of it, or to a repository
+// that is inside another's git directory. Repositories may be added, renamed,
+// replaced and deleted on disk at any time.
+type Dir struct {
+	fsys vfs.FS
+	root string
+	opts DirOptions
+	open *repocache.Cache
+}
+
+// OpenDir returns the Dir for an existing directory.
+func OpenDir(ctx context.Context, root string, opts *DirOptions) (*Dir, error) {
+	d := &Dir{fsys: vfs.From(ctx)}
+	if opts != nil {
+		d.opts = *opts
+	}
+	if s := d.opts.Storage; s.Refs != nil || s.Packs != nil || len(s.ODBs) > 0 {
+		return nil, errors.New("the repositories of a directory cannot share Refs, Packs or ODBs")
+	}
+	if d.opts.Storage.Cache == nil {
+		d.opts.Storage.Cache = pack.NewCache(64 << 20)
+	}
+	var err error
+	if d.root, err = d.fsys.RealPath(root); err != nil {
+		return nil, err
+	}
+	if info, err := d.fsys.Stat(d.root); err != nil || !info.IsDir() {
+		return nil, cmp.Or(err, fmt.Errorf("%s is not a directory", root))
+	}
+	d.open = repocache.New(d.fsys, cmp.Or(d.opts.MaxIdle, 256), d.openAt)
+	return d, nil
+}
+
+// Close closes the idle repositories, and the others as their requests end.
+func (d *Dir) Close() error { return d.open.Close() }
+
+// Open implements [Repositories].
+func (d *Dir) Open(ctx context.Context, req *Request) (repo *storage.Repository, release func(), err error) {
+	repo, release, err = d.find(ctx, req.Repo)
+	if errors.Is(err, storage.ErrNotRepository) && !strings.HasSuffix(req.Repo, ".git") {
+		repo, release, err = d.find(ctx, req.Repo+".git")
+	}
+	if err != nil || !req.Push {
+		return repo, release, err
+	}
+	if err := d.recordODBs(ctx, repo); err != nil {
+		release()
+		return nil, nil, err
+	}
+	return repo, release, nil
+}
+
+func (d *Dir) find(ctx context.Context, name string) (*storage.Repository, func(), error) {
+	path, err := d.resolve(filepath.Join(d.root, filepath.FromSlash(name)))
+	if err != nil {
+		return nil, nil, err
+	}
+	return d.open.Get(ctx, path)
+}
+
+// resolve returns the real path of a file, which must be within the root.
+func (d *Dir) resolve(path string) (string, error) {
+	real, err := d.fsys.RealPath(path)
+	switch {
+	case vfs.Absent(err) || errors.Is(err, syscall.ENAMETOOLONG):
+		return "", fmt.Errorf("%s: %w", path, storage.ErrNotRepository)
+	case err != nil:
+		return "", err
+	case !dirContains(d.root, real):
+		return "", fmt.Errorf("%s leads out of %s: %w", path, d.root, storage.ErrNotRepository)
+	}
+	return real, nil
+}
+
+func dirContains(dir, path string) bool {
+	rel, err := filepath.Rel(dir, path)
+	return err == nil && filepath.IsLocal(rel)
+}
+
+// openAt opens the repository at a real path.
+func (d *Dir) openAt(ctx context.Context, path string) (*storage.Repository, error) {
+	repo, err := storage.Open(vfs.With(ctx, d.fsys), path, &d.opts.Storage)
+	if err != nil {
+		return nil, err
+	}
+	// A .git file can point anywhere. And the refs that a pusher makes are files,
+	// which could be laid out as a repository.
+	_, err = d.resolve(repo.Dir())
+	var outer string
+	if err == nil {
+		outer, err = d.enclosing(ctx, path)
+	}
+	if err == nil && outer != "" && outer != path && dirContains(outer, path) {
+		err = fmt.Errorf("%s is inside %s: %w", path, outer, storage.ErrNotRepository)
+	}
+	if err != nil {
+		repo.Close()
+		return nil, err
+	}
+	return repo, nil
+}
+
+// enclosing returns the git directory of the nearest repository above a real
+// path and within the root, or "".
+func (d *Dir) enclosing(ctx context.Context, path string) (string, error) {
+	for path != d.root {
+		path = filepath.Dir(path)
+		repo, err := storage.Open(vfs.With(ctx, d.fsys), path, &storage.Options{NoConfigODBs: true, Cache: d.opts.Storage.Cache})
+		if err == nil {
+			return repo.Dir(), repo.Close()
+		} else if !errors.Is(err, storage.ErrNotRepository) {
+			return "", err
+		}
+	}
+	return "", nil
+}
+
+// Create makes the repository that req names, adding ".git" if the name lacks
+// it. It appears whole or not at all, and never inside another repository. If
+// the name is taken, the error matches [fs.ErrExist]. Create fits [Server.Create].
+func (d *Dir) Create(ctx context.Context, req *Request, opts *storage.InitOptions) error {
+	elements := strings.Split(strings.TrimSuffix(req.Repo, ".git"), "/")
+	folders, name := elements[:len(elements)-1], elements[len(elements)-1]+".git"
+	// With ".git" on every repository and on no folder, pushes that race cannot nest either.
+	odd := func(e string) bool {
+		return e == "" || e[0] == '.' || strings.HasSuffix(strings.ToLower(e), ".git") || !filepath.IsLocal(e)
+	}
+	if !validRepoName(req.Repo) || slices.ContainsFunc(elements, odd) {
+		return fmt.Errorf("%w: %q is hidden, or would be inside another repository", ErrForbidden, req.Repo)
+	}
+	parent, err := d.makeFolders(ctx, folders)
+	if err != nil {
+		return err
+	}
+	path, temp := filepath.Join(parent, name), filepath.Join(parent, "tmp_"+rand.Text())
+	if _, err := d.fsys.Lstat(path); err == nil {
+		return fmt.Errorf("%w: %q: %w", ErrForbidden, req.Repo, fs.ErrExist)
+	}
+	init := storage.InitOptions{Bare: true}
+	if opts != nil {
+		init = *opts
+	}
+	repo, err := storage.Init(vfs.With(ctx, d.fsys), temp, &init)
+	if err == nil {
+		err = repo.Close()
+	}
+	if err == nil {
+		err = d.fsys.Rename(temp, path)
+	}
+	if err != nil {
+		return errors.Join(err, vfs.RemoveAll(d.fsys, temp))
+	}
+	return d.fsys.SyncDir(parent)
+}
+
+// makeFolders makes nested folders in the root, and returns the real path of the last.
+func (d *Dir) makeFolders(ctx context.Context, folders []string) (path string, err error) {
+	path = d.root
+	for {
+		if outer, err := d.enclosing(ctx, filepath.Join(path, "new")); err != nil || outer != "" {
+			return "", cmp.Or(err, fmt.Errorf("%w: that would be inside another repository", ErrForbidden))
+		}
+		if len(folders) == 0 {
+			return path, nil
+		}
+		path, folders = filepath.Join(path, folders[0]), folders[1:]
+		if err := vfs.MkdirAll(d.fsys, path); err != nil {
+			return "", err
+		}
+		if path, err = d.resolve(path); errors.Is(err, storage.ErrNotRepository) {
+			return "", fmt.Errorf("%w: that would be outside the server's directory", ErrForbidden)
+		} else if err != nil {
+			return "", err
+		}
+	}
+}
+
+// recordODBs adds the Dir's ODBs to a repository's config if they are not there.
+func (d *Dir) recordODBs(ctx context.Context, repo *storage.Repository) error {
+	for _, odb := range d.opts.ODBs {
+		config, err := repo.Config(ctx)
+		if err != nil {
+			return err
+		}
+		section := "odb." + odb.Name + "."
+		if dirHasODB(config.Get, section) {
+			continue
+		}
+		err = repo.EditConfig(ctx, func(e *storage.ConfigEdit) error {
+			if dirHasODB(e.Get, section) {
+				return nil // Another push came first.
+			}
+			for _, entry := range [][2]string{
+				{"url", odb.URL},
+				{"namespace", strings.ToLower(rand.Text())},
+				{"cacheSize", fmt.Sprint(serveLimit(odb.CacheSize, 1<<30, 0))},
+			} {
+				if _, set := e.Get(section + entry[0]); !set {
+					e.Set(section+entry[0], entry[1])
+				}
+			}
+			return nil
+		})
+		if err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+func dirHasODB(get func(key string) (string, bool), section string) bool {
+	return slices.ContainsFunc([]string{"url", "subprocessCommand", "scriptCommand"}, func(key string) bool {
+		_, set := get(section + key)
+		return set
+	})
+}
