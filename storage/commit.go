@@ -44,7 +44,13 @@ type CommitRequest struct {
 	// Author defaults to user.name and user.email, and Committer to Author.
 	// A zero time means now.
 	Author, Committer object.Signature
+
+	Sign Signer // Optional.
 }
+
+// Signer returns a detached, armoured signature of a commit's or tag's
+// content, such as "gpg -bsa" or "ssh-keygen -Y sign -n git" prints.
+type Signer func(ctx context.Context, content []byte) (signature string, err error)
 
 // Commit applies changes to a branch's files, and moves the branch to the new
 // commit by compare-and-swap: if someone else moved it first, the error matches
@@ -63,10 +69,7 @@ func (r *Repository) Commit(ctx context.Context, req *CommitRequest) (object.ID,
 }
 
 func (r *Repository) commit(ctx context.Context, name string, req *CommitRequest) (id object.ID, err error) {
-	c := &object.Commit{Message: req.Message}
-	if c.Message != "" && !strings.HasSuffix(c.Message, "\n") {
-		c.Message += "\n"
-	}
+	c := &object.Commit{Message: endLine(req.Message)}
 	if c.Author, c.Committer, err = r.identities(ctx, req.Author, req.Committer); err != nil {
 		return id, err
 	} else if err := refs.CheckName(name); err != nil {
@@ -90,6 +93,9 @@ func (r *Repository) commit(ctx context.Context, name string, req *CommitRequest
 	if c.Tree, err = r.editTree(ctx, c.Tree, req.Changes); err != nil {
 		return id, err
 	}
+	if err := r.sign(ctx, c, req.Sign); err != nil {
+		return id, err
+	}
 	if id, err = r.writeBytes(ctx, object.TypeCommit, c.Encode()); err != nil {
 		return id, err
 	}
@@ -97,6 +103,30 @@ func (r *Repository) commit(ctx context.Context, name string, req *CommitRequest
 	return id, r.UpdateRefs(ctx, refs.Transaction{
 		Updates: []refs.Update{{Name: name, Old: tip.ID, New: id}}, Message: "commit: " + subject, Who: c.Committer,
 	})
+}
+
+func (r *Repository) sign(ctx context.Context, c *object.Commit, sign Signer) error {
+	if sign == nil {
+		return nil
+	}
+	signature, err := sign(ctx, c.Encode())
+	if err != nil {
+		return fmt.Errorf("sign: %w", err)
+	}
+	h := object.Header{Key: "gpgsig", Value: strings.TrimSuffix(signature, "\n")}
+	if r.format != object.SHA1 {
+		h.Key += "-" + r.format.String()
+	}
+	c.Headers = append(c.Headers, h)
+	return nil
+}
+
+// endLine ends text with a newline, unless it is empty.
+func endLine(text string) string {
+	if text == "" || strings.HasSuffix(text, "\n") {
+		return text
+	}
+	return text + "\n"
 }
 
 func (r *Repository) identities(ctx context.Context, author, committer object.Signature) (_, _ object.Signature, err error) {

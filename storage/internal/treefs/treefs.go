@@ -101,11 +101,12 @@ func (n node) entries() ([]object.TreeEntry, error) {
 	if err != nil {
 		return nil, err
 	}
-	// A name that is not one path element would lead a walker astray.
+	// A name that is not one path element, or is there twice, would lead a walker astray.
 	entries = slices.DeleteFunc(tree.Entries, func(e object.TreeEntry) bool {
 		return e.Name == "." || e.Name == ".." || strings.Contains(e.Name, "/")
 	})
 	slices.SortStableFunc(entries, func(a, b object.TreeEntry) int { return strings.Compare(a.Name, b.Name) })
+	entries = slices.CompactFunc(entries, func(a, b object.TreeEntry) bool { return a.Name == b.Name })
 	f.mu.Lock()
 	defer f.mu.Unlock()
 	if len(f.dirs) >= maxCached {

@@ -1,0 +1,52 @@
+package storage
+
+import (
+	"cmp"
+	"context"
+	"fmt"
+	"io"
+
+	"github.com/klauspost/compress/gzip"
+
+	"github.com/gitkeel/gitkeel/object"
+	"github.com/gitkeel/gitkeel/storage/internal/archive"
+)
+
+// ArchiveOptions adjust [Repository.Archive].
+type ArchiveOptions struct {
+	Format string // "tar", the default, "tar.gz" or "zip".
+	Prefix string // Goes before every name; usually a directory and a slash.
+}
+
+// Archive writes the files of the commit or tree that rev names, as "git
+// archive" does, except that content is never converted. It honours the
+// export-ignore attribute. After an error, what was written is no valid archive.
+func (r *Repository) Archive(ctx context.Context, w io.Writer, rev string, opts *ArchiveOptions) error {
+	o := cmp.Or(opts, &ArchiveOptions{})
+	id, err := r.Resolve(ctx, rev)
+	if err != nil {
+		return err
+	}
+	tree := archive.Tree{Prefix: o.Prefix}
+	if commit, err := r.resolver().PeelTo(ctx, id, object.TypeCommit); err == nil {
+		tree.Comment = commit.String()
+	}
+	if tree.Files, err = r.FS(ctx, id.String()); err != nil {
+		return err
+	} else if tree.Attributes, err = r.Attributes(ctx, id.String()); err != nil {
+		return err
+	}
+	switch o.Format {
+	case "", "tar":
+		return tree.Tar(ctx, w)
+	case "zip":
+		return tree.Zip(ctx, w)
+	case "tar.gz":
+		z := gzip.NewWriter(w)
+		if err := tree.Tar(ctx, z); err != nil {
+			return err
+		}
+		return z.Close()
+	}
+	return fmt.Errorf("unknown archive format %q: want tar, tar.gz or zip", o.Format)
+}
