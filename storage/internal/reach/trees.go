@@ -2,6 +2,7 @@ package reach
 
 import (
 	"cmp"
+	"encoding/binary"
 	"errors"
 	"fmt"
 	"runtime"
@@ -17,6 +18,7 @@ import (
 const (
 	batchSize  = 128 // How many trees a worker takes at once.
 	maxWorkers = 8
+	recentIDs  = 1 << 13
 
 	// Sparse patterns can make a walk read one tree under several paths. This
 	// many times per tree, on average, is more than any real set of them needs.
@@ -107,20 +109,24 @@ func (w *treeWalk) level() error {
 		}
 		return cmp.Compare(a.n, b.n)
 	})
-	var others sync.WaitGroup
-	for range min(len(w.todo)/batchSize, runtime.GOMAXPROCS(0), maxWorkers) - 1 {
-		others.Go(w.drain)
+	batches := len(w.todo) / batchSize
+	drain := func() {
+		r := &treeReader{treeWalk: w}
+		if batches > 0 && w.sparse == nil {
+			r.recent = make([]object.ID, recentIDs)
+		}
+		err := r.readAll()
+		w.mu.Lock()
+		defer w.mu.Unlock()
+		w.err = cmp.Or(w.err, err)
 	}
-	w.drain()
+	var others sync.WaitGroup
+	for range min(batches, runtime.GOMAXPROCS(0), maxWorkers) - 1 {
+		others.Go(drain)
+	}
+	drain()
 	others.Wait()
 	return w.err
-}
-
-func (w *treeWalk) drain() {
-	err := (&treeReader{treeWalk: w}).readAll()
-	w.mu.Lock()
-	defer w.mu.Unlock()
-	w.err = cmp.Or(w.err, err)
 }
 
 // entry is a tree's entry, made ready without the lock.
@@ -171,6 +177,22 @@ type treeReader struct {
 	last     node
 	lastData []byte
 	entries  []entry
+	recent   []object.ID // Claimed lately, each in the slot that its first bytes choose.
+}
+
+// repeats reports whether an entry is among the recent ones, and makes it one.
+// Neighbouring trees are often from different branches, and then differ in
+// many entries that are no news. This costs a tenth of finding one in an index.
+func (r *treeReader) repeats(id object.ID) bool {
+	if r.recent == nil {
+		return false
+	}
+	slot := &r.recent[binary.LittleEndian.Uint16(id.Bytes())%recentIDs]
+	if *slot == id && !id.IsZero() {
+		return true
+	}
+	*slot = id
+	return false
 }
 
 func (r *treeReader) readAll() (err error) {
@@ -222,7 +244,10 @@ func (r *treeReader) readTree(tree node) (err error) {
 		case e.typ != object.TypeBlob || r.noBlobs || !in.wants(scan.Name()):
 			continue
 		}
-		e.id, e.path = scan.ID(), tree.join(scan.Name())
+		if e.id = scan.ID(); r.repeats(e.id) {
+			continue
+		}
+		e.path = tree.join(scan.Name())
 		e.n, e.packed = r.packed(e.id)
 		r.entries = append(r.entries, e)
 	}
