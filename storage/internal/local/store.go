@@ -11,6 +11,7 @@ import (
 	"fmt"
 	"io/fs"
 	"log/slog"
+	"runtime"
 	"slices"
 	"sync"
 	"sync/atomic"
@@ -53,6 +54,7 @@ type Store struct {
 	opened  atomic.Uint64 // How many packs have been.
 	graph   derived[*commitgraph.Graph]
 	bitmaps derived[*Bitmaps]
+	turns   chan struct{} // Holds one for each walk of a whole history.
 
 	parent *Store  // Set in an overlay.
 	added  []*Pack // An overlay's own packs.
@@ -60,7 +62,7 @@ type Store struct {
 
 // Open returns the store in an objects directory. It reads nothing yet.
 func Open(ctx context.Context, dir string, opts Options) *Store {
-	s := &Store{Options: opts, Dir: dir, fs: vfs.From(ctx)}
+	s := &Store{Options: opts, Dir: dir, fs: vfs.From(ctx), turns: make(chan struct{}, runtime.GOMAXPROCS(0))}
 	s.emptyTree, _ = opts.Format.Hash(object.TypeTree, nil)
 	s.own = newSource(ctx, dir, opts.Format, opts.Home)
 	s.Home, s.Loose = s.own.home, s.own.loose
@@ -70,7 +72,7 @@ func Open(ctx context.Context, dir string, opts Options) *Store {
 // Overlay returns a store that has the objects of s and those of the packs
 // given to [Store.Add], which s never sees.
 func (s *Store) Overlay() *Store {
-	return &Store{Options: s.Options, Dir: s.Dir, Loose: s.Loose, fs: s.fs, emptyTree: s.emptyTree, parent: s}
+	return &Store{Options: s.Options, Dir: s.Dir, Loose: s.Loose, fs: s.fs, emptyTree: s.emptyTree, turns: s.turns, parent: s}
 }
 
 // Add opens a pack as part of an overlay. It is valid until Close.

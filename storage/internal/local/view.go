@@ -117,3 +117,15 @@ func (v *View) findFrom(first int, id object.ID) (packNo, pos int, ok bool) {
 	}
 	return 0, 0, false
 }
+
+// TakeTurn waits until a walk of the whole history may start. More of those
+// than there are cores would only take more memory, and evict each other's
+// bases from the cache.
+func (v *View) TakeTurn(ctx context.Context) (done func(), err error) {
+	select {
+	case v.store.turns <- struct{}{}:
+		return func() { <-v.store.turns }, nil
+	case <-ctx.Done():
+		return nil, ctx.Err()
+	}
+}

@@ -159,11 +159,14 @@ func (b *builder) file(subject bitmap.Subject, chosen []int) (*bitmap.File, erro
 		if n < len(b.types) {
 			bits[n], t, f.Names[pos] = int32(bit), b.types[n], b.names[n]
 		}
-		if t == 0 {
-			var err error
-			if t, err = b.typeOf(n, required); err != nil {
+		if t == 0 || t == object.TypeBlob { // No walk has read it.
+			actual, err := b.typeOf(n, required)
+			if err != nil {
 				return nil, err
+			} else if t != 0 && t != actual {
+				return nil, wrongType(b.id(n), actual, t)
 			}
+			t = actual
 		}
 		f.Types[t-object.TypeCommit].Add(bit)
 	}

@@ -2,6 +2,7 @@ package reach
 
 import (
 	"github.com/gitkeel/gitkeel/object"
+	"github.com/gitkeel/gitkeel/pack"
 	"github.com/gitkeel/gitkeel/storage/internal/bitmap"
 )
 
@@ -51,14 +52,31 @@ func (c *cover) take(n int) (ok bool) {
 	return ok
 }
 
-// without returns the numbers of c's objects of a type that other lacks.
+// without returns the bits of c's objects of a type that other lacks.
 func (c *cover) without(other *cover, t object.Type) bitmap.Set {
 	bits := c.index.OfType(t)
 	bits.And(c.bits)
 	bits.AndNot(other.bits)
+	return bits
+}
+
+func (c *cover) numbers(bits bitmap.Set) bitmap.Set {
 	numbers := bits.Below(c.head)
 	for bit := range bits.From(c.head) {
 		numbers.Add(c.space.number(c.index.ID(bit)))
 	}
 	return numbers
+}
+
+// appendHints adds hints made of the file's hashes of paths. They match those
+// of no walk, but do group the versions of a file.
+func (c *cover) appendHints(hints []hinted, bits bitmap.Set) []hinted {
+	for bit := range bits.From(0) {
+		n := bit
+		if bit >= c.head {
+			n = c.space.number(c.index.ID(bit))
+		}
+		hints = append(hints, hinted{n, pack.Hint(c.index.Name(bit))<<32 | 1})
+	}
+	return hints
 }

@@ -146,6 +146,7 @@ func (s *space) reached(ids []object.ID, from tips) (func(int) bool, error) {
 			return nil, err
 		default: // What is absent may be an external blob.
 			sel := newSelector(s, &Request{})
+			sel.hintFrom = math.MaxInt
 			err := sel.walk(from, tips{})
 			return sel.send.Has, err
 		}

@@ -10,6 +10,10 @@ import (
 	"github.com/gitkeel/gitkeel/storage/internal/bitmap"
 )
 
+// maxCoveredHints bounds the memory spent on hints for what bitmaps select. In
+// a larger pack, the few objects that need a new delta hardly count.
+const maxCoveredHints = 1 << 15
+
 // Request says which objects a receiver needs. The fields are those of
 // storage.PackRequest.
 type Request struct {
@@ -36,12 +40,12 @@ type selector struct {
 	*space
 	req *Request
 
-	send   bitmap.Set
-	named  bitmap.Set // The wants and what they peel to, which no filter touches.
-	blobs  bitmap.Set // Those of send that are blobs.
-	hints  []hinted
-	hinted int // Objects with lower numbers get no hint.
-	found  int
+	send     bitmap.Set
+	named    bitmap.Set // The wants and what they peel to, which no filter touches.
+	blobs    bitmap.Set // Those of send that are blobs.
+	hints    []hinted
+	hintFrom int // Objects with lower numbers get no hint.
+	found    int
 
 	had      bitmap.Set // What the receiver has besides hadCover. It may have more.
 	hadCover *cover
@@ -70,7 +74,7 @@ func Select(ctx context.Context, src Source, req *Request) (*Selection, error) {
 			return nil, err
 		}
 		if len(haves.commits) == 0 && len(sel.parentless) == 0 && !req.Filter.byPath() && len(s.orders) > 0 {
-			sel.hinted = s.starts[1] // A whole history: the main pack's deltas will do.
+			sel.hintFrom = s.starts[1] // A whole history: the main pack's deltas will do.
 		}
 		if err := sel.walk(wants, haves); err != nil {
 			return nil, err
@@ -116,6 +120,13 @@ func (sel *selector) walk(wants, haves tips) error {
 			p.wantCover = new(*p.hadCover)
 			p.visitHad = func(c *commit) { found.had = append(found.had, c) }
 		}
+	}
+	if p.wantCover == nil && len(haves.commits)+len(sel.parentless) == 0 && len(wants.commits) > 0 {
+		done, err := sel.View.TakeTurn(sel.ctx)
+		if err != nil {
+			return err
+		}
+		defer done()
 	}
 	if err := p.run(wants.commits, haves.commits); err != nil {
 		return err
@@ -196,12 +207,17 @@ func (sel *selector) addCommit(n int) {
 
 func (sel *selector) addCovered(c *cover) {
 	for t := object.TypeCommit; t <= object.TypeBlob; t++ {
-		if sel.req.Filter.keeps(t) {
-			numbers := c.without(sel.hadCover, t)
-			numbers.AndNot(sel.had)
-			if sel.send.Or(numbers); t == object.TypeBlob {
-				sel.blobs.Or(numbers)
-			}
+		if !sel.req.Filter.keeps(t) {
+			continue
+		}
+		bits := c.without(sel.hadCover, t)
+		if t != object.TypeCommit && sel.hintFrom == 0 && bits.Count() <= maxCoveredHints {
+			sel.hints = c.appendHints(sel.hints, bits)
+		}
+		numbers := c.numbers(bits)
+		numbers.AndNot(sel.had)
+		if sel.send.Or(numbers); t == object.TypeBlob {
+			sel.blobs.Or(numbers)
 		}
 	}
 }
@@ -223,7 +239,7 @@ func (sel *selector) addTrees(roots []uint32, loose []int, covered *cover) error
 		if sel.send.Add(n); t == object.TypeBlob {
 			sel.blobs.Add(n)
 		}
-		if n >= sel.hinted {
+		if n >= sel.hintFrom {
 			sel.hints = append(sel.hints, hinted{n, at.hint})
 		}
 		sel.count()

@@ -2,14 +2,12 @@ package reach
 
 import (
 	"cmp"
-	"encoding/binary"
 	"errors"
 	"fmt"
 	"runtime"
 	"slices"
 	"sync"
 
-	"github.com/gitkeel/gitkeel/internal/vfs"
 	"github.com/gitkeel/gitkeel/object"
 	"github.com/gitkeel/gitkeel/pack"
 	"github.com/gitkeel/gitkeel/storage/internal/bitmap"
@@ -68,6 +66,7 @@ type treeWalk struct {
 
 	mu     sync.Mutex // Guards the space and the rest.
 	seen   bitmap.Set
+	blobs  bitmap.Set
 	scoped map[[2]uint32]struct{} // With sparse: each tree and scope that was queued.
 	trees  int                    // How many are seen.
 	todo   []node                 // The rest of this level.
@@ -113,7 +112,7 @@ func (w *treeWalk) level() error {
 	drain := func() {
 		r := &treeReader{treeWalk: w}
 		if batches > 0 && w.sparse == nil {
-			r.recent = make([]object.ID, recentIDs)
+			r.recent = make([]recentEntry, recentIDs)
 		}
 		err := r.readAll()
 		w.mu.Lock()
@@ -141,6 +140,9 @@ type entry struct {
 
 // claim records an object, unless it is not news.
 func (w *treeWalk) claim(n int, e *entry, maySkip bool) {
+	if e.typ == object.TypeTree && w.blobs.Has(n) { // Passing over it would lose all that it holds.
+		w.err = fmt.Errorf("%w: object %s is named both as a blob and as a tree", object.ErrCorrupt, w.id(n))
+	}
 	again := w.sparse != nil && e.typ == object.TypeTree
 	if w.seen.Has(n) && !again || maySkip && w.skip != nil && w.skip(n) {
 		return
@@ -150,6 +152,7 @@ func (w *treeWalk) claim(n int, e *entry, maySkip bool) {
 		w.visit(n, e.typ, e.path)
 	}
 	if e.typ != object.TypeTree {
+		w.blobs.Add(n)
 		return
 	}
 	tree := node{path: e.path, n: uint32(n)}
@@ -169,114 +172,4 @@ func (w *treeWalk) claim(n int, e *entry, maySkip bool) {
 		}
 	}
 	w.next = append(w.next, tree)
-}
-
-// treeReader is one of the goroutines that read a level.
-type treeReader struct {
-	*treeWalk
-	last     node
-	lastData []byte
-	entries  []entry
-	recent   []object.ID // Claimed lately, each in the slot that its first bytes choose.
-}
-
-// repeats reports whether an entry is among the recent ones, and makes it one.
-// Neighbouring trees are often from different branches, and then differ in
-// many entries that are no news. This costs a tenth of finding one in an index.
-func (r *treeReader) repeats(id object.ID) bool {
-	if r.recent == nil {
-		return false
-	}
-	slot := &r.recent[binary.LittleEndian.Uint16(id.Bytes())%recentIDs]
-	if *slot == id && !id.IsZero() {
-		return true
-	}
-	*slot = id
-	return false
-}
-
-func (r *treeReader) readAll() (err error) {
-	defer vfs.Guard().Recover(&err, mapped)
-	for batch := r.take(); len(batch) > 0; batch = r.take() {
-		for _, tree := range batch {
-			if err := r.readTree(tree); err != nil && !r.tolerable(err, r.how) {
-				return err
-			}
-		}
-	}
-	return nil
-}
-
-func (r *treeReader) take() (batch []node) {
-	r.mu.Lock()
-	defer r.mu.Unlock()
-	if r.err == nil {
-		n := min(len(r.todo), batchSize)
-		batch, r.todo = r.todo[:n], r.todo[n:]
-	}
-	return batch
-}
-
-func (r *treeReader) readTree(tree node) (err error) {
-	if err := r.ctx.Err(); err != nil {
-		return err
-	}
-	var data []byte
-	id, in := r.describe(tree)
-	if n := int(tree.n); n < r.firstUnpacked() {
-		data, err = r.readPacked(n, object.TypeTree)
-	} else {
-		data, err = r.readUnpacked(id, object.TypeTree, r.how)
-	}
-	if err != nil {
-		return err
-	}
-	if tree.hint != r.last.hint || tree.scope != r.last.scope {
-		r.lastData = nil
-	}
-	scan := object.ScanTreeChanges(r.Format, data, r.lastData)
-	r.last, r.lastData, r.entries = tree, data, r.entries[:0]
-	for scan.Next() {
-		e := entry{typ: scan.Mode().Type()}
-		switch {
-		case e.typ == object.TypeTree:
-			e.scope = in.enter(scan.Name())
-		case e.typ != object.TypeBlob || r.noBlobs || !in.wants(scan.Name()):
-			continue
-		}
-		if e.id = scan.ID(); r.repeats(e.id) {
-			continue
-		}
-		e.path = tree.join(scan.Name())
-		e.n, e.packed = r.packed(e.id)
-		r.entries = append(r.entries, e)
-	}
-	if err := scan.Err(); err != nil {
-		return fmt.Errorf("tree %s: %w", id, err)
-	}
-	r.claimEntries()
-	return nil
-}
-
-func (r *treeReader) describe(tree node) (id object.ID, in scope) {
-	r.mu.Lock()
-	defer r.mu.Unlock()
-	if r.sparse != nil {
-		in = r.sparse.list[tree.scope]
-	}
-	return r.id(int(tree.n)), in
-}
-
-func (r *treeReader) claimEntries() {
-	r.mu.Lock()
-	defer r.mu.Unlock()
-	r.work.Trees++
-	r.work.Entries += len(r.entries)
-	for i := range r.entries {
-		e := &r.entries[i]
-		if !e.packed {
-			e.n = r.numberUnpacked(e.id)
-		}
-		r.claim(e.n, e, true)
-	}
 }
