@@ -5,6 +5,7 @@ import (
 	"errors"
 	"fmt"
 	"io"
+	"log/slog"
 	"net/http"
 	"path/filepath"
 	"runtime/debug"
@@ -78,8 +79,12 @@ func (s *Server) serve(ctx context.Context, req *Request, link listen.Link, work
 			err = context.Cause(connCtx)
 		}
 		fail(x, err)
+		level := slog.LevelWarn
+		if errors.Is(err, ErrUnauthorized) {
+			level = slog.LevelInfo // Git always asks without credentials first.
+		}
 		if s.Logger != nil {
-			s.Logger.WarnContext(ctx, "request failed", "repo", req.Repo, "command", x.record.Command, "remote", req.RemoteAddr, "error", err)
+			s.Logger.Log(ctx, level, "request failed", "repo", req.Repo, "command", x.record.Command, "remote", req.RemoteAddr, "error", err)
 		}
 	}
 	x.finish(ctx, err)

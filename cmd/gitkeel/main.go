@@ -67,6 +67,7 @@ func (a *app) rootCommand() *cobra.Command {
 	root.Flags().StringArrayVarP(&a.config, "config", "c", nil, "override a config setting, as `KEY=VALUE`")
 	root.SetFlagErrorFunc(usageError)
 	root.AddCommand(
+		a.serveCommand(),
 		a.initCommand(),
 		a.catFileCommand(),
 		a.hashObjectCommand(),
@@ -75,6 +76,8 @@ func (a *app) rootCommand() *cobra.Command {
 		a.updateRefCommand(),
 		a.indexPackCommand(),
 		a.odbCommand(),
+		a.uploadPackCommand(),
+		a.receivePackCommand(),
 		versionCommand(),
 	)
 	return root
