@@ -82,6 +82,9 @@ linters:
           files: ["**/object/**", "!$test"]
           deny: [*wire, *storage, *pack, *loose, *external, *attributes, *refs]
   exclusions:
+    rules:
+      # io.EOF is never wrapped: readers compare it with ==.
+      - { linters: [errorlint], source: 'io\.EOF' }
     presets:
       - std-error-handling
 

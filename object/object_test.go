@@ -143,7 +143,7 @@ func TestCommitFields(t *testing.T) {
 	if got := fmt.Sprintf("%q", c.Headers); got != `[{"change-id" "abc"} {"gpgsig" "-----BEGIN\n\nline\n-----END"} {"encoding" "latin1"}]` {
 		t.Errorf("headers: %s", got)
 	}
-	if got := (object.Signature{Name: "A>\nparent x", Email: "<e>"}).String(); got != "Aparent x <e> 0 +0000" {
+	if got := (object.Signature{Name: "A>\n parent x", Email: "<e>"}).String(); got != "A parent x <e> 0 +0000" {
 		t.Errorf("a name broke out of its line: %q", got)
 	}
 }

@@ -34,8 +34,8 @@ func Example() {
 	if err != nil {
 		log.Fatal(err)
 	}
-	for info := range bucket.List(ctx) {
-		fmt.Println("in the bucket:", info.ID)
+	for info, err := range bucket.List(ctx) {
+		fmt.Println("in the bucket:", info.ID, err)
 	}
 
 	files, err := repo.FS(ctx, "main")
@@ -45,6 +45,6 @@ func Example() {
 	photo, err := fs.ReadFile(files, "img/a.jpg")
 	fmt.Println(string(photo), err)
 	// Output:
-	// in the bucket: 5b528661eb6f370ff2823a2e9e6ab9f25f19356e
+	// in the bucket: 5b528661eb6f370ff2823a2e9e6ab9f25f19356e <nil>
 	// pixels <nil>
 }

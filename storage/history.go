@@ -58,7 +58,8 @@ type LogOptions struct {
 	From, Not []object.ID
 
 	// Paths keeps only the commits that explain these files or directories.
-	// They are literal, from the top.
+	// They are literal, from the top. Together with Not, a merge's side branch
+	// may be listed that git skips, depending on the order of its walk.
 	Paths []string
 
 	FirstParent bool

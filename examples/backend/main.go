@@ -91,7 +91,10 @@ func main() {
 			log.Fatal(err)
 		}
 	}
-	for info := range store.List(ctx) {
+	for info, err := range store.List(ctx) {
+		if err != nil {
+			log.Fatal(err)
+		}
 		fmt.Println("on the shelf: a", info.Type, "of", info.Size, "bytes")
 	}
 }

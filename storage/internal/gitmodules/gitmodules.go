@@ -28,7 +28,8 @@ func Check(data []byte) (object.Problem, bool) {
 		if !ok || dot < 0 {
 			continue
 		}
-		code, value := "", e.Value
+		var code string
+		value := e.Value
 		switch name, key := rest[:dot], rest[dot+1:]; {
 		case name == "" || slices.Contains(strings.FieldsFunc(name, isSlash), ".."):
 			code, value = "gitmodulesName", name
