@@ -1,0 +1,133 @@
+package transport
+
+import (
+	"cmp"
+	"encoding/base64"
+	"net/http"
+	"net/url"
+	"strings"
+	"sync"
+	"unicode"
+)
+
+// keyring holds credentials by the origin that they were given for. Nothing
+// else decides where they are sent.
+type keyring struct {
+	mu      sync.Mutex
+	origins map[string]access
+	secrets []string // Every one seen, refused ones too.
+}
+
+type access struct {
+	Credentials
+	header http.Header
+}
+
+// origin returns "scheme://host", without a port that goes without saying.
+func origin(scheme, host string) string {
+	switch scheme {
+	case "http":
+		host = strings.TrimSuffix(host, ":80")
+	case "https":
+		host = strings.TrimSuffix(host, ":443")
+	}
+	return scheme + "://" + strings.ToLower(host)
+}
+
+func (k *keyring) add(origin string, c Credentials, header http.Header) {
+	k.origins = map[string]access{origin: {header: header}}
+	for _, value := range header.Values("Authorization") {
+		k.secrets = append(k.secrets, value[strings.LastIndexByte(value, ' ')+1:])
+	}
+	k.set(origin, c)
+}
+
+func (k *keyring) set(origin string, c Credentials) {
+	k.mu.Lock()
+	defer k.mu.Unlock()
+	k.origins[origin] = access{c, k.origins[origin].header}
+	if strings.HasPrefix(origin, "http") && c != (Credentials{}) {
+		// A user without a password is a token in disguise.
+		k.secrets = append(k.secrets, basic(c), cmp.Or(c.Token, c.Password, c.Username))
+	} else {
+		k.secrets = append(k.secrets, c.Password)
+	}
+}
+
+// get also gives a host's plain-text credentials to its HTTPS side.
+func (k *keyring) get(origin string) access {
+	k.mu.Lock()
+	defer k.mu.Unlock()
+	if a, ok := k.origins[origin]; ok {
+		return a
+	}
+	return k.origins[strings.Replace(origin, "https:", "http:", 1)]
+}
+
+// authorize gives a request the credentials of its origin, and takes away any others.
+func (d *Dialer) authorize(req *http.Request) {
+	req.Header.Del("Authorization")
+	for name := range d.opts.Header {
+		req.Header.Del(name)
+	}
+	a := d.keys.get(originOf(req.URL))
+	for name, values := range a.header {
+		req.Header[http.CanonicalHeaderKey(name)] = values
+	}
+	if a.Token != "" {
+		req.Header.Set("Authorization", "Bearer "+a.Token)
+	} else if a.Credentials != (Credentials{}) {
+		req.Header.Set("Authorization", "Basic "+basic(a.Credentials))
+	}
+}
+
+func originOf(u *url.URL) string { return origin(u.Scheme, u.Host) }
+
+func basic(c Credentials) string {
+	return base64.StdEncoding.EncodeToString([]byte(c.Username + ":" + c.Password))
+}
+
+// Redact returns a URL without the parts that may grant access.
+func Redact(u *url.URL) string {
+	return (&url.URL{Scheme: u.Scheme, Host: u.Host, Path: u.Path}).String()
+}
+
+// Blanking a secret shorter than this would garble every message, and give the
+// secret away by the gaps.
+const minSecret = 6
+
+// Clean makes text that a remote had a hand in safe to show. It blanks
+// credentials that the remote echoed, and replaces every character that could
+// steer a terminal, except tab, newline and carriage return.
+func (d *Dialer) Clean(text string) string {
+	d.keys.mu.Lock()
+	defer d.keys.mu.Unlock()
+	for _, secret := range d.keys.secrets {
+		if len(secret) >= minSecret {
+			text = strings.ReplaceAll(text, secret, "***")
+		}
+	}
+	return strings.Map(func(r rune) rune {
+		if unicode.IsControl(r) && r != '\t' && r != '\n' && r != '\r' || unicode.Is(unicode.Bidi_Control, r) {
+			return '?'
+		}
+		return r
+	}, text)
+}
+
+// CleanError returns err with a text that has been through [Dialer.Clean], and
+// cannot overwrite itself. Nil stays nil.
+func (d *Dialer) CleanError(err error) error {
+	if err == nil {
+		return nil
+	}
+	return &cleanError{strings.ReplaceAll(d.Clean(err.Error()), "\r", ""), err}
+}
+
+type cleanError struct {
+	text  string
+	cause error
+}
+
+func (e *cleanError) Error() string { return e.text }
+func (e *cleanError) Unwrap() error { return e.cause }
