@@ -11,6 +11,7 @@ import (
 
 	"github.com/klauspost/compress/gzip"
 
+	"github.com/gitkeel/gitkeel/storage"
 	"github.com/gitkeel/gitkeel/wire/internal/protocol"
 )
 
@@ -57,10 +58,6 @@ func (d *Dialer) dialHTTP(ctx context.Context, service, parameters string) (Conn
 func (c *httpConn) Stateless() bool { return true }
 
 func (c *httpConn) Send(request *io.SectionReader) error {
-	// A reply read to its end leaves the connection fit for the next request.
-	_, _ = io.CopyN(io.Discard, c, 64)
-	_ = c.Close()
-
 	target, header := c.below("/"+c.service), c.header()
 	header.Set("Content-Type", protocol.ContentType(c.service, "request"))
 	header.Set("Accept", protocol.ContentType(c.service, "result"))
@@ -80,9 +77,10 @@ func (c *httpConn) Send(request *io.SectionReader) error {
 		if err := c.Send(Bytes([]byte("0000"))); err != nil {
 			return err
 		}
-		_, _ = io.CopyN(io.Discard, c, 64)
-		_ = c.Close()
 	}
+	// A reply read to its end leaves the connection fit for the next request.
+	_, _ = io.CopyN(io.Discard, c, 64)
+	_ = c.Close()
 	_, err := c.exchange(target, header, request)
 	return err
 }
@@ -139,7 +137,7 @@ func (c *httpConn) ask(asker *url.URL) error {
 	repository := strings.TrimSuffix(strings.TrimSuffix(Redact(asker), infoRefs), "/"+c.service)
 	answer, err := d.opts.Ask(c.ctx, repository)
 	if err != nil {
-		return fmt.Errorf("%w: %w", ErrCredentials, err)
+		return fmt.Errorf("%w: %w", protocol.ErrUnauthorized, err)
 	}
 	if answer.Username == "" && answer.Token == "" {
 		answer.Username = d.keys.get(originOf(asker)).Username
@@ -150,10 +148,12 @@ func (c *httpConn) ask(asker *url.URL) error {
 
 func (c *httpConn) judge(resp *http.Response, first bool) error {
 	switch kind := mediaType(resp); {
-	case resp.StatusCode == http.StatusUnauthorized, resp.StatusCode == http.StatusForbidden:
-		return fmt.Errorf("%w: %w", ErrCredentials, StatusError(resp))
+	case resp.StatusCode == http.StatusForbidden:
+		return fmt.Errorf("%w: %w", protocol.ErrForbidden, StatusError(resp))
+	case resp.StatusCode == http.StatusUnauthorized:
+		return fmt.Errorf("%w: %w", protocol.ErrUnauthorized, StatusError(resp))
 	case resp.StatusCode == http.StatusNotFound && first:
-		return fmt.Errorf("%w: %w", ErrNoRepository, StatusError(resp))
+		return fmt.Errorf("%w: %w", storage.ErrNotRepository, StatusError(resp))
 	case resp.StatusCode != http.StatusOK:
 		return StatusError(resp)
 	case kind == "text/html":

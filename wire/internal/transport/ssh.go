@@ -11,6 +11,8 @@ import (
 	"sync"
 
 	"golang.org/x/crypto/ssh"
+
+	"github.com/gitkeel/gitkeel/wire/internal/protocol"
 )
 
 // maxComplaint bounds how much of a remote's own explanation goes into an error.
@@ -31,7 +33,7 @@ func (d *Dialer) openSSH(w *watchdog, service, parameters string) (link, error) 
 	if err != nil {
 		// The package has no type for this failure.
 		if strings.Contains(err.Error(), "unable to authenticate") {
-			err = fmt.Errorf("%w for the user %q (a key with a passphrase must be in the agent): %w", ErrCredentials, config.User, err)
+			err = fmt.Errorf("%w for the user %q (a key with a passphrase must be in the agent): %w", protocol.ErrUnauthorized, config.User, err)
 		}
 		return link{}, err
 	}
@@ -103,7 +105,7 @@ func (d *Dialer) sshConfig(w *watchdog, address string) (*ssh.ClientConfig, erro
 func (d *Dialer) askPassword(ctx context.Context, user string) (string, error) {
 	answer, err := d.opts.Ask(ctx, "ssh://"+user+"@"+d.Host)
 	if err != nil {
-		return "", fmt.Errorf("%w: %w", ErrCredentials, err)
+		return "", fmt.Errorf("%w: %w", protocol.ErrUnauthorized, err)
 	}
 	d.keys.set(origin(d.Scheme, d.Host), Credentials{Username: user, Password: answer.Password})
 	return answer.Password, nil

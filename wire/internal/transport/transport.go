@@ -4,20 +4,11 @@ package transport
 
 import (
 	"context"
-	"errors"
 	"io"
 	"net/http"
 	"time"
 
 	"golang.org/x/crypto/ssh"
-)
-
-var (
-	// ErrCredentials means that the remote wants other credentials.
-	ErrCredentials = errors.New("authentication failed")
-
-	// ErrNoRepository means that the remote has no repository at the address.
-	ErrNoRepository = errors.New("repository not found")
 )
 
 // DefaultTimeout is how long a remote may stay silent, unless

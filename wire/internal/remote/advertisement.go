@@ -1,0 +1,180 @@
+package remote
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"io"
+	"slices"
+	"strings"
+
+	"github.com/gitkeel/gitkeel/internal/pktline"
+	"github.com/gitkeel/gitkeel/object"
+	"github.com/gitkeel/gitkeel/refs"
+)
+
+// readAdvertisement reads what the remote says first:
+//
+//	# service=NAME, flush        over HTTP, and even there not always
+//	version 2, CAPABILITY...     or
+//	version 1                    optional
+//	ID NAME\0CAPABILITY...       the first ref, or a zero id and "capabilities^{}"
+//	ID NAME, ID NAME^{}...       the second form gives what a tag peels to
+//	shallow ID...
+//	flush                        alone, for an empty repository on an old server
+func (s *Session) readAdvertisement() error {
+	s.v2, s.caps, s.refs, s.shallow, s.borrowed = false, nil, nil, nil, nil
+	s.Format = object.SHA1
+	if _, err := s.in.Rest().Peek(1); err == io.EOF {
+		return fmt.Errorf("the remote hung up without a reply: %w", io.ErrUnexpectedEOF)
+	} else if err != nil {
+		return err
+	}
+	next := linesOf(s.in.Next)
+	kind, line, err := next()
+	if err == nil && strings.HasPrefix(line, "# service=") {
+		if _, err = next.each(func(string) error { return nil }); err == nil {
+			kind, line, err = next()
+		}
+	}
+	if err == nil && line == "version 1" {
+		kind, line, err = next()
+	}
+	switch {
+	case errors.Is(err, pktline.ErrMalformed):
+		return fmt.Errorf("the remote does not speak git's protocol: %w", err)
+	case err != nil || kind != pktline.Data:
+		return err
+	case line == "version 2":
+		s.v2 = true
+		if _, err := next.each(func(c string) error { s.caps = append(s.caps, c); return nil }); err != nil {
+			return err
+		}
+		return s.readFormat()
+	}
+	line, caps, _ := strings.Cut(line, "\x00")
+	s.caps = strings.Fields(caps)
+	if err := s.readFormat(); err != nil {
+		return err
+	}
+	if !strings.HasSuffix(line, " capabilities^{}") {
+		if err := s.readAdvertised(line); err != nil {
+			return err
+		}
+	}
+	if _, err := next.each(s.readAdvertised); err != nil {
+		return err
+	}
+	return s.readSymrefs()
+}
+
+func (s *Session) readFormat() (err error) {
+	if name, ok := s.caps.Get("object-format"); ok {
+		s.Format, err = object.ParseFormat(name)
+	}
+	return err
+}
+
+func (s *Session) readAdvertised(line string) error {
+	hex, name, _ := strings.Cut(line, " ")
+	if hex == "shallow" {
+		return s.appendID(&s.shallow, name)
+	}
+	if name == ".have" {
+		return s.appendID(&s.borrowed, hex)
+	}
+	id, err := s.parseID(hex)
+	if err != nil {
+		return err
+	}
+	if tag, ok := strings.CutSuffix(name, "^{}"); ok {
+		if len(s.refs) == 0 || s.refs[len(s.refs)-1].Name != tag {
+			return unexpected(line)
+		}
+		s.refs[len(s.refs)-1].Peeled = id
+		return nil
+	}
+	s.refs = append(s.refs, refs.Ref{Name: name, ID: id})
+	return checkName(name)
+}
+
+func (s *Session) readSymrefs() error {
+	for _, pair := range s.caps.All("symref") {
+		name, target, _ := strings.Cut(pair, ":")
+		if err := checkName(target); err != nil {
+			return err
+		}
+		if i := slices.IndexFunc(s.refs, func(r refs.Ref) bool { return r.Name == name }); i >= 0 {
+			s.refs[i].Target = target
+		}
+	}
+	return nil
+}
+
+func (s *Session) appendID(ids *[]object.ID, hex string) error {
+	id, err := s.parseID(hex)
+	*ids = append(*ids, id)
+	return err
+}
+
+func checkName(name string) error {
+	if name != "HEAD" && (!strings.HasPrefix(name, "refs/") || refs.CheckName(name) != nil) {
+		return fmt.Errorf("the remote sent the %w %.200q", refs.ErrInvalidName, name)
+	}
+	return nil
+}
+
+// Refs returns the remote's refs that start with one of the prefixes, or with
+// none given all, in the remote's order. Every name is HEAD or a valid one below
+// "refs/". Only an annotated tag has Peeled, and an unborn HEAD has no ID.
+func (s *Session) Refs(ctx context.Context, prefixes []string) ([]refs.Ref, error) {
+	list := slices.Clone(s.refs)
+	if s.v2 {
+		err := s.command(ctx, "ls-refs", func(w *pktline.Writer) {
+			w.Line("peel")
+			w.Line("symrefs")
+			if s.caps.Features("ls-refs").Has("unborn") {
+				w.Line("unborn")
+			}
+			for _, prefix := range prefixes {
+				w.Line("ref-prefix ", prefix)
+			}
+		})
+		if err == nil {
+			err = s.reply(func(line string) error {
+				ref, err := s.parseListed(line)
+				list = append(list, ref)
+				return err
+			})
+		}
+		if err != nil {
+			return nil, err
+		}
+	}
+	return slices.DeleteFunc(list, func(r refs.Ref) bool {
+		return len(prefixes) > 0 && !slices.ContainsFunc(prefixes, func(p string) bool { return strings.HasPrefix(r.Name, p) })
+	}), nil
+}
+
+// parseListed reads "ID|unborn NAME [symref-target:NAME] [peeled:ID]".
+func (s *Session) parseListed(line string) (ref refs.Ref, err error) {
+	hex, rest, _ := strings.Cut(line, " ")
+	if hex != "unborn" {
+		if ref.ID, err = s.parseID(hex); err != nil {
+			return ref, err
+		}
+	}
+	ref.Name, rest, _ = strings.Cut(rest, " ")
+	for attribute := range strings.SplitSeq(rest, " ") {
+		switch key, value, _ := strings.Cut(attribute, ":"); key {
+		case "symref-target":
+			ref.Target, err = value, checkName(value)
+		case "peeled":
+			ref.Peeled, err = s.parseID(value)
+		}
+		if err != nil {
+			return ref, err
+		}
+	}
+	return ref, checkName(ref.Name)
+}

@@ -1,0 +1,48 @@
+package remote
+
+import (
+	"bufio"
+	"io"
+	"os"
+	"strings"
+
+	"github.com/gitkeel/gitkeel/pack/bundle"
+	"github.com/gitkeel/gitkeel/refs"
+)
+
+func (s *Session) openBundle() error {
+	if err := s.readBundle(func(io.Reader) error { return nil }); err != nil {
+		return err
+	}
+	s.Format = s.bundle.Format
+	for _, ref := range s.bundle.Refs {
+		if strings.Contains(ref.Name, "worktree") && !strings.HasPrefix(ref.Name, "refs/") {
+			continue // "git bundle create --all" adds the HEADs of other work trees.
+		}
+		if err := checkName(ref.Name); err != nil {
+			return err
+		}
+		s.refs = append(s.refs, refs.Ref{Name: ref.Name, ID: ref.ID})
+	}
+	return nil
+}
+
+func (s *Session) readBundle(usePack func(io.Reader) error) error {
+	f, err := os.Open(s.dialer.Path)
+	if err != nil {
+		return err
+	}
+	defer f.Close()
+	in := bufio.NewReader(f)
+	if s.bundle, err = bundle.ReadHeader(in); err != nil {
+		return err
+	}
+	return usePack(in)
+}
+
+// fetchBundle hands over the whole pack, whatever was wanted.
+func (s *Session) fetchBundle(receive Receiver) error {
+	return s.readBundle(func(pack io.Reader) error {
+		return receive(&FetchResponse{Prerequisites: s.bundle.Prerequisites}, pack)
+	})
+}

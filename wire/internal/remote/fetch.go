@@ -1,0 +1,185 @@
+package remote
+
+import (
+	"context"
+	"fmt"
+	"io"
+	"strconv"
+	"strings"
+	"time"
+
+	"github.com/gitkeel/gitkeel/internal/pktline"
+	"github.com/gitkeel/gitkeel/object"
+	"github.com/gitkeel/gitkeel/refs"
+)
+
+// FetchRequest asks for a pack.
+type FetchRequest struct {
+	// Wants are the tips. One with a Name is asked for by name if the remote
+	// allows, and may then turn out to have moved.
+	Wants []refs.Ref
+
+	Haves      []object.ID // Offered in every round.
+	Negotiator Negotiator  // Offers more. May be nil.
+
+	Shallow  []object.ID // The commits whose parents we lack.
+	Depth    int
+	Relative bool // Depth counts from Shallow.
+	Since    time.Time
+	Not      []string
+
+	Filter       string // Ignored by a remote that cannot filter.
+	Thin         bool
+	IncludeTags  bool
+	URIProtocols []string
+	ODBs         []string // The remote's that we have too.
+}
+
+// Negotiator chooses what to offer the remote.
+type Negotiator interface {
+	Next(n int) ([]object.ID, error) // Fewer than n means that none are left.
+	Ack(id object.ID) (news bool)
+}
+
+// FetchResponse is what comes before the pack.
+type FetchResponse struct {
+	Shallow, Unshallow []object.ID
+	Refs               map[string]object.ID // The values of wants that were asked for by name.
+	URIs               []PackURI
+	Prerequisites      []object.ID // A bundle's.
+}
+
+// PackURI is a part of the reply that is to be downloaded.
+type PackURI struct {
+	Checksum object.ID
+	URI      string
+}
+
+// Receiver consumes the pack of a fetch.
+type Receiver func(resp *FetchResponse, pack io.Reader) error
+
+// Deepens reports whether the request sets a new shallow boundary.
+func (r *FetchRequest) Deepens() bool { return r.Depth > 0 || !r.Since.IsZero() || len(r.Not) > 0 }
+
+// Fetch negotiates, and hands the pack to receive as it arrives.
+func (s *Session) Fetch(ctx context.Context, req *FetchRequest, receive Receiver) error {
+	if s.bundle != nil {
+		if req.Deepens() {
+			return unsupported("shallow fetches, being a bundle")
+		}
+		return s.fetchBundle(receive)
+	}
+	if err := s.connect(ctx); err != nil {
+		return err
+	}
+	if err := s.checkRequest(req); err != nil {
+		return err
+	}
+	fetch := s.fetchV0
+	if s.v2 {
+		fetch = s.fetchV2
+	}
+	resp, pack, err := fetch(ctx, req)
+	if err == nil {
+		err = receive(resp, pack)
+	}
+	if err == nil && pack != io.Reader(s.in.Rest()) {
+		// The remote may yet report a failure, up to the flush that ends the sideband.
+		if _, err = io.CopyN(io.Discard, pack, 1); err == nil {
+			err = fmt.Errorf("%w: the remote sent more after the end of the pack", object.ErrCorrupt)
+		} else if err == io.EOF {
+			err = nil
+		}
+	}
+	if s.idle = err == nil && s.v2; !s.idle {
+		s.Pause()
+	}
+	return err
+}
+
+func (s *Session) checkRequest(req *FetchRequest) error {
+	for _, name := range req.Not {
+		if err := checkText("excluded ref", name); err != nil {
+			return err
+		}
+	}
+	switch {
+	case (req.Deepens() || len(req.Shallow) > 0) && !s.Can("shallow"):
+		return unsupported("shallow repositories")
+	case s.v2:
+	case req.Relative && !s.Can("deepen-relative"):
+		return unsupported("deepening by a number of commits")
+	case !req.Since.IsZero() && !s.Can("deepen-since"):
+		return unsupported("cutting history at a date")
+	case len(req.Not) > 0 && !s.Can("deepen-not"):
+		return unsupported("cutting history at a ref")
+	}
+	return checkText("filter", req.Filter)
+}
+
+// writeBounds writes the lines that limit the pack, which all versions share.
+func (s *Session) writeBounds(w *pktline.Writer, req *FetchRequest) {
+	s.writeIDs(w, "shallow ", req.Shallow)
+	if req.Depth > 0 {
+		w.Line("deepen ", strconv.Itoa(req.Depth))
+	}
+	if !req.Since.IsZero() {
+		w.Line("deepen-since ", strconv.FormatInt(req.Since.Unix(), 10))
+	}
+	for _, name := range req.Not {
+		w.Line("deepen-not ", name)
+	}
+	if req.Filter != "" && s.Can("filter") {
+		w.Line("filter ", req.Filter)
+	}
+}
+
+// readShallow reads a line of "shallow ID" or "unshallow ID".
+func (s *Session) readShallow(resp *FetchResponse, line string) error {
+	switch verb, hex, _ := strings.Cut(line, " "); verb {
+	case "shallow":
+		return s.appendID(&resp.Shallow, hex)
+	case "unshallow":
+		return s.appendID(&resp.Unshallow, hex)
+	}
+	return unexpected(line)
+}
+
+const (
+	firstRound = 16
+	maxRound   = 8192
+
+	// maxInVain ends a negotiation that has found something and then stalls.
+	maxInVain = 256
+)
+
+// rounds paces a negotiation. Each round offers four times as much as the last.
+type rounds struct {
+	negotiator Negotiator
+	common     []object.ID // A stateless remote must be reminded of these.
+	size       int
+	inVain     int // Offers since the last news.
+	over       bool
+}
+
+func newRounds(req *FetchRequest) *rounds {
+	return &rounds{negotiator: req.Negotiator, size: firstRound, over: req.Negotiator == nil}
+}
+
+// next returns a round's new offers, and whether it is the last round.
+func (r *rounds) next() (haves []object.ID, last bool, err error) {
+	if r.over || len(r.common) > 0 && r.inVain >= maxInVain {
+		return nil, true, nil
+	}
+	haves, err = r.negotiator.Next(r.size)
+	last = len(haves) < r.size
+	r.inVain += len(haves)
+	r.size = min(4*r.size, maxRound)
+	return haves, last, err
+}
+
+func (r *rounds) ack(id object.ID) {
+	if r.negotiator != nil && r.negotiator.Ack(id) {
+		r.common, r.inVain = append(r.common, id), 0
+	}
+}
