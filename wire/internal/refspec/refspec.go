@@ -33,6 +33,9 @@ func parseAll(specs []string, push bool) (List, error) {
 		if list[i], problem = parse(text, push); problem != "" {
 			return nil, fmt.Errorf("bad refspec %q: %s", text, problem)
 		}
+		if !push {
+			list[i].Dst = qualify(list[i].Dst)
+		}
 	}
 	return list, nil
 }
@@ -139,9 +142,9 @@ func Expand(name string) []string {
 	return []string{name, "refs/" + name, "refs/tags/" + name, "refs/heads/" + name, "refs/remotes/" + name, "refs/remotes/" + name + "/HEAD"}
 }
 
-// Qualify returns the full name of a fetch's destination. A short one is a
+// qualify returns the full name of a fetch's destination. A short one is a
 // branch unless it starts with the name of another kind.
-func Qualify(dst string) string {
+func qualify(dst string) string {
 	switch kind, _, nested := strings.Cut(dst, "/"); {
 	case dst == "" || nested && kind == "refs":
 		return dst

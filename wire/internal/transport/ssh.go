@@ -74,7 +74,7 @@ func (d *Dialer) sshConfig(w *watchdog, address string) (*ssh.ClientConfig, erro
 	if d.opts.SSH != nil {
 		config = *d.opts.SSH
 	}
-	given := d.keys.get(origin(d.Scheme, d.Host)).Credentials
+	given := d.Credentials()
 	if config.User = cmp.Or(given.Username, config.User); config.User == "" {
 		me, err := user.Current()
 		if err != nil {

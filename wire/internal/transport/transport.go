@@ -89,3 +89,6 @@ func (d *Dialer) Dial(ctx context.Context, service string, v2 bool) (Conn, error
 	}
 	return d.dialStream(ctx, service, parameters, d.openLocal)
 }
+
+// Credentials returns those that are in use for the remote's own origin.
+func (d *Dialer) Credentials() Credentials { return d.keys.get(origin(d.Scheme, d.Host)).Credentials }

@@ -1,0 +1,62 @@
+package wire
+
+import (
+	"cmp"
+	"context"
+	"iter"
+
+	"github.com/gitkeel/gitkeel/object"
+	"github.com/gitkeel/gitkeel/refs"
+	"github.com/gitkeel/gitkeel/wire/internal/protocol"
+)
+
+// ListOptions are the options of [ListRefs].
+type ListOptions struct {
+	ConnectOptions
+
+	// Prefixes, if set, limits the list to names that start with one of them.
+	Prefixes []string
+}
+
+// ListRefs lists a remote's refs, HEAD included. A symbolic ref has both Target
+// and ID, except that an unborn HEAD has no ID. Only annotated tags have Peeled.
+func ListRefs(ctx context.Context, url string, opts *ListOptions) iter.Seq2[refs.Ref, error] {
+	opts = cmp.Or(opts, &ListOptions{})
+	return func(yield func(refs.Ref, error) bool) {
+		var list []refs.Ref
+		c, err := newClient(url, &opts.ConnectOptions)
+		if err == nil {
+			err = c.converse(ctx, protocol.UploadPack, "list", func() (err error) {
+				list, err = c.Refs(ctx, opts.Prefixes)
+				return err
+			})
+		}
+		if err != nil {
+			yield(refs.Ref{}, err)
+			return
+		}
+		for _, ref := range list {
+			if !yield(ref, nil) {
+				return
+			}
+		}
+	}
+}
+
+// ObjectSizes asks a remote for the sizes of objects, without fetching them.
+// Those that it lacks are not in the result. If the remote has no object-info
+// command, the error matches [errors.ErrUnsupported].
+func ObjectSizes(ctx context.Context, url string, ids []object.ID, opts *ConnectOptions) (sizes map[object.ID]int64, err error) {
+	c, err := newClient(url, opts)
+	if err != nil {
+		return nil, err
+	}
+	err = c.converse(ctx, protocol.UploadPack, "ask", func() (err error) {
+		sizes, err = c.Sizes(ctx, ids)
+		return err
+	})
+	if err != nil {
+		return nil, err
+	}
+	return sizes, nil
+}

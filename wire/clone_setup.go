@@ -1,0 +1,130 @@
+package wire
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"slices"
+	"strings"
+
+	"github.com/gitkeel/gitkeel/object"
+	"github.com/gitkeel/gitkeel/refs"
+	"github.com/gitkeel/gitkeel/storage"
+)
+
+const originSection = "remote." + defaultRemote + "."
+
+// cloneHead is what a clone's HEAD is to be.
+type cloneHead struct {
+	ref string    // A branch, a tag, or empty.
+	id  object.ID // Zero if unborn.
+}
+
+func (h cloneHead) branch() string {
+	if name, ok := strings.CutPrefix(h.ref, "refs/heads/"); ok {
+		return name
+	}
+	return ""
+}
+
+func (h cloneHead) detached() bool { return h.branch() == "" && !h.id.IsZero() }
+
+// chooseHead finds the branch or tag of that name, or without one follows the
+// remote's HEAD. If the remote does not say where that points, its value tells.
+func chooseHead(listed []refs.Ref, name string) (cloneHead, error) {
+	find := func(name string) refs.Ref {
+		if i := slices.IndexFunc(listed, func(r refs.Ref) bool { return r.Name == name }); i >= 0 {
+			return listed[i]
+		}
+		return refs.Ref{}
+	}
+	if name != "" {
+		for _, kind := range []string{"refs/heads/", "refs/tags/"} {
+			if ref := find(kind + name); !ref.ID.IsZero() {
+				return cloneHead{ref.Name, ref.ID}, nil
+			}
+		}
+		return cloneHead{}, fmt.Errorf("the remote has no branch or tag %q: %w", name, refs.ErrNotFound)
+	}
+	head := find("HEAD")
+	if strings.HasPrefix(head.Target, "refs/heads/") {
+		return cloneHead{head.Target, head.ID}, nil
+	}
+	for _, ref := range slices.Concat([]refs.Ref{find("refs/heads/main"), find("refs/heads/master")}, listed) {
+		if strings.HasPrefix(ref.Name, "refs/heads/") && ref.ID == head.ID {
+			return cloneHead{ref.Name, ref.ID}, nil
+		}
+	}
+	return cloneHead{id: head.ID}, nil
+}
+
+func (c *cloner) storageOptions() *storage.Options {
+	opts := c.opts.Storage
+	if opts.Promisor == nil {
+		how := c.opts.ConnectOptions
+		how.Credentials = Credentials(c.dialer.Credentials())
+		how.Progress, how.Messages = nil, nil
+		opts.Promisor = Promisor(&how)
+	}
+	return &opts
+}
+
+// create makes the repository, or opens the one that a killed clone made.
+func (c *cloner) create(ctx context.Context, head cloneHead) (err error) {
+	opts := c.storageOptions()
+	opts.NoConfigODBs = opts.NoConfigODBs || len(c.opts.InitialRefspecs) > 0
+	if err = storage.ErrNotRepository; c.folder.Resumed {
+		c.repo, err = storage.Open(ctx, c.dir, opts)
+	}
+	if errors.Is(err, storage.ErrNotRepository) {
+		c.repo, err = storage.Init(ctx, c.dir, &storage.InitOptions{
+			Options: *opts, Bare: true, Branch: head.branch(), Format: c.Format, RefFormat: c.opts.RefFormat,
+		})
+	}
+	if err != nil {
+		return err
+	}
+	return c.repo.EditConfig(ctx, func(e *storage.ConfigEdit) error {
+		if _, recorded := e.Get(originSection + "url"); recorded {
+			return nil
+		}
+		return c.record(e, head)
+	})
+}
+
+// record writes the remote into the config, with the keys that git uses.
+func (c *cloner) record(e *storage.ConfigEdit, head cloneHead) error {
+	var errs []error
+	add := func(key, value string) { errs = append(errs, e.Add(key, value)) }
+	same := func(name string) { add(originSection+"fetch", "+"+name+":"+name) }
+
+	add(originSection+"url", c.dialer.String())
+	switch o := c.opts; {
+	case o.Mirror:
+		same("refs/*")
+		add(originSection+"mirror", "true")
+	case o.SingleBranch && head.ref != "":
+		same(head.ref)
+	case o.SingleBranch && head.detached():
+	case o.NoTags:
+		same("refs/heads/*")
+	default:
+		same("refs/heads/*")
+		same("refs/tags/*")
+	}
+	if c.opts.NoTags {
+		add(originSection+"tagOpt", "--no-tags")
+	}
+	if c.filter != "" {
+		errs = append(errs, e.Set("core.repositoryFormatVersion", "1"))
+		add(originSection+"promisor", "true")
+		add(originSection+"partialclonefilter", c.filter)
+	}
+	for _, entry := range c.settings.Entries {
+		if entry.NoValue {
+			entry.Value = "true"
+		}
+		add(entry.Key, entry.Value)
+	}
+	return errors.Join(errs...)
+}

@@ -1,0 +1,211 @@
+package wire
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"slices"
+	"strings"
+
+	"github.com/gitkeel/gitkeel/object"
+	"github.com/gitkeel/gitkeel/refs"
+	"github.com/gitkeel/gitkeel/storage"
+	"github.com/gitkeel/gitkeel/wire/internal/negotiate"
+	"github.com/gitkeel/gitkeel/wire/internal/refspec"
+	"github.com/gitkeel/gitkeel/wire/internal/remote"
+)
+
+// fetchMatches ends with all that the matches reach at hand. It updates those
+// that moved on the remote meanwhile.
+func (f *fetcher) fetchMatches(ctx context.Context, matches []refspec.Match, listed []refs.Ref) error {
+	whole, err := f.findWhole(ctx, matches)
+	if err != nil {
+		return err
+	}
+	req := f.depth
+	for _, m := range matches {
+		if !whole[m.Src.ID] || req.Deepens() {
+			req.Wants = append(req.Wants, m.Src)
+		}
+	}
+	if len(req.Wants) == 0 {
+		return nil
+	}
+	req.Thin, req.IncludeTags = true, f.followTags
+	if req.Negotiator, err = f.negotiator(ctx, whole, listed); err != nil {
+		return err
+	}
+	if f.sharedODBs, err = f.odbsInCommon(ctx, f.repo); err != nil {
+		return err
+	}
+	req.ODBs = f.sharedODBs
+	resp, err := f.transfer(ctx, &req)
+	if err != nil {
+		return err
+	}
+	tips := make([]object.ID, len(matches))
+	for i, m := range matches {
+		if id, ok := resp.Refs[m.Src.Name]; ok {
+			matches[i].Src.ID = id
+		}
+		tips[i] = matches[i].Src.ID
+	}
+	err = f.check(ctx, tips)
+	if missing, ok := errors.AsType[*storage.MissingError](err); ok && len(f.sharedODBs) > 0 {
+		// Our ODB has the name of the remote's, but is not the same store.
+		if err := f.fetchByID(ctx, missing.IDs); err != nil {
+			return err
+		}
+		err = f.check(ctx, tips)
+	}
+	if isMissing(err) {
+		return f.explainMissing(err)
+	}
+	f.complete = append(f.complete, tips...)
+	return err
+}
+
+func (f *fetcher) explainMissing(err error) error {
+	if names := f.ODBs(); len(names) > len(f.sharedODBs) {
+		return fmt.Errorf("the remote's pack is incomplete (it may expect us to have its ODBs %s): %w", strings.Join(names, ", "), err)
+	}
+	return fmt.Errorf("the remote's pack is incomplete: %w", err)
+}
+
+func (c *client) odbsInCommon(ctx context.Context, repo *storage.Repository) ([]string, error) {
+	theirs := c.ODBs()
+	if len(theirs) == 0 {
+		return nil, nil
+	}
+	ours, err := repo.ODBNames(ctx)
+	return slices.DeleteFunc(theirs, func(name string) bool { return !slices.Contains(ours, name) }), err
+}
+
+// findWhole returns tips of which nothing need be fetched: those of our refs,
+// and matches that a bundle or a helper has brought in.
+func (f *fetcher) findWhole(ctx context.Context, matches []refspec.Match) (map[object.ID]bool, error) {
+	whole := make(map[object.ID]bool, len(f.ours))
+	for _, ref := range f.ours {
+		whole[ref.ID] = true
+	}
+	for _, id := range f.complete {
+		whole[id] = true
+	}
+	var present []object.ID
+	for _, m := range matches {
+		if whole[m.Src.ID] {
+			continue
+		}
+		if ok, err := hasLocally(ctx, f.repo, m.Src.ID); err != nil {
+			return nil, err
+		} else if ok {
+			present = append(present, m.Src.ID)
+		}
+	}
+	known := len(f.complete)
+	err := f.keepComplete(ctx, present)
+	for _, id := range f.complete[known:] {
+		whole[id] = true
+	}
+	return whole, err
+}
+
+// keepComplete adds to f.complete those of the tips that lack nothing. It
+// halves the list on a failure, so a few bad ones among many cost few checks.
+func (f *fetcher) keepComplete(ctx context.Context, tips []object.ID) error {
+	if len(tips) == 0 {
+		return nil
+	}
+	switch err := f.check(ctx, tips); {
+	case err == nil:
+		f.complete = append(f.complete, tips...)
+	case !isMissing(err):
+		return err
+	case len(tips) > 1:
+		if err := f.keepComplete(ctx, tips[:len(tips)/2]); err != nil {
+			return err
+		}
+		return f.keepComplete(ctx, tips[len(tips)/2:])
+	}
+	return nil
+}
+
+func (f *fetcher) check(ctx context.Context, tips []object.ID) error {
+	return f.quarantine.Check(ctx, tips, &storage.CheckOptions{Shallow: f.cut, Unshallow: f.unshallow, Complete: f.complete})
+}
+
+func isMissing(err error) bool {
+	_, missing := errors.AsType[*storage.MissingError](err)
+	return missing
+}
+
+func (f *fetcher) negotiator(ctx context.Context, whole map[object.ID]bool, listed []refs.Ref) (remote.Negotiator, error) {
+	var local, shared []object.ID
+	for id := range whole {
+		local = append(local, id)
+	}
+	slices.SortFunc(local, object.ID.Compare)
+	for _, ref := range listed {
+		if whole[ref.ID] {
+			shared = append(shared, ref.ID)
+		}
+	}
+	return negotiate.New(func(id object.ID) (object.ID, object.CommitLinks, error) {
+		id, links, err := localCommit(ctx, f.repo, id)
+		if slices.Contains(f.shallow, id) {
+			links.Parents = nil
+		}
+		return id, links, err
+	}, local, shared)
+}
+
+// fetchByID asks for objects themselves, which no filter or transfer rule holds back.
+func (f *fetcher) fetchByID(ctx context.Context, ids []object.ID, haves ...object.ID) error {
+	req := &remote.FetchRequest{Haves: haves}
+	for _, id := range ids {
+		req.Wants = append(req.Wants, refs.Ref{ID: id})
+	}
+	_, err := f.transfer(ctx, req)
+	return err
+}
+
+// fetchTags returns the remote's tags that we lack and that point at history
+// that we have now. Most came with the pack; it asks for the rest.
+func (f *fetcher) fetchTags(ctx context.Context, matches []refspec.Match, listed []refs.Ref) ([]refspec.Match, error) {
+	taken := make(map[string]bool, len(matches))
+	for _, m := range matches {
+		taken[m.Dst] = true
+	}
+	var tags []refspec.Match
+	var ids, targets []object.ID
+	view := f.quarantine.Repository()
+	for _, ref := range listed {
+		if _, have := f.ours[ref.Name]; have || taken[ref.Name] || !strings.HasPrefix(ref.Name, "refs/tags/") || ref.ID.IsZero() || f.specs.Excludes(ref.Name) {
+			continue
+		}
+		target := cmp.Or(ref.Peeled, ref.ID)
+		if ok, err := hasLocally(ctx, view, target); err != nil {
+			return nil, err
+		} else if ok {
+			taken[ref.Name] = true
+			tags, ids, targets = append(tags, refspec.Match{Src: ref, Dst: ref.Name}), append(ids, ref.ID), append(targets, target)
+		}
+	}
+	absent, err := stillAbsent(ctx, view, ids)
+	if err == nil && len(absent) > 0 {
+		err = f.fetchByID(ctx, absent, targets...)
+	}
+	if err != nil {
+		return nil, err
+	}
+	known := len(f.complete)
+	if err := f.keepComplete(ctx, ids); err != nil {
+		return nil, err
+	}
+	whole := make(map[object.ID]bool, len(ids))
+	for _, id := range f.complete[known:] {
+		whole[id] = true
+	}
+	return slices.DeleteFunc(tags, func(m refspec.Match) bool { return !whole[m.Src.ID] }), nil
+}

@@ -1,0 +1,180 @@
+package refspec
+
+import (
+	"fmt"
+	"slices"
+	"strings"
+
+	"github.com/gitkeel/gitkeel/object"
+	"github.com/gitkeel/gitkeel/refs"
+)
+
+// Match is one ref to fetch or push.
+type Match struct {
+	Src     refs.Ref // Has no Name if it was given by id or revision, and no ID if it deletes.
+	Dst     string   // Empty if a fetch stores no ref.
+	Force   bool
+	Pattern bool // Nobody asked for it by name.
+}
+
+// MatchFetch applies refspecs to the remote's refs.
+func (l List) MatchFetch(remote []refs.Ref, f object.Format) ([]Match, error) {
+	return l.match(remote, func(s Spec, byName map[string]refs.Ref) ([]Match, error) {
+		if id, err := f.ParseID(s.Src); err == nil && !id.IsZero() {
+			return []Match{{Src: refs.Ref{ID: id}, Dst: s.Dst}}, nil
+		}
+		if found := lookUp(byName, s.Src); len(found) > 0 {
+			return []Match{{Src: found[0], Dst: s.Dst}}, nil
+		}
+		return nil, fmt.Errorf("the remote has no %s: %w", s.Src, refs.ErrNotFound)
+	})
+}
+
+// MatchPush applies refspecs to the local refs. Resolve finds a source that is
+// not the name of one.
+func (l List) MatchPush(local, remote []refs.Ref, resolve func(revision string) (refs.Ref, error)) ([]Match, error) {
+	theirs := index(remote)
+	return l.match(local, func(s Spec, ours map[string]refs.Ref) (matches []Match, err error) {
+		if s.Src == "" && s.Dst == "" {
+			for _, ref := range local {
+				if _, both := theirs[ref.Name]; both && strings.HasPrefix(ref.Name, "refs/heads/") {
+					matches = append(matches, Match{Src: ref, Dst: ref.Name, Pattern: true})
+				}
+			}
+			return matches, nil
+		}
+		var m Match
+		switch found := lookUp(ours, s.Src); {
+		case s.Src == "":
+		case len(found) == 0 || s.Src == "HEAD":
+			m.Src, err = resolve(s.Src)
+		case len(found) > 1 && found[0].Name != s.Src:
+			err = fmt.Errorf("%s could be %s or %s", s.Src, found[0].Name, found[1].Name)
+		default:
+			m.Src = found[0]
+		}
+		if err == nil {
+			m.Dst, err = pushDestination(s, m.Src.Name, theirs)
+		}
+		return []Match{m}, err
+	})
+}
+
+// pushDestination completes a short name from the remote's refs, or else from
+// the kind of the source.
+func pushDestination(s Spec, src string, remote map[string]refs.Ref) (string, error) {
+	if s.Dst == "" && src != "" {
+		return src, nil
+	}
+	switch found := lookUp(remote, s.Dst); {
+	case strings.HasPrefix(s.Dst, "refs/"):
+		return s.Dst, nil
+	case len(found) == 1:
+		return found[0].Name, nil
+	case len(found) > 1:
+		return "", fmt.Errorf("%s could be the remote's %s or %s", s.Dst, found[0].Name, found[1].Name)
+	case s.Src == "":
+		return "", fmt.Errorf("the remote has no %s to delete: %w", s.Dst, refs.ErrNotFound)
+	}
+	for _, kind := range []string{"refs/heads/", "refs/tags/"} {
+		if strings.HasPrefix(src, kind) {
+			return kind + s.Dst, nil
+		}
+	}
+	return "", fmt.Errorf("%s is not a branch or a tag, so its destination needs a full name, such as refs/heads/NAME", s.Src)
+}
+
+// match expands patterns itself and leaves the other refspecs to single.
+func (l List) match(sources []refs.Ref, single func(Spec, map[string]refs.Ref) ([]Match, error)) ([]Match, error) {
+	var matches []Match
+	var byName map[string]refs.Ref
+	for _, s := range l {
+		first := len(matches)
+		switch {
+		case s.Negative:
+		case s.IsPattern():
+			if s.Dst == "" {
+				s.Dst = s.Src
+			}
+			for _, ref := range sources {
+				if dst, ok := s.Map(ref.Name); ok && !ref.ID.IsZero() {
+					matches = append(matches, Match{Src: ref, Dst: dst, Pattern: true})
+				}
+			}
+		default:
+			if byName == nil {
+				byName = index(sources)
+			}
+			more, err := single(s, byName)
+			if err != nil {
+				return nil, err
+			}
+			matches = append(matches, more...)
+		}
+		for i := first; i < len(matches); i++ {
+			matches[i].Force = s.Force
+		}
+	}
+	return distinct(slices.DeleteFunc(matches, func(m Match) bool { return l.Excludes(m.Src.Name) }))
+}
+
+// distinct drops repeats, and checks each destination, which a pattern may have
+// pieced together from a name of the remote's.
+func distinct(matches []Match) ([]Match, error) {
+	kept, taken := matches[:0], make(map[string]int, len(matches))
+	for _, m := range matches {
+		if i, ok := taken[m.Dst]; ok {
+			if other := kept[i].Src; other.ID != m.Src.ID {
+				return nil, fmt.Errorf("%s cannot be both %q and %q", m.Dst, other.Name, m.Src.Name)
+			}
+			continue
+		}
+		if m.Dst != "" {
+			if !strings.HasPrefix(m.Dst, "refs/") || refs.CheckName(m.Dst) != nil {
+				return nil, fmt.Errorf("%w %q as a destination", refs.ErrInvalidName, m.Dst)
+			}
+			taken[m.Dst] = len(kept)
+		}
+		kept = append(kept, m)
+	}
+	return kept, nil
+}
+
+// Stale returns those of the local names that a pattern would fetch into, from
+// sources that the remote no longer has.
+func (l List) Stale(local []string, remote []refs.Ref) []string {
+	theirs := index(remote)
+	return slices.DeleteFunc(slices.Clone(local), func(name string) bool {
+		stale := false
+		for _, s := range l {
+			src, ok := s.Unmap(name)
+			if !ok {
+				continue
+			}
+			if len(lookUp(theirs, src)) > 0 || l.Excludes(src) {
+				return true
+			}
+			stale = stale || s.IsPattern()
+		}
+		return !stale
+	})
+}
+
+func index(list []refs.Ref) map[string]refs.Ref {
+	byName := make(map[string]refs.Ref, len(list))
+	for _, ref := range list {
+		if !ref.ID.IsZero() {
+			byName[ref.Name] = ref
+		}
+	}
+	return byName
+}
+
+func lookUp(byName map[string]refs.Ref, name string) (found []refs.Ref) {
+	for _, full := range Expand(name) {
+		if ref, ok := byName[full]; ok {
+			found = append(found, ref)
+		}
+	}
+	return found
+}
