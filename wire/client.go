@@ -153,7 +153,9 @@ func (c *client) progress() func(storage.Progress) {
 func (c *client) serveLocal(ctx context.Context, path, service, parameters string, in io.Reader, out io.Writer) error {
 	open := c.opts.OpenLocal
 	if open == nil {
-		open = func(ctx context.Context, path string) (*storage.Repository, error) { return storage.Open(ctx, path, nil) }
+		open = func(ctx context.Context, path string) (*storage.Repository, error) {
+			return storage.Open(ctx, path, nil)
+		}
 	}
 	repo, err := open(ctx, path)
 	if err != nil {

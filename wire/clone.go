@@ -209,7 +209,7 @@ func (c *cloner) fetchAll(ctx context.Context, head cloneHead, listed []refs.Ref
 	if err != nil {
 		return err
 	}
-	return c.repo.UpdateRefs(ctx, refs.Transaction{Updates: []refs.Update{{Name: "HEAD", New: commit.ID, Force: true, NoDeref: true}}})
+	return c.repo.SetHead(ctx, "", commit.ID)
 }
 
 func (c *cloner) fetcher(ctx context.Context, opts *FetchOptions) (f *fetcher, err error) {

@@ -85,24 +85,22 @@ func (c *cloner) create(ctx context.Context, head cloneHead) (err error) {
 		return err
 	}
 	return c.repo.EditConfig(ctx, func(e *storage.ConfigEdit) error {
-		if _, recorded := e.Get(originSection + "url"); recorded {
-			return nil
+		if _, recorded := e.Get(originSection + "url"); !recorded {
+			c.record(e, head)
 		}
-		return c.record(e, head)
+		return nil
 	})
 }
 
 // record writes the remote into the config, with the keys that git uses.
-func (c *cloner) record(e *storage.ConfigEdit, head cloneHead) error {
-	var errs []error
-	add := func(key, value string) { errs = append(errs, e.Add(key, value)) }
-	same := func(name string) { add(originSection+"fetch", "+"+name+":"+name) }
+func (c *cloner) record(e *storage.ConfigEdit, head cloneHead) {
+	same := func(name string) { e.Add(originSection+"fetch", "+"+name+":"+name) }
 
-	add(originSection+"url", c.dialer.String())
+	e.Add(originSection+"url", c.dialer.String())
 	switch o := c.opts; {
 	case o.Mirror:
 		same("refs/*")
-		add(originSection+"mirror", "true")
+		e.Add(originSection+"mirror", "true")
 	case o.SingleBranch && head.ref != "":
 		same(head.ref)
 	case o.SingleBranch && head.detached():
@@ -113,18 +111,17 @@ func (c *cloner) record(e *storage.ConfigEdit, head cloneHead) error {
 		same("refs/tags/*")
 	}
 	if c.opts.NoTags {
-		add(originSection+"tagOpt", "--no-tags")
+		e.Add(originSection+"tagOpt", "--no-tags")
 	}
 	if c.filter != "" {
-		errs = append(errs, e.Set("core.repositoryFormatVersion", "1"))
-		add(originSection+"promisor", "true")
-		add(originSection+"partialclonefilter", c.filter)
+		e.Set("core.repositoryformatversion", "1")
+		e.Add(originSection+"promisor", "true")
+		e.Add(originSection+"partialclonefilter", c.filter)
 	}
 	for _, entry := range c.settings.Entries {
 		if entry.NoValue {
 			entry.Value = "true"
 		}
-		add(entry.Key, entry.Value)
+		e.Add(entry.Key, entry.Value)
 	}
-	return errors.Join(errs...)
 }
