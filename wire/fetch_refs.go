@@ -49,11 +49,8 @@ func (f *fetcher) store(ctx context.Context, matches []refspec.Match, listed []r
 		if r.Old != r.New && slices.Contains(checkedOut, r.Name) {
 			results[i].Err = errCheckedOut
 		}
-		if r.Name == "" {
-			opts.Tips = append(opts.Tips, r.New)
-		}
 	}
-	// Deletions go first, because one transaction cannot replace "d/e" with "d".
+	// Deletions go first, to make room for "d" where "d/e" was.
 	if updates, of := pendingUpdates(results[:pruned]); len(updates) > 0 {
 		err := f.repo.UpdateRefs(ctx, refs.Transaction{Updates: updates, Message: opts.Message})
 		if _, refused := errors.AsType[*refs.UpdateError](err); err != nil && !refused {
@@ -64,7 +61,7 @@ func (f *fetcher) store(ctx context.Context, matches []refspec.Match, listed []r
 		}
 	}
 	updates, of := pendingUpdates(results[pruned:])
-	if len(updates) > 0 || len(opts.Tips)+len(f.cut)+len(f.unshallow) > 0 {
+	if len(updates) > 0 || len(f.cut)+len(f.unshallow) > 0 || slices.ContainsFunc(results, func(r RefResult) bool { return r.Name == "" }) {
 		refused, err := f.quarantine.Commit(ctx, updates, opts)
 		if err != nil {
 			return nil, err

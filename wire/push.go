@@ -84,8 +84,6 @@ type pusher struct {
 	opts *PushOptions
 }
 
-var errAtomicPush = errors.New("another ref of the atomic push was refused")
-
 // plan returns a result for each ref, with the refusals that need no remote.
 func (p *pusher) plan(ctx context.Context, specs refspec.List) ([]RefResult, error) {
 	if err := p.checkFormat(p.repo); err != nil {
@@ -129,7 +127,7 @@ func (p *pusher) plan(ctx context.Context, specs refspec.List) ([]RefResult, err
 	if p.opts.Atomic && refusals(results) != nil {
 		_, pending := pendingUpdates(results)
 		for _, r := range pending {
-			r.Err = errAtomicPush
+			r.Err = storage.ErrAtomic
 		}
 	}
 	return results, nil
