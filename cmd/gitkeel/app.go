@@ -34,7 +34,7 @@ func (a *app) options() *storage.Options {
 	_, inHelper := os.LookupEnv("GIT_NO_EXTERNAL_ODB")
 	return &storage.Options{
 		OpenODB: a.opener.Open, RunHelpers: true, NoConfigODBs: inHelper,
-		UserConfig: true, Config: a.config, Logger: a.logger,
+		UserConfig: true, Config: a.config, Logger: a.logger, Promisor: a.fetchPromised,
 	}
 }
 

@@ -85,7 +85,7 @@ func TestResuming(t *testing.T) {
 }
 
 func TestRecordFormat(t *testing.T) {
-	const stored = "gitkeel-clone 1\n\"tag\"\nCHECKSUM\n"
+	const stored = "gitkeel-clone 1\n\"tag\"\n053447e17fba729c\n"
 	fsys := vfs.NewMem()
 	for content, want := range map[string]string{stored: `"tag"`, strings.Replace(stored, "tag", "tug", 1): "", strings.Replace(stored, " 1", " 2", 1): "", "": ""} {
 		if err := vfs.WriteFile(fsys, "record", []byte(content), 0o666); err != nil {

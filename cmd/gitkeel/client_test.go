@@ -1,0 +1,127 @@
+package main
+
+import (
+	"encoding/pem"
+	"io"
+	"log"
+	"net/http"
+	"net/http/cgi"
+	"net/http/httptest"
+	"os"
+	"strings"
+	"testing"
+
+	"github.com/gitkeel/gitkeel/internal/gittest"
+	"github.com/gitkeel/gitkeel/storage"
+)
+
+func TestCloneFetchPush(t *testing.T) {
+	t.Parallel()
+	work := gittest.History(t)
+	remote, home := work.Bare(), gittest.At(t, t.TempDir())
+	likeGit(t, home, "", "ls-remote", "--symref", remote.Dir)
+
+	keel(t, home.Dir, "", "clone", "--depth", "1", "--filter", "blob:none", "-c", "a.b=c", remote.Dir, "c.git")
+	clone := gittest.At(t, home.Path("c.git"))
+	likeGit(t, clone, "", "ls-remote", "origin")
+	if got := clone.Git("for-each-ref", "--format=%(refname)") + clone.Git("config", "a.b"); got != "refs/heads/mainc" {
+		t.Errorf("the clone has %q", got)
+	}
+	if got := keel(t, clone.Dir, "", "cat-file", "blob", "main:link"); got != "a.txt" {
+		t.Errorf("a blob that was left out reads as %q", got)
+	}
+
+	old := work.Git("rev-parse", "--short=7", "main")
+	tip := work.Commit(map[string]string{"new": "x"})
+	got := outcomeOf(t, keelCommand(t, work.Dir, "push", remote.Dir, "main", "side~1:side", "main:topic"), "")
+	want := "To " + remote.Dir + "\n   " + old + ".." + tip[:7] + "  main -> main\n" +
+		" ! [rejected]        " + work.Git("rev-parse", "--short=7", "side~1") + " -> side (not a fast-forward)\n" +
+		" * [new branch]      main -> topic\n"
+	if got.status != 1 || got.stderr != want {
+		t.Errorf("push exited with %d and said\n%swant\n%s", got.status, got.stderr, want)
+	}
+	keelFails(t, work.Dir, "", "lease", "push", "--force-with-lease=side:", remote.Dir, "side~1:side")
+	keel(t, work.Dir, "", "push", "--force-with-lease=side:side", remote.Dir, "side~1:side")
+
+	keel(t, clone.Dir, "", "fetch", "--unshallow")
+	if got := clone.Git("rev-list", "--count", "main"); got != "41" {
+		t.Errorf("fetched %s commits", got)
+	}
+	keelFails(t, clone.Dir, "", "positive", "fetch", "--depth", "0")
+	keelFails(t, home.Dir, "", "not an empty directory", "clone", remote.Dir, "c.git")
+}
+
+func TestBundleCreate(t *testing.T) {
+	t.Parallel()
+	work, home := gittest.History(t), gittest.At(t, t.TempDir())
+	keel(t, work.Dir, "", "bundle", "create", home.Path("app.bundle"), "--all")
+	keelFails(t, work.Dir, "", "absent", "bundle", "create", home.Path("app.bundle"), "absent")
+	work.Git("bundle", "verify", home.Path("app.bundle"))
+	keel(t, home.Dir, "", "clone", "app.bundle")
+	if left, _ := os.ReadDir(home.Dir); len(left) != 2 || gittest.At(t, home.Path("app.git")).Refs() != work.Refs() {
+		t.Errorf("the directory has %v, or the clone other refs", left)
+	}
+}
+
+func TestHTTPSettings(t *testing.T) {
+	t.Parallel()
+	remote, home := gittest.History(t), gittest.At(t, t.TempDir())
+	backend := &cgi.Handler{Path: gittest.Need(t, "git"), Args: []string{"http-backend"}, Root: "/r",
+		Env: append(gittest.Env(), "GIT_PROJECT_ROOT="+remote.Path(".git"), "GIT_HTTP_EXPORT_ALL=1")}
+	server := httptest.NewUnstartedServer(http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
+		if _, password, _ := r.BasicAuth(); !strings.HasPrefix(password, "Password for") && r.Header.Get("Authorization") != "Bearer token" {
+			w.WriteHeader(http.StatusUnauthorized)
+			return
+		}
+		backend.ServeHTTP(w, r)
+	}))
+	server.Config.ErrorLog = log.New(io.Discard, "", 0)
+	server.StartTLS()
+	defer server.Close()
+	home.Write("ca.pem", string(pem.EncodeToMemory(&pem.Block{Type: "CERTIFICATE", Bytes: server.Certificate().Raw})))
+	url := server.URL + "/r"
+	list := func(settings ...string) (args []string) {
+		for _, s := range append(settings, "http.sslCAInfo=ca.pem") {
+			args = append(args, "-c", s)
+		}
+		return append(args, "ls-remote", url)
+	}
+
+	keelFails(t, home.Dir, "", "certificate", "ls-remote", url)
+	keelFails(t, home.Dir, "", "GIT_ASKPASS", list()...)
+	keel(t, home.Dir, "", list("http.extraHeader=Authorization: Bearer token")...)
+	keel(t, home.Dir, "", list("http."+server.URL+"/.extraHeader=Authorization: Bearer token")...)
+	keelFails(t, home.Dir, "", "authentication required", list("http."+server.URL[:len(server.URL)-1]+".extraHeader=Authorization: Bearer token")...)
+
+	home.Write("askpass", "#!/bin/sh\necho \"${1%% \\'*}\"\n")
+	if err := os.Chmod(home.Path("askpass"), 0o755); err != nil {
+		t.Fatal(err)
+	}
+	cmd := keelCommand(t, home.Dir, list()...)
+	cmd.Env = append(cmd.Env, "GIT_ASKPASS="+home.Path("askpass"))
+	if got := outcomeOf(t, cmd, ""); got.status != 0 {
+		t.Errorf("with GIT_ASKPASS: %+v", got)
+	}
+}
+
+func TestMeter(t *testing.T) {
+	home := gittest.At(t, t.TempDir())
+	file, err := os.Create(home.Path("stderr"))
+	if err != nil {
+		t.Fatal(err)
+	}
+	defer file.Close()
+	stderr := os.Stderr
+	os.Stderr = file
+	defer func() { os.Stderr = stderr }()
+
+	m := newMeter(false)
+	m.show(storage.Progress{Stage: "unseen", Done: 1, Total: 2})
+	for _, text := range []string{"10%\r50", "%\rdone\r\n", "no end"} {
+		m.Write([]byte(text))
+	}
+	m.stop()
+	if got, _ := os.ReadFile(file.Name()); string(got) != "remote: done\nremote: no end\n" {
+		t.Errorf("printed %q", got)
+	}
+}
