@@ -121,7 +121,7 @@ func TestClientBundleURI(t *testing.T) {
 	}{
 		"whole":         {list: []string{"a.uri=cdn/all"}, got: "all"},
 		"start":         {list: []string{"a.uri=/r.git/cdn/old"}, got: "old", fetches: true},
-		"prerequisites": {list: []string{"a.uri=cdn/new", "b.uri=cdn/old"}, got: "new old new", fetches: true},
+		"prerequisites": {list: []string{"a.uri=cdn/new", "b.uri=cdn/old"}, got: "new old new"},
 		"any":           {list: []string{"mode=any", "a.uri=cdn/absent", "b.uri=cdn/all", "c.uri=cdn/old"}, got: "absent all"},
 		"tokens":        {list: []string{"heuristic=creationToken", "a.uri=cdn/old", "a.creationToken=1", "b.uri=cdn/all", "b.creationToken=2"}, got: "all"},
 		"nested":        {list: []string{"a.uri=cdn/list"}, got: "list all"},

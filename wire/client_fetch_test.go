@@ -10,6 +10,7 @@ import (
 	"path/filepath"
 	"runtime"
 	"slices"
+	"strconv"
 	"strings"
 	"testing"
 	"time"
@@ -189,11 +190,11 @@ func TestClientEmptyAndDetachedRemotes(t *testing.T) {
 	})
 }
 
-// grow adds n commits to a branch, newer than all before them.
-func grow(r *gittest.Repo, branch string, n int) {
+// grow adds n commits to a branch, a second apart.
+func grow(r *gittest.Repo, branch string, when, n int) {
 	var script bytes.Buffer
 	for i := range n {
-		fmt.Fprintf(&script, "commit refs/heads/%s\ncommitter T <t@example.test> %d +0000\ndata 0\n", branch, 1720000000+i)
+		fmt.Fprintf(&script, "commit refs/heads/%s\ncommitter T <t@example.test> %d +0000\ndata 0\n", branch, when+i)
 		if i == 0 {
 			fmt.Fprintf(&script, "from refs/heads/%s^0\n", branch)
 		}
@@ -204,10 +205,10 @@ func grow(r *gittest.Repo, branch string, n int) {
 func TestClientNegotiatesInFewRounds(t *testing.T) {
 	t.Parallel()
 	h := newHost(t)
-	h.bare.Git("tag", "-d", "v37") // Nothing near the fork is advertised.
+	grow(h.bare, "main", 1720000000, 500)
 	diverged := h.bare.Bare()
-	grow(diverged, "main", 3000)
-	h.advance("new", "x")
+	grow(diverged, "main", 1730000000, 3000)
+	grow(h.bare, "main", 1740000000, 1)
 	for name, without := range map[string][]string{"v2": nil, "v0": {}, "multi_ack": {"multi_ack_detailed", "no-done"}, "bare": {"multi_ack_detailed", "multi_ack", "side-band-64k", "side-band"}} {
 		t.Run(name, func(t *testing.T) {
 			h.rewrite(func(r *http.Request, reply []byte) []byte {
@@ -216,7 +217,7 @@ func TestClientNegotiatesInFewRounds(t *testing.T) {
 				}
 				return reply
 			})
-			local := diverged.Bare()
+			local := gittest.Clone(t, diverged.Dir, "--bare")
 			h.posts("")
 			opts := &wire.FetchOptions{Refspecs: []string{"main:theirs"}, NoTags: true}
 			opts.ProtocolV0 = without != nil
@@ -225,18 +226,17 @@ func TestClientNegotiatesInFewRounds(t *testing.T) {
 				t.Fatal(err)
 			}
 			rounds := h.posts("want ")
-			if len(rounds) > 3 || strings.Count(strings.Join(rounds, ""), "have ") > 60 {
+			if len(rounds) > 2 || strings.Count(strings.Join(rounds, ""), "have ") > 100 {
 				t.Errorf("took %d rounds:\n%s", len(rounds), rounds)
 			}
-			packed := 0
-			fmt.Sscanf(strings.SplitAfter(local.Git("count-objects", "-v"), "in-pack: ")[1], "%d", &packed)
-			if packed-before > 40 {
+			packed, _ := strconv.Atoi(strings.Fields(strings.SplitAfter(local.Git("count-objects", "-v"), "in-pack: ")[1])[0])
+			if packed-before > 80 {
 				t.Errorf("received %d objects for one commit", packed-before)
 			}
 			if name == "multi_ack" && !strings.Contains(rounds[0], " multi_ack ") {
 				t.Errorf("did not ask for multi_ack: %s", rounds[0])
 			}
-			local.Fsck()
+			gitSays(t, local, "541", "rev-list", "--count", "theirs")
 		})
 	}
 }

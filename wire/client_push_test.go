@@ -31,7 +31,7 @@ func TestClientPushRefspecsAgreeWithGit(t *testing.T) {
 	for _, specs := range [][]string{
 		{":"},
 		{"HEAD:topic", "v5:five", "main~2:refs/old/main", "+side~1:side"},
-		{"refs/heads/*:refs/copy/*", "^refs/heads/side", ":topic", ":refs/tags/v1"},
+		{"refs/heads/*:refs/copy/*", "refs/heads/*", "^refs/heads/side", "^refs/copy/side", ":topic", ":refs/tags/v1"},
 		{"HEAD", "main:a.txt:refs/blobs/a"},
 	} {
 		h.work.Git(append([]string{"push", "-q", theirs.Dir}, specs...)...)

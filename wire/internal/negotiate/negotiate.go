@@ -1,9 +1,10 @@
 // Package negotiate chooses the commits that a fetch offers as "have".
 //
-// It walks back from the local tips, newest first, and the further it gets from
-// a tip the more commits it skips between offers. A long stretch that the
-// remote lacks thus costs a logarithmic number of offers. The price is that the
-// remote may send some commits below the fork again.
+// It walks back from the local tips, newest first, and after each offer skips
+// one more commit than after the last. A stretch of n commits that the remote
+// lacks thus costs about √2n offers, and the remote sends at most as many
+// commits below the fork again. Longer strides would save cheap offers at the
+// price of dear commits.
 package negotiate
 
 import (
@@ -31,8 +32,8 @@ type commit struct {
 	parents []object.ID
 	state   state
 	queued  bool
-	stride  int // How many commits are passed over between offers on the way here.
-	skip    int // How many of those are left.
+	stride  int // The distance between offers on the way here.
+	skip    int // How many commits are left to pass over.
 }
 
 type state uint8
@@ -99,8 +100,7 @@ func (w *Walker) Ack(id object.ID) bool {
 func (w *Walker) visitParents(c *commit) (ends bool, err error) {
 	stride, skip := c.stride, c.skip-1
 	if c.skip == 0 {
-		stride = c.stride*3/2 + 1
-		skip = stride - 1
+		stride, skip = c.stride+1, c.stride
 	}
 	ends = true
 	for _, id := range c.parents {

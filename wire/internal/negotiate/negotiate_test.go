@@ -2,6 +2,7 @@ package negotiate
 
 import (
 	"encoding/binary"
+	"math"
 	"slices"
 	"testing"
 
@@ -27,7 +28,7 @@ func line(loads *int) Loader {
 }
 
 func TestFindsADistantForkWithFewOffers(t *testing.T) {
-	const tip = 100_000
+	const tip = 20_000
 	for _, fork := range []int{tip, tip - 3, tip - 500, tip / 2, 1, 0} {
 		w, _ := New(line(new(int)), []object.ID{id(tip)}, nil)
 		offers, best := 0, 0
@@ -40,7 +41,7 @@ func TestFindsADistantForkWithFewOffers(t *testing.T) {
 			}
 			more = len(haves) == 4
 		}
-		if offers > 30 || fork > 0 && best == 0 || fork-best > (tip-fork)/2+10 {
+		if most := int(math.Sqrt(2*float64(tip-fork))) + 5; offers > most || fork > 0 && best == 0 || fork-best > most {
 			t.Errorf("fork at %d: %d offers found %d", fork, offers, best)
 		}
 	}

@@ -146,7 +146,7 @@ func (s *Session) readShallow(resp *FetchResponse, line string) error {
 }
 
 const (
-	firstRound = 16
+	firstRound = 32
 	maxRound   = 8192
 
 	// maxInVain ends a negotiation that has found something and then stalls.
