@@ -2,6 +2,7 @@ package pack
 
 import (
 	"context"
+	"errors"
 	"hash/crc32"
 	"io"
 	"sync"
@@ -108,7 +109,7 @@ func (x *expander) objectSize(file io.ReaderAt, e *entry) (size int64, err error
 	}
 	x.delta = sized(x.delta, delta.MaxHeader)
 	n, err := x.z.Fill(x.delta, 0)
-	if err != nil && err != io.EOF {
+	if err != nil && !errors.Is(err, io.EOF) {
 		return 0, err
 	}
 	return delta.ResultSize(x.delta[:n])

@@ -52,12 +52,12 @@ func newForest(bases []int32) *forest {
 		}
 		// Linking them again also turns them back into pack order.
 		f.child[node] = heaviest
-		for c, next := first, int32(0); c != none; c = next {
-			if next = f.sibling[c]; c != heaviest {
+		for c := first; c != none; {
+			next := f.sibling[c]
+			if f.sibling[c] = none; c != heaviest {
 				f.adopt(node, c)
-			} else {
-				f.sibling[c] = none
 			}
+			c = next
 		}
 	}
 	return f

@@ -44,7 +44,7 @@ func (in *input) offset() int64 { return in.start + int64(in.pos) }
 // unread returns the buffered bytes, of which there are at least n unless the
 // stream has ended.
 func (in *input) unread(n int) ([]byte, error) {
-	for len(in.buf)-in.pos < n && in.err != io.EOF {
+	for len(in.buf)-in.pos < n && in.err != io.EOF { //nolint:errorlint // A wrapped EOF is a failure, with a cause to report.
 		if in.err != nil {
 			return nil, in.err
 		}

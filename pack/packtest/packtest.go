@@ -93,7 +93,7 @@ func (s store) wantContent(name string, f pack.File, want string) {
 	s.t.Helper()
 	half := len(want) / 2
 	tail := make([]byte, len(want)-half+1)
-	if n, err := f.ReadAt(tail, int64(half)); err != io.EOF || string(tail[:n]) != want[half:] {
+	if n, err := f.ReadAt(tail, int64(half)); !errors.Is(err, io.EOF) || string(tail[:n]) != want[half:] {
 		s.t.Errorf("%s: ReadAt past the end = %d, %v, or the wrong bytes", name, n, err)
 	}
 	if f.Size() != int64(len(want)) {

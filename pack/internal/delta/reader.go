@@ -2,6 +2,7 @@ package delta
 
 import (
 	"bufio"
+	"errors"
 	"io"
 )
 
@@ -86,7 +87,7 @@ func (r *Reader) next() error {
 func (r *Reader) fill(p []byte) (err error) {
 	r.length -= int64(len(p))
 	if r.offset < 0 {
-		if _, err = io.ReadFull(r.delta, p); err == io.EOF || err == io.ErrUnexpectedEOF {
+		if _, err = io.ReadFull(r.delta, p); errors.Is(err, io.EOF) || errors.Is(err, io.ErrUnexpectedEOF) {
 			return errInstruction
 		}
 		return err

@@ -100,7 +100,7 @@ func agree(t *testing.T, d *Decoder, stream []byte) {
 	}
 	if wantErr != nil && err == nil {
 		return // The standard library gave up sooner.
-	} else if err == io.EOF {
+	} else if errors.Is(err, io.EOF) {
 		err = nil
 	}
 	check("Fill", got[:at], d.Used(), err)

@@ -1,6 +1,9 @@
 package inflate
 
-import "io"
+import (
+	"errors"
+	"io"
+)
 
 const (
 	maxDistance = 32 << 10
@@ -47,7 +50,7 @@ func (r *Reader) fill() error {
 		return io.EOF
 	}
 	end, err := r.d.Fill(r.window, r.w)
-	if err == io.EOF {
+	if errors.Is(err, io.EOF) {
 		return errShort
 	} else if err == nil {
 		r.left, r.w = r.left-int64(end-r.w), end
