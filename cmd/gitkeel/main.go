@@ -83,6 +83,7 @@ func (a *app) rootCommand() *cobra.Command {
 		a.odbCommand(),
 		a.uploadPackCommand(),
 		a.receivePackCommand(),
+		a.blobPackCommand(),
 		versionCommand(),
 	)
 	return root
