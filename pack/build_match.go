@@ -64,7 +64,8 @@ func (m *matcher) findBase(ctx context.Context, target *candidate) (found *candi
 		}
 		// The deeper the base, the smaller the delta must be. That keeps
 		// chains short, and leaves room in them for later objects.
-		room, limit := maxDepth-int64(base.depth), int64(0)
+		room := maxDepth - int64(base.depth)
+		var limit int64
 		if found == nil {
 			limit = (target.Size/2 - int64(m.format.Size())) * room / maxDepth
 		} else {

@@ -2,6 +2,7 @@ package midx
 
 import (
 	"bytes"
+	"encoding/binary"
 	"errors"
 	"os"
 	"path/filepath"
@@ -135,7 +136,7 @@ func madeUp(offsets ...int64) []Pack {
 	for i, offset := range offsets {
 		objects = append(objects, listed{object.SHA1.ID(bytes.Repeat([]byte{byte(i + 1)}, 20)), offset})
 	}
-	return []Pack{{"pack-b", objects[1:]}, {"pack-c", list{}}, {"pack-a", objects[:2]}}
+	return []Pack{{"pack-b", objects[1:]}, {"pack-c", list{}}, {"pack-a", objects[:1]}}
 }
 
 func TestLargeOffsets(t *testing.T) {
@@ -146,7 +147,36 @@ func TestLargeOffsets(t *testing.T) {
 		if m, _ := Parse(object.SHA1, data); len(m.large) != 8*rows {
 			t.Errorf("up to %d: LOFF has %d bytes", largest, len(m.large))
 		}
+		repo := gittest.Init(t, "--bare")
+		for _, p := range packs {
+			writeHollowPack(repo, p)
+		}
+		repo.Write("objects/pack/multi-pack-index", string(data))
+		repo.Git("multi-pack-index", "verify")
 	}
+}
+
+// writeHollowPack writes an index, and a pack with nothing between its header
+// and its trailer, which is all that git's verifier looks at.
+func writeHollowPack(repo *gittest.Repo, p Pack) {
+	be, n, trailer := binary.BigEndian, p.Index.Len(), gittest.Noise(1, 20)
+	index := []byte("\xfftOc\x00\x00\x00\x02")
+	for _, c := range chunkfile.IDChunks(object.SHA1, n, p.Index.ID) {
+		for i := range c.Rows {
+			index = c.Row(index, i)
+		}
+	}
+	index = append(index, make([]byte, 4*n)...)
+	var large []byte
+	for pos := range n {
+		offset := uint64(p.Index.Offset(pos))
+		if offset >= largeBit {
+			offset, large = largeBit|uint64(len(large)/8), be.AppendUint64(large, offset)
+		}
+		index = be.AppendUint32(index, uint32(offset))
+	}
+	repo.Write("objects/pack/"+p.Name+".idx", string(slices.Concat(index, large, trailer, trailer)))
+	repo.Write("objects/pack/"+p.Name+".pack", string(be.AppendUint32([]byte("PACK\x00\x00\x00\x02"), uint32(n)))+string(trailer))
 }
 
 func TestNewerGit(t *testing.T) {
