@@ -38,6 +38,11 @@ func (v *View) Bitmaps(ctx context.Context) *Bitmaps {
 	}
 	s, files := v.store, v.bitmapFiles()
 	var stamp []byte
+	for _, d := range v.dirs { // A multi-pack-index appears after its bitmaps.
+		if i, ok := slices.BinarySearchFunc(d.files, midxFile, func(f pack.FileInfo, name string) int { return strings.Compare(f.Name, name) }); ok {
+			stamp = fmt.Appendln(stamp, d.files[i].Size, d.files[i].ModTime.UnixNano())
+		}
+	}
 	for _, f := range files {
 		stamp = fmt.Appendln(stamp, f.Name, f.Size, f.ModTime.UnixNano())
 		if !f.multi {

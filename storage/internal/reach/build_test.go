@@ -157,3 +157,19 @@ func TestTreeNamedAsABlobHidesNothing(t *testing.T) {
 		t.Errorf("got %v", err)
 	}
 }
+
+func TestBitmapsThatAppearBeforeTheirIndex(t *testing.T) {
+	t.Parallel()
+	g, _ := gittest.Random(t, 7, 5, false)
+	g.Git("-c", "repack.writeBitmaps=false", "repack", "-qad")
+	g.Git("multi-pack-index", "write", "--bitmap")
+	f, name := open(t, g), g.Path("objects/pack/multi-pack-index")
+	must(0, os.Rename(name, g.Path("aside")))
+	if f.source().View.Bitmaps(t.Context()) != nil {
+		t.Fatal("found bitmaps without their index")
+	}
+	must(0, os.Rename(g.Path("aside"), name))
+	if f.source().View.Bitmaps(t.Context()) == nil {
+		t.Error("the bitmaps stay ignored")
+	}
+}

@@ -14,7 +14,7 @@ import (
 // Selection is a set of objects.
 type Selection struct {
 	Packed   []bitmap.Set // For each of the View's packs, ranks. No object is in two.
-	Unpacked []Object     // They may be loose, external or missing. No size has been checked.
+	Unpacked []Object     // Loose, external or missing. The caller applies a filter's limit on size.
 	Hints    []Object     // Packed objects that may need a new delta.
 	Bases    []Object     // For a thin pack: what the receiver has at the paths of new objects.
 
