@@ -12,6 +12,7 @@ import (
 
 	"golang.org/x/crypto/ssh"
 
+	"github.com/gitkeel/gitkeel/object"
 	"github.com/gitkeel/gitkeel/storage"
 	"github.com/gitkeel/gitkeel/wire/internal/protocol"
 	"github.com/gitkeel/gitkeel/wire/internal/remote"
@@ -29,6 +30,7 @@ type ConnectOptions struct {
 
 	// AskCredentials, if set, is called when a server refuses a request for want
 	// of credentials. After a redirect the url is not the remote's, so look at it.
+	// If the url has a user, only the Password is needed.
 	AskCredentials func(ctx context.Context, url string) (Credentials, error)
 
 	// HTTPHeader is added to requests, under the same rule as Credentials.
@@ -72,20 +74,15 @@ type Credentials struct {
 	Token              string
 }
 
-// String hides the secrets, in case the value is printed or logged.
+// String hides the secrets, in case the value is printed.
 func (c Credentials) String() string { return "(credentials)" }
-
-// GoString hides the secrets too.
-func (c Credentials) GoString() string { return c.String() }
-
-// MarshalText hides the secrets too.
-func (c Credentials) MarshalText() ([]byte, error) { return []byte(c.String()), nil }
 
 // client is one operation's connection to a remote.
 type client struct {
 	*remote.Session
 	dialer *transport.Dialer
 	opts   *ConnectOptions
+	format object.Format // Of what is to be pushed.
 
 	reporting sync.Mutex // Makes the caller's callbacks serial.
 }
@@ -114,7 +111,7 @@ func newClient(address string, opts *ConnectOptions) (*client, error) {
 // converse runs talk with an open session. The error says what was being done
 // to which remote, and is safe to show.
 func (c *client) converse(ctx context.Context, service, doing string, talk func() error) error {
-	opts := remote.Options{V0: c.opts.ProtocolV0, ServerOptions: c.opts.ServerOptions}
+	opts := remote.Options{V0: c.opts.ProtocolV0, ServerOptions: c.opts.ServerOptions, Format: c.format}
 	if c.opts.Messages != nil {
 		opts.Message = c.relay
 	}

@@ -22,9 +22,9 @@ func scripted(t *testing.T, contentType string, advertisement, result []byte) st
 	server := httptest.NewServer(http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
 		w.Header().Set("Content-Type", contentType)
 		if r.Method == http.MethodGet {
-			w.Write(advertisement)
+			_, _ = w.Write(advertisement)
 		} else {
-			w.Write(result)
+			_, _ = w.Write(result)
 		}
 	}))
 	t.Cleanup(server.Close)
@@ -75,7 +75,7 @@ func TestClientBadServers(t *testing.T) {
 	} {
 		t.Run(name, func(t *testing.T) {
 			url := scripted(t, c.contentType, c.advertisement, c.result)
-			cloneFails(t, url, &wire.CloneOptions{Mirror: true}, c.saying)
+			_ = cloneFails(t, url, &wire.CloneOptions{Mirror: true}, c.saying)
 
 			local := gittest.Init(t, "--bare")
 			_, err := wire.Fetch(t.Context(), clientOpen(t, local, nil), url, &wire.FetchOptions{Refspecs: []string{"+refs/*:refs/*"}})
@@ -91,7 +91,7 @@ func TestClientChecksObjectsWhenConfigured(t *testing.T) {
 	h := newHost(t)
 	h.bare.Git("update-ref", "refs/heads/bad", h.bare.Literally("commit", "tree "+h.bare.Git("rev-parse", "main^{tree}")+"\n\nno author\n"))
 	clientClone(t, h.url, nil)
-	cloneFails(t, h.url, &wire.CloneOptions{Config: []string{"transfer.fsckObjects"}}, h.bare.Git("rev-parse", "bad"))
+	_ = cloneFails(t, h.url, &wire.CloneOptions{Config: []string{"transfer.fsckObjects"}}, h.bare.Git("rev-parse", "bad"))
 }
 
 func TestClientCloneSparesWhatWasThere(t *testing.T) {

@@ -51,7 +51,7 @@ func newCDN(h *host) *cdn {
 			reply.Header().Set("ETag", fmt.Sprintf(`"%x"`, sha256.Sum256(file)))
 			http.ServeContent(reply, r, "", time.Time{}, bytes.NewReader(file))
 		case bytes.Contains(body, []byte("command=bundle-uri")):
-			reply.Write(framed(append(c.list, "0000")...))
+			_, _ = reply.Write(framed(append(c.list, "0000")...))
 		default:
 			backend.ServeHTTP(reply, r)
 		}
@@ -69,7 +69,7 @@ func newCDN(h *host) *cdn {
 			w.Header()[name] = values
 		}
 		w.WriteHeader(reply.Code)
-		w.Write(out)
+		_, _ = w.Write(out)
 		if c.sent == c.breakAt && c.onBreak != nil {
 			w.(http.Flusher).Flush()
 			c.onBreak()
@@ -274,7 +274,7 @@ func TestClientPackfileURIs(t *testing.T) {
 	h.rewrite(func(_ *http.Request, reply []byte) []byte {
 		return bytes.ReplaceAll(reply, []byte(" http://"), []byte(" file://"))
 	})
-	cloneFails(t, h.url, opts, "fetch.uriProtocols does not allow")
+	_ = cloneFails(t, h.url, opts, "fetch.uriProtocols does not allow")
 }
 
 func TestClientInitialRefspec(t *testing.T) {
@@ -292,7 +292,7 @@ git bundle unbundle "$(git cat-file blob refs/odbs/magic/bundle)" >/dev/null
 		Config:          []string{"odb.magic.scriptCommand=sh " + files.Path("helper")},
 		InitialRefspecs: []string{"refs/odbs/magic/*:refs/odbs/magic/*"},
 	}
-	cloneFails(t, h.url, opts, "magic")
+	_ = cloneFails(t, h.url, opts, "magic")
 
 	h.bare.Git("bundle", "create", "-q", files.Path("all.bundle"), "--branches", "--tags")
 	files.Write("helper.log", "")

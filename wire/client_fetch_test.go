@@ -334,14 +334,14 @@ func TestClientBundleFiles(t *testing.T) {
 
 	work.Commit(map[string]string{"new": "x"})
 	work.Git("bundle", "create", "-q", file, "main~1..main")
-	cloneFails(t, file, nil, work.Git("rev-parse", "main~1"))
+	_ = cloneFails(t, file, nil, work.Git("rev-parse", "main~1"))
 	clientFetch(t, repo, nil)
 	isCopy(t, clone, work)
 
 	if err := os.WriteFile(file, []byte("text\n"), 0o666); err != nil {
 		t.Fatal(err)
 	}
-	cloneFails(t, file, nil, "not a git bundle")
+	_ = cloneFails(t, file, nil, "not a git bundle")
 }
 
 func TestClientFetchIntoMemory(t *testing.T) {

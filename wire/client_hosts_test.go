@@ -94,7 +94,7 @@ func (h *host) rewrite(edit func(r *http.Request, reply []byte) []byte) {
 		backend.ServeHTTP(recorded, r)
 		w.Header().Set("Content-Type", recorded.Header().Get("Content-Type"))
 		w.WriteHeader(recorded.Code)
-		w.Write(edit(r, recorded.Body.Bytes()))
+		_, _ = w.Write(edit(r, recorded.Body.Bytes()))
 	})
 }
 

@@ -1,9 +1,11 @@
 package wire_test
 
 import (
+	"context"
 	"errors"
 	"net/http"
 	"os"
+	"path/filepath"
 	"slices"
 	"strings"
 	"testing"
@@ -186,4 +188,19 @@ func TestClientODBTransferRule(t *testing.T) {
 			t.Errorf("%s: %d pushes, the first of %d bytes", name, len(pushes), len(pushes[0]))
 		}
 	}
+}
+
+func TestClientPushCreatesASHA256Repository(t *testing.T) {
+	t.Parallel()
+	h, root := &host{work: gittest.History(t, "--object-format=sha256")}, t.TempDir()
+	repos, err := wire.OpenDir(t.Context(), root, nil)
+	if err != nil {
+		t.Fatal(err)
+	}
+	defer repos.Close()
+	h.serve(t, &wire.Server{Repos: repos, Create: repos.Create, Authorize: func(context.Context, *wire.Request) error { return nil }})
+	if _, err := wire.Push(t.Context(), clientOpen(t, h.work, nil), h.url, &wire.PushOptions{Refspecs: []string{"refs/*"}}); err != nil {
+		t.Fatal(err)
+	}
+	isCopy(t, gittest.At(t, filepath.Join(root, "r.git")), h.work)
 }

@@ -1,7 +1,6 @@
 package wire_test
 
 import (
-	"bytes"
 	"context"
 	"crypto/ed25519"
 	"encoding/pem"
@@ -123,9 +122,9 @@ func TestClientSSH(t *testing.T) {
 	h.bare = odd
 	url := "ssh://" + address + odd.Dir
 
-	cloneFails(t, url, nil, "not in known_hosts")
+	_ = cloneFails(t, url, nil, "not in known_hosts")
 	home.Write(".ssh/known_hosts", knownhosts.Line([]string{address}, userKey.PublicKey())+"\n")
-	cloneFails(t, url, nil, "differs from the one at")
+	_ = cloneFails(t, url, nil, "differs from the one at")
 	home.Write(".ssh/known_hosts", knownhosts.Line([]string{address}, hostKey.PublicKey())+"\n")
 	if err := cloneFails(t, url, nil, "agent"); !errors.Is(err, wire.ErrUnauthorized) {
 		t.Errorf("without a key: %v", err)
@@ -152,16 +151,16 @@ func TestClientSSH(t *testing.T) {
 		}
 	}()
 	t.Setenv("SSH_AUTH_SOCK", home.Path("agent"))
-	cloneFails(t, url+"-absent", nil, "does not appear to be a git repository")
+	_ = cloneFails(t, url+"-absent", nil, "does not appear to be a git repository")
 }
 
 func TestClientCredentials(t *testing.T) {
 	t.Parallel()
-	const secret = "s3cret-value"
+	const secret, userToken = "s3cret-value", "a-token-in-the-place-of-a-user"
 	h := newHost(t)
 	h.intercept(func(w http.ResponseWriter, r *http.Request, backend http.Handler) {
 		user, password, _ := r.BasicAuth()
-		if user == "ann" && password == secret || r.Header.Get("Authorization") == "Bearer "+secret {
+		if user == "ann" && password == secret || user == userToken || r.Header.Get("Authorization") == "Bearer "+secret {
 			backend.ServeHTTP(w, r)
 			return
 		}
@@ -183,12 +182,18 @@ func TestClientCredentials(t *testing.T) {
 	if err := cloneFails(t, withUser(h.url, "ann:"+secret+"/%"), nil, "bad remote address"); strings.Contains(err.Error(), secret) {
 		t.Errorf("a malformed address gave %q", err)
 	}
-	var log bytes.Buffer
-	given := wire.Credentials{Password: secret}
-	slog.New(slog.NewJSONHandler(&log, nil)).Info(fmt.Sprintf("%v %#v", given, given), "credentials", given)
-	if strings.Contains(log.String(), secret) {
-		t.Errorf("logged %s", &log)
+	if printed := fmt.Sprintf("%+v", wire.ConnectOptions{Credentials: wire.Credentials{Password: secret}}); strings.Contains(printed, secret) {
+		t.Errorf("printed %s", printed)
 	}
+	onlyPassword := wire.ConnectOptions{AskCredentials: func(_ context.Context, url string) (wire.Credentials, error) {
+		if url != withUser(h.url, "ann") {
+			t.Errorf("asked about %s", url)
+		}
+		return wire.Credentials{Password: secret}, nil
+	}}
+	clientClone(t, withUser(h.url, "ann"), &wire.CloneOptions{ConnectOptions: onlyPassword})
+	_, clone = clientClone(t, withUser(h.url, userToken), nil)
+	gitSays(t, clone, h.url, "config", "remote.origin.url")
 
 	// The same host name with another port is another origin.
 	front := httptest.NewServer(http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
@@ -199,7 +204,7 @@ func TestClientCredentials(t *testing.T) {
 	}))
 	defer front.Close()
 	how := wire.ConnectOptions{HTTPHeader: http.Header{"X-Key": {secret}}}
-	cloneFails(t, withUser(front.URL, "ann:"+secret), &wire.CloneOptions{ConnectOptions: how}, "authentication required")
+	_ = cloneFails(t, withUser(front.URL, "ann:"+secret), &wire.CloneOptions{ConnectOptions: how}, "authentication required")
 
 	var asked []string
 	how.AskCredentials = func(_ context.Context, url string) (wire.Credentials, error) {
@@ -232,8 +237,8 @@ func TestClientHTTPS(t *testing.T) {
 	defer server.Close()
 	trusting := wire.ConnectOptions{HTTPClient: server.Client()}
 
-	cloneFails(t, server.URL+"/r.git", nil, "certificate")
-	cloneFails(t, server.URL+"/plain", &wire.CloneOptions{ConnectOptions: trusting}, "refused a redirect")
+	_ = cloneFails(t, server.URL+"/r.git", nil, "certificate")
+	_ = cloneFails(t, server.URL+"/plain", &wire.CloneOptions{ConnectOptions: trusting}, "refused a redirect")
 	roundTrip(t, h, server.URL+"/r.git", trusting)
 }
 

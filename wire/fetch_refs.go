@@ -57,7 +57,7 @@ func (f *fetcher) store(ctx context.Context, matches []refspec.Match, listed []r
 			return nil, err
 		}
 		for _, r := range of {
-			r.Err = err
+			r.Err = f.dialer.CleanError(err)
 		}
 	}
 	updates, of := pendingUpdates(results[pruned:])
@@ -67,7 +67,7 @@ func (f *fetcher) store(ctx context.Context, matches []refspec.Match, listed []r
 			return nil, err
 		}
 		for i, err := range refused {
-			of[i].Err = err
+			of[i].Err = f.dialer.CleanError(err)
 		}
 	}
 	return results, refusals(results)

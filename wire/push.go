@@ -62,6 +62,7 @@ func Push(ctx context.Context, repo *storage.Repository, remote string, opts *Pu
 	if p.client, err = newClient(to.pushURL, &p.opts.ConnectOptions); err != nil {
 		return nil, err
 	}
+	p.format = repo.Format()
 	var results []RefResult
 	err = p.converse(ctx, protocol.ReceivePack, "push to", func() error {
 		planned, err := p.plan(ctx, specs)

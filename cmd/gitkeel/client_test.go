@@ -118,7 +118,7 @@ func TestMeter(t *testing.T) {
 	m := newMeter(false)
 	m.show(storage.Progress{Stage: "unseen", Done: 1, Total: 2})
 	for _, text := range []string{"10%\r50", "%\rdone\r\n", "no end"} {
-		m.Write([]byte(text))
+		_, _ = m.Write([]byte(text))
 	}
 	m.stop()
 	if got, _ := os.ReadFile(file.Name()); string(got) != "remote: done\nremote: no end\n" {

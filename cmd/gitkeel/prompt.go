@@ -5,6 +5,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"net/url"
 	"os"
 	"os/exec"
 	"strings"
@@ -15,13 +16,13 @@ import (
 )
 
 // askCredentials asks as git does: the program in GIT_ASKPASS, or else the terminal.
-func askCredentials(ctx context.Context, url string) (c wire.Credentials, err error) {
-	if !strings.HasPrefix(url, "ssh:") {
-		if c.Username, err = prompt(ctx, "Username for '"+printableRef(url)+"': ", false); err != nil {
+func askCredentials(ctx context.Context, address string) (c wire.Credentials, err error) {
+	if u, _ := url.Parse(address); u == nil || u.User == nil {
+		if c.Username, err = prompt(ctx, "Username for '"+address+"': ", false); err != nil {
 			return c, err
 		}
 	}
-	c.Password, err = prompt(ctx, "Password for '"+printableRef(url)+"': ", true)
+	c.Password, err = prompt(ctx, "Password for '"+address+"': ", true)
 	return c, err
 }
 

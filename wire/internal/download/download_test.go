@@ -54,7 +54,7 @@ func TestResuming(t *testing.T) {
 				if w.WriteHeader(reply.Code); reply.Code < 300 {
 					sent.Add(int64(len(body)))
 				}
-				w.Write(body)
+				_, _ = w.Write(body)
 			}))
 			defer server.Close()
 			ctx := vfs.With(t.Context(), vfs.NewMem())

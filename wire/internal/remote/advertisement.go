@@ -65,6 +65,10 @@ func (s *Session) readAdvertisement() error {
 	if _, err := next.each(s.readAdvertised); err != nil {
 		return err
 	}
+	// A repository that a push is to create can have any format.
+	if len(s.refs) == 0 && s.Format != s.opts.Format && slices.Contains(s.caps.All("object-format"), s.opts.Format.String()) {
+		s.Format, s.borrowed = s.opts.Format, nil
+	}
 	return s.readSymrefs()
 }
 

@@ -24,6 +24,7 @@ import (
 type Options struct {
 	V0            bool // Do not ask for version 2.
 	ServerOptions []string
+	Format        object.Format     // The one to take if the remote offers a choice.
 	Message       func(text []byte) // Gets the remote's words for the user. Nil asks it to be quiet.
 }
 
@@ -188,9 +189,10 @@ var errHungUp = fmt.Errorf("the remote hung up before the end of its reply: %w",
 func linesOf(next func() (pktline.Kind, []byte, error)) lineReader {
 	return func() (pktline.Kind, string, error) {
 		kind, data, err := next()
-		if err == io.EOF || err == io.ErrUnexpectedEOF { //nolint:errorlint // A wrapped one has its explanation.
+		switch err { //nolint:errorlint // A wrapped EOF has its explanation.
+		case io.EOF, io.ErrUnexpectedEOF:
 			err = errHungUp
-		} else if err == nil {
+		case nil:
 			err = protocol.CheckERR(data)
 		}
 		return kind, string(bytes.TrimSuffix(data, []byte("\n"))), err

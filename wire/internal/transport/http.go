@@ -2,6 +2,7 @@ package transport
 
 import (
 	"bytes"
+	"cmp"
 	"context"
 	"fmt"
 	"io"
@@ -107,16 +108,24 @@ func (c *httpConn) header() http.Header {
 	return header
 }
 
-// exchange makes a request, once more if the remote asks for credentials, and
-// keeps the reply. It returns the URL that answered.
+// exchange makes a request, again if the remote wants credentials that can be
+// had, and keeps the reply. It returns the URL that answered.
 func (c *httpConn) exchange(target *url.URL, header http.Header, body *io.SectionReader) (*url.URL, error) {
 	d := c.dialer
 	resp, err := d.do(c.ctx, target, header, body)
-	if err == nil && resp.StatusCode == http.StatusUnauthorized && d.opts.Ask != nil {
-		_ = resp.Body.Close()
-		if err := c.ask(resp.Request.URL); err != nil {
-			return nil, err
+	for asked := false; err == nil && resp.StatusCode == http.StatusUnauthorized && !asked; {
+		asker := resp.Request.URL
+		known := d.keys.get(originOf(asker))
+		if !known.withheld && d.opts.Ask == nil {
+			break
 		}
+		_ = resp.Body.Close()
+		if asked = !known.withheld; asked {
+			if known.Credentials, err = c.ask(asker, known.Username); err != nil {
+				return nil, fmt.Errorf("%w: %w", protocol.ErrUnauthorized, err)
+			}
+		}
+		d.keys.set(originOf(asker), known.Credentials)
 		resp, err = d.do(c.ctx, target, header, body)
 	}
 	if err != nil {
@@ -132,18 +141,14 @@ func (c *httpConn) exchange(target *url.URL, header http.Header, body *io.Sectio
 
 // ask gets credentials for the origin that wants them, which after a redirect
 // is not the one in the address.
-func (c *httpConn) ask(asker *url.URL) error {
-	d := c.dialer
-	repository := strings.TrimSuffix(strings.TrimSuffix(Redact(asker), infoRefs), "/"+c.service)
-	answer, err := d.opts.Ask(c.ctx, repository)
-	if err != nil {
-		return fmt.Errorf("%w: %w", protocol.ErrUnauthorized, err)
+func (c *httpConn) ask(asker *url.URL, user string) (Credentials, error) {
+	repository := url.URL{Scheme: asker.Scheme, Host: asker.Host, Path: strings.TrimSuffix(strings.TrimSuffix(asker.Path, infoRefs), "/"+c.service)}
+	if user != "" && !isToken(user) {
+		repository.User = url.User(user)
 	}
-	if answer.Username == "" && answer.Token == "" {
-		answer.Username = d.keys.get(originOf(asker)).Username
-	}
-	d.keys.set(originOf(asker), answer)
-	return nil
+	answer, err := c.dialer.opts.Ask(c.ctx, repository.String())
+	answer.Username = cmp.Or(answer.Username, user)
+	return answer, err
 }
 
 func (c *httpConn) judge(resp *http.Response, first bool) error {

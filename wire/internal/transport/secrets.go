@@ -1,7 +1,6 @@
 package transport
 
 import (
-	"cmp"
 	"encoding/base64"
 	"net/http"
 	"net/url"
@@ -21,7 +20,14 @@ type keyring struct {
 type access struct {
 	Credentials
 	header http.Header
+
+	// A user without a password is sent only once the remote asks, because some
+	// hosts refuse a bad login even to a public repository.
+	withheld bool
 }
+
+// isToken reports whether a user's name is so long that it may be a secret.
+func isToken(user string) bool { return len(user) >= 20 }
 
 // origin returns "scheme://host", without a port that goes without saying.
 func origin(scheme, host string) string {
@@ -35,29 +41,32 @@ func origin(scheme, host string) string {
 }
 
 func (k *keyring) add(origin string, c Credentials, header http.Header) {
-	k.origins = map[string]access{origin: {header: header}}
+	k.origins = make(map[string]access)
 	for _, value := range header.Values("Authorization") {
 		k.secrets = append(k.secrets, value[strings.LastIndexByte(value, ' ')+1:])
 	}
 	k.set(origin, c)
+	k.origins[origin] = access{c, header, c.Username != "" && c.Password == "" && c.Token == ""}
 }
 
 func (k *keyring) set(origin string, c Credentials) {
 	k.mu.Lock()
 	defer k.mu.Unlock()
-	k.origins[origin] = access{c, k.origins[origin].header}
-	if strings.HasPrefix(origin, "http") && c != (Credentials{}) {
-		// A user without a password is a token in disguise.
-		k.secrets = append(k.secrets, basic(c), cmp.Or(c.Token, c.Password, c.Username))
-	} else {
-		k.secrets = append(k.secrets, c.Password)
+	k.origins[origin] = access{Credentials: c, header: k.find(origin).header}
+	k.secrets = append(k.secrets, basic(c), c.Password, c.Token)
+	if isToken(c.Username) {
+		k.secrets = append(k.secrets, c.Username)
 	}
 }
 
-// get also gives a host's plain-text credentials to its HTTPS side.
 func (k *keyring) get(origin string) access {
 	k.mu.Lock()
 	defer k.mu.Unlock()
+	return k.find(origin)
+}
+
+// find also gives a host's plain-text credentials to its HTTPS side.
+func (k *keyring) find(origin string) access {
 	if a, ok := k.origins[origin]; ok {
 		return a
 	}
@@ -76,7 +85,7 @@ func (d *Dialer) authorize(req *http.Request) {
 	}
 	if a.Token != "" {
 		req.Header.Set("Authorization", "Bearer "+a.Token)
-	} else if a.Credentials != (Credentials{}) {
+	} else if a.Credentials != (Credentials{}) && !a.withheld {
 		req.Header.Set("Authorization", "Basic "+basic(a.Credentials))
 	}
 }

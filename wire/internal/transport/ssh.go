@@ -6,6 +6,7 @@ import (
 	"errors"
 	"fmt"
 	"io"
+	"net/url"
 	"os/user"
 	"strings"
 	"sync"
@@ -103,7 +104,7 @@ func (d *Dialer) sshConfig(w *watchdog, address string) (*ssh.ClientConfig, erro
 }
 
 func (d *Dialer) askPassword(ctx context.Context, user string) (string, error) {
-	answer, err := d.opts.Ask(ctx, "ssh://"+user+"@"+d.Host)
+	answer, err := d.opts.Ask(ctx, (&url.URL{Scheme: "ssh", User: url.User(user), Host: d.Host}).String())
 	if err != nil {
 		return "", fmt.Errorf("%w: %w", protocol.ErrUnauthorized, err)
 	}
