@@ -88,7 +88,7 @@ func readList(in *pktline.Reader) ([]string, error) {
 	for range maxLines {
 		kind, line, err := in.Line()
 		switch {
-		case err == io.EOF && lines != nil:
+		case errors.Is(err, io.EOF) && lines != nil:
 			return nil, io.ErrUnexpectedEOF
 		case err != nil:
 			return nil, err
@@ -124,7 +124,7 @@ func valuesOf(key string, lines []string) (values []string) {
 func nextData(in *pktline.Reader) ([]byte, error) {
 	for range maxEmpty {
 		switch kind, data, err := in.Next(); {
-		case err == io.EOF:
+		case errors.Is(err, io.EOF):
 			return nil, io.ErrUnexpectedEOF
 		case err != nil || kind == pktline.Flush:
 			return nil, err

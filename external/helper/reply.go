@@ -39,7 +39,7 @@ func readReply(in *pktline.Reader, req request) (intact bool, err error) {
 		if n, _ := io.CopyN(io.Discard, r, pktline.MaxData); n > 0 && err == nil {
 			return false, errSurplus
 		}
-		if _, isStatus := errors.AsType[status](r.err); !isStatus && r.err != io.EOF && err != nil {
+		if _, isStatus := errors.AsType[status](r.err); !isStatus && !errors.Is(r.err, io.EOF) && err != nil {
 			return false, err
 		}
 	}

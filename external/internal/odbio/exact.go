@@ -2,6 +2,7 @@ package odbio
 
 import (
 	"context"
+	"errors"
 	"fmt"
 	"io"
 
@@ -39,14 +40,14 @@ func (e *exact) Read(p []byte) (n int, err error) {
 		e.left -= int64(n)
 	}
 	switch {
-	case err == io.EOF && e.left > 0:
+	case errors.Is(err, io.EOF) && e.left > 0:
 		err = Corruptf("content ends after %d of %d bytes", e.size-e.left, e.size)
 	case err == nil && e.left == 0:
 		if _, err = io.ReadFull(e.r, make([]byte, 1)); err == nil {
 			err = Corruptf("content is longer than its %d bytes", e.size)
 		}
 	}
-	if e.err = err; err != nil && err != io.EOF {
+	if e.err = err; err != nil && err != io.EOF { //nolint:errorlint // A wrapped EOF is a failure.
 		return 0, err
 	}
 	return n, err

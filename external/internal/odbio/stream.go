@@ -30,7 +30,7 @@ func (s *stream) Read(p []byte) (int, error) {
 		if s.err = s.ctx.Err(); s.err == nil {
 			s.rest, s.err = s.next()
 		}
-		if s.err != nil && s.err != io.EOF {
+		if s.err != nil && s.err != io.EOF { //nolint:errorlint // A wrapped EOF is a failure.
 			s.err = fmt.Errorf("read %s: %w", s.id, s.err)
 		}
 	}
