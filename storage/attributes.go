@@ -25,17 +25,21 @@ func (r *Repository) routingAttributes(ctx context.Context) (*attributes.Matcher
 	return r.matcher(ctx, "", "HEAD", []string{route.Attribute})
 }
 
-// matcher uses ifBare for an empty rev where git would read no files at all.
 func (r *Repository) matcher(ctx context.Context, rev, ifBare string, only []string) (*attributes.Matcher, error) {
-	c, err := r.Config(ctx)
-	if err != nil {
-		return nil, err
-	}
 	opts, err := r.attributeOptions(ctx, only)
 	if err != nil {
 		return nil, err
 	}
-	var files fs.FS
+	files, err := r.attributesFS(ctx, rev, ifBare)
+	return attributes.NewMatcher(files, opts), err
+}
+
+// attributesFS uses ifBare for an empty rev where git would read no files at all.
+func (r *Repository) attributesFS(ctx context.Context, rev, ifBare string) (files fs.FS, err error) {
+	c, err := r.Config(ctx)
+	if err != nil {
+		return nil, err
+	}
 	if implied, ok := c.Get("attr.tree"); rev != "" {
 		files, err = r.FS(ctx, rev)
 	} else if !ok && r.layout.WorkTree != "" {
@@ -48,7 +52,7 @@ func (r *Repository) matcher(ctx context.Context, rev, ifBare string, only []str
 			files, err = treefs.Empty(), nil
 		}
 	}
-	return attributes.NewMatcher(files, opts), err
+	return files, err
 }
 
 func (r *Repository) attributeOptions(ctx context.Context, only []string) (*attributes.Options, error) {

@@ -37,9 +37,14 @@ type CheckOptions struct {
 // Check returns nil if all that tips reach is in the quarantine, the
 // repository or an ODB, or is promised by a promisor remote. Absent objects
 // give a *[MissingError]. It downloads no blob from an ODB that can say what it
-// holds, and its cost follows what is new.
+// holds, and its cost follows what is new. What it finds is safe from pruning
+// until Commit or Close.
 func (q *Quarantine) Check(ctx context.Context, tips []object.ID, opts *CheckOptions) error {
 	o := cmp.Or(opts, &CheckOptions{})
+	ctx, err := q.hold(ctx)
+	if err != nil {
+		return err
+	}
 	tips = slices.DeleteFunc(slices.Clone(tips), object.ID.IsZero)
 	v, err := q.view.local.Rescan(ctx)
 	if err != nil {
@@ -113,7 +118,7 @@ func (q *Quarantine) walk(ctx context.Context, v *local.View, tips, edge []objec
 // newWalk returns a walk of v that reads from ODBs but asks no promisor remote.
 func (r *Repository) newWalk(ctx context.Context, v *local.View) (*connect.Walk, error) {
 	shallow, err := r.Shallow(ctx)
-	near := &Repository{shared: r.shared, local: r.local, quarantined: true}
+	near := r.unpromised()
 	return &connect.Walk{
 		Source: reach.Source{View: v, Format: r.format, Shallow: shallow, Read: near.peek},
 		Stat:   near.Stat,

@@ -69,6 +69,11 @@ func (r *Repository) Commit(ctx context.Context, req *CommitRequest) (object.ID,
 }
 
 func (r *Repository) commit(ctx context.Context, name string, req *CommitRequest) (id object.ID, err error) {
+	ctx, done, err := r.writing(ctx)
+	if err != nil {
+		return id, err
+	}
+	defer done()
 	c := &object.Commit{Message: endLine(req.Message)}
 	if c.Author, c.Committer, err = r.identities(ctx, req.Author, req.Committer); err != nil {
 		return id, err

@@ -32,6 +32,11 @@ func (r *Repository) promised(ctx context.Context) bool {
 	return err == nil && c.partial()
 }
 
+// unpromised returns a read-only view of r that asks no promisor remote.
+func (r *Repository) unpromised() *Repository {
+	return &Repository{shared: r.shared, local: r.local, quarantined: true}
+}
+
 func (r *Repository) askPromisor(ctx context.Context, ids []object.ID) error {
 	if err := r.opts.Promisor(context.WithValue(ctx, askingKey{}, r.shared), r, ids); err != nil {
 		return fmt.Errorf("fetch %s from the promisor remote: %w", describe(ids), err)

@@ -11,11 +11,8 @@ import (
 	"github.com/gitkeel/gitkeel/object"
 	"github.com/gitkeel/gitkeel/pack"
 	"github.com/gitkeel/gitkeel/refs"
+	"github.com/gitkeel/gitkeel/storage/internal/gc"
 )
-
-// keepNote is the content of the .keep file that hides a new pack from gc
-// until its refs have moved. It lets gc tell a stale one from a user's.
-const keepNote = "gitkeel: being received\n"
 
 // CommitOptions adjust [Quarantine.Commit].
 type CommitOptions struct {
@@ -38,8 +35,10 @@ var ErrAtomic = errors.New("atomic transaction failed")
 // failure that is no single ref's is returned as err.
 func (q *Quarantine) Commit(ctx context.Context, updates []refs.Update, opts *CommitOptions) (refused []error, err error) {
 	r, o := q.repo, cmp.Or(opts, &CommitOptions{})
-	ctx = r.withFS(ctx)
+	defer q.release()
 	if err := r.writable(); err != nil {
+		return nil, err
+	} else if ctx, err = q.hold(r.withFS(ctx)); err != nil {
 		return nil, err
 	}
 	b := &batch{repo: r, updates: slices.Clone(updates), refused: make([]error, len(updates)), atomic: o.Atomic}
@@ -85,7 +84,7 @@ func (p *publisher) publish(ctx context.Context) error {
 		if f, err := r.local.Home.Open(ctx, in.Name+".keep"); err == nil {
 			_ = f.Close() // Someone else keeps this very pack.
 		} else {
-			extra, p.keeps = append(extra, textFile(in.Name+".keep", keepNote)), append(p.keeps, in.Name+".keep")
+			extra, p.keeps = append(extra, textFile(in.Name+".keep", gc.KeepNote)), append(p.keeps, in.Name+".keep")
 		}
 		if in.promisor {
 			extra = append(extra, textFile(in.Name+".promisor", ""))

@@ -32,6 +32,7 @@ type Quarantine struct {
 	links *connect.Links
 	bases []object.ID // Blobs that completed a thin pack, and may be external.
 	err   error       // Why links cannot be trusted: an AddPack failed halfway.
+	leave func()      // Set while it holds off pruning.
 }
 
 type incoming struct {
@@ -53,8 +54,28 @@ func (r *Repository) Quarantine(ctx context.Context) (*Quarantine, error) {
 // is valid until Commit or Close, and never asks a promisor remote.
 func (q *Quarantine) Repository() *Repository { return q.view }
 
+// hold keeps maintenance from deleting any object until release.
+func (q *Quarantine) hold(ctx context.Context) (_ context.Context, err error) {
+	q.mu.Lock()
+	defer q.mu.Unlock()
+	if q.leave == nil {
+		_, q.leave, err = q.repo.writing(ctx)
+	}
+	return q.repo.gate().Inside(ctx), err
+}
+
+func (q *Quarantine) release() {
+	q.mu.Lock()
+	defer q.mu.Unlock()
+	if q.leave != nil {
+		q.leave()
+		q.leave = nil
+	}
+}
+
 // Close throws away whatever has not been committed.
 func (q *Quarantine) Close() error {
+	q.release()
 	q.mu.Lock()
 	defer q.mu.Unlock()
 	q.view.local.Close()

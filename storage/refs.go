@@ -60,9 +60,11 @@ func (r *Repository) PeelRef(ctx context.Context, ref refs.Ref) (object.ID, erro
 // values must exist, and a branch's must be a commit; what they reach is the
 // caller's concern. A refusal is a *[refs.UpdateError].
 func (r *Repository) UpdateRefs(ctx context.Context, tx refs.Transaction) error {
-	if err := r.writable(); err != nil {
+	ctx, done, err := r.writing(ctx)
+	if err != nil {
 		return err
 	}
+	defer done()
 	tx.Updates = slices.Clone(tx.Updates)
 	for i := range tx.Updates {
 		if err := r.complete(ctx, &tx.Updates[i]); err != nil {
@@ -75,9 +77,11 @@ func (r *Repository) UpdateRefs(ctx context.Context, tx refs.Transaction) error 
 // SetHead points HEAD at a branch's full name, or if that is empty detaches it
 // at a commit.
 func (r *Repository) SetHead(ctx context.Context, branch string, commit object.ID) error {
-	if err := r.writable(); err != nil {
+	ctx, done, err := r.writing(ctx)
+	if err != nil {
 		return err
 	}
+	defer done()
 	u := refs.Update{Name: "HEAD", Target: branch, Force: true}
 	if branch == "" {
 		if _, err := r.load(ctx, commit, object.TypeCommit); err != nil {

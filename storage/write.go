@@ -10,6 +10,7 @@ import (
 	"github.com/gitkeel/gitkeel/attributes"
 	"github.com/gitkeel/gitkeel/object"
 	"github.com/gitkeel/gitkeel/storage/internal/odb"
+	"github.com/gitkeel/gitkeel/storage/internal/odbprune"
 	"github.com/gitkeel/gitkeel/storage/internal/route"
 	"github.com/gitkeel/gitkeel/storage/internal/spool"
 )
@@ -18,9 +19,11 @@ import (
 // negative size means that it is not known. The content is not judged: see
 // [object.Check].
 func (r *Repository) Write(ctx context.Context, t object.Type, size int64, content io.Reader) (object.ID, error) {
-	if err := r.writable(); err != nil {
+	ctx, done, err := r.writing(ctx)
+	if err != nil {
 		return object.ID{}, err
 	}
+	defer done()
 	if size < 0 {
 		s, err := spool.Fill(r.fs, r.local.Dir, content)
 		if err != nil {
@@ -87,6 +90,14 @@ func (r *Repository) writeRouted(ctx context.Context, chain *odb.Chain, attr att
 	id, err := hasher.Sum()
 	if err != nil {
 		return object.ID{}, fmt.Errorf("write blob: %w", err)
+	}
+	ctx, done, err := r.writing(ctx)
+	if err != nil {
+		return object.ID{}, err
+	}
+	defer done()
+	if err := odbprune.MarksOf(r.gate(), r.format, &o.Policy).Clear(ctx, id); err != nil {
+		return object.ID{}, err
 	}
 	if err = o.Put(ctx, object.Info{ID: id, Type: object.TypeBlob, Size: s.Size}, s.Reader()); err == nil {
 		return id, nil

@@ -80,6 +80,8 @@ func (a *app) rootCommand() *cobra.Command {
 		a.updateRefCommand(),
 		a.indexPackCommand(),
 		a.bundleCommand(),
+		a.gcCommand(),
+		a.fsckCommand(),
 		a.odbCommand(),
 		a.uploadPackCommand(),
 		a.receivePackCommand(),

@@ -6,11 +6,16 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/gitkeel/gitkeel/external/helper"
+	"github.com/gitkeel/gitkeel/storage"
 )
 
 func (a *app) odbCommand() *cobra.Command {
 	cmd := &cobra.Command{Use: "odb COMMAND", Short: "Work with external object databases", RunE: needCommand}
 	cmd.AddCommand(
+		a.odbStatusCommand(),
+		a.odbMoveCommand("offload", "Move the matching blobs of existing history to their ODBs", "Offloaded", (*storage.Repository).Offload),
+		a.odbMoveCommand("restore", "Bring every external blob back into the repository", "Restored", (*storage.Repository).Restore),
+		a.odbPruneCommand(),
 		a.odbHelperCommand(),
 	)
 	return cmd

@@ -18,7 +18,7 @@ type cover struct {
 // newCover returns nil if there are no bitmaps.
 func (s *space) newCover() *cover {
 	b := s.View.Bitmaps(s.ctx)
-	if b == nil {
+	if b == nil || s.NoBitmaps {
 		return nil
 	}
 	c := &cover{space: s, index: b.Index}

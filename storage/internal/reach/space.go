@@ -33,6 +33,9 @@ type Source struct {
 	// MaxTreeDepth is how deeply trees may nest; 0 means 4096.
 	MaxTreeDepth int
 
+	// NoBitmaps reads every tree, which gives every object a hint.
+	NoBitmaps bool
+
 	// Read, if set, gets the commits, trees and tags that View lacks.
 	Read func(context.Context, object.ID) (*object.Reader, error)
 	// Stat, if set, describes any object outside the packs without reading it.

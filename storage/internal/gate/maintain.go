@@ -1,0 +1,95 @@
+package gate
+
+import (
+	"bytes"
+	"context"
+	"errors"
+	"fmt"
+	"os"
+	"syscall"
+	"time"
+
+	"github.com/gitkeel/gitkeel/internal/lockfile"
+	"github.com/gitkeel/gitkeel/internal/vfs"
+)
+
+// ErrBusy means that other maintenance is running.
+var ErrBusy = errors.New("the repository is already being maintained")
+
+// Git's gc.pid is "PID HOST", and git believes it for twelve hours. Ours has a
+// second line, which git does not read: with "maintenance" free, such a file is
+// stale even if its number has gone to another process.
+const (
+	ourPID  = "\ngitkeel\n"
+	pidLife = 12 * time.Hour
+)
+
+// Maintain makes the caller the only maintainer until it calls done, git's gc
+// included. It does not wait.
+func (g Gate) Maintain(ctx context.Context, pidFile string) (done func(), err error) {
+	f, err := g.open("maintenance")
+	if err != nil {
+		return nil, err
+	}
+	ok, err := f.TryLock(true)
+	if ok {
+		err = g.claim(ctx, pidFile)
+	} else if err == nil {
+		err = ErrBusy
+	}
+	if err != nil {
+		_ = f.Close()
+		return nil, err
+	}
+	return func() {
+		_ = g.FS.Remove(pidFile) // If it stays, it is stale.
+		_ = f.Close()
+	}, nil
+}
+
+func (g Gate) claim(ctx context.Context, pidFile string) error {
+	lock, err := lockfile.Acquire(ctx, g.FS, pidFile, 0)
+	if errors.Is(err, lockfile.ErrLocked) {
+		return fmt.Errorf("%w: %v", ErrBusy, err)
+	} else if err != nil {
+		return err
+	}
+	defer lock.Release()
+	here, err := os.Hostname()
+	if err != nil {
+		here = "unknown" // As git says.
+	}
+	if err := g.noGit(pidFile, here); err != nil {
+		return err
+	}
+	return lock.Commit(fmt.Appendf(nil, "%d %s%s", os.Getpid(), here, ourPID))
+}
+
+// noGit fails if git's gc may be running.
+func (g Gate) noGit(pidFile, here string) error {
+	var data []byte
+	info, err := g.FS.Stat(pidFile)
+	if err == nil {
+		data, err = vfs.ReadFile(g.FS, pidFile)
+	}
+	if vfs.Absent(err) {
+		return nil
+	} else if err != nil {
+		return err
+	}
+	pid, host := 0, ""
+	n, _ := fmt.Sscanf(string(data), "%d %s", &pid, &host)
+	if n < 2 || bytes.HasSuffix(data, []byte(ourPID)) || time.Since(info.ModTime()) > pidLife || host == here && !alive(pid) {
+		return nil
+	}
+	return fmt.Errorf("%w: %s names git gc, process %d on %s", ErrBusy, pidFile, pid, host)
+}
+
+func alive(pid int) bool {
+	p, err := os.FindProcess(pid)
+	if err != nil || pid <= 0 {
+		return false
+	}
+	defer p.Release() //nolint:errcheck // It only frees a handle.
+	return !errors.Is(p.Signal(syscall.Signal(0)), os.ErrProcessDone)
+}

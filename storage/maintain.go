@@ -1,0 +1,158 @@
+package storage
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"io/fs"
+	"iter"
+	"math"
+	"path/filepath"
+	"slices"
+	"strings"
+	"sync"
+
+	"github.com/gitkeel/gitkeel/internal/vfs"
+	"github.com/gitkeel/gitkeel/object"
+	"github.com/gitkeel/gitkeel/pack"
+	"github.com/gitkeel/gitkeel/refs"
+	"github.com/gitkeel/gitkeel/storage/internal/gate"
+	"github.com/gitkeel/gitkeel/storage/internal/gitindex"
+	"github.com/gitkeel/gitkeel/storage/internal/local"
+	"github.com/gitkeel/gitkeel/storage/internal/survey"
+)
+
+// ErrBusy means that maintenance did not start, because some is running
+// already: in this process, in another, or as git's gc.
+var ErrBusy = gate.ErrBusy
+
+func (s *shared) gate() gate.Gate { return gate.Gate{FS: s.fs, Dir: s.path("gitkeel")} }
+
+// writing keeps maintenance from deleting any object until done is called.
+func (r *Repository) writing(ctx context.Context) (_ context.Context, done func(), err error) {
+	if err := r.writable(); err != nil {
+		return ctx, nil, err
+	}
+	return r.gate().Enter(ctx)
+}
+
+// notes returns where our files about packs go. In objects/pack, git would
+// report them as garbage.
+func (r *Repository) notes(ctx context.Context) pack.Store {
+	if r.opts.Packs != nil {
+		return r.opts.Packs
+	}
+	return pack.OpenDir(r.withFS(ctx), r.gate().Dir)
+}
+
+// maintain is inspect for the repository's only maintainer.
+func (r *Repository) maintain(ctx context.Context, progress func(Progress)) (_ *survey.Repo, done func(), err error) {
+	if err := r.writable(); err != nil {
+		return nil, nil, err
+	}
+	unlock, err := r.gate().Maintain(ctx, r.path("gc.pid"))
+	if err != nil {
+		return nil, nil, err
+	}
+	repo, err := r.inspect(ctx, progress)
+	if err != nil {
+		unlock()
+		return nil, nil, err
+	}
+	return repo, func() {
+		repo.Store.Close()
+		_ = r.Rescan(ctx) // Only to let go of retired packs: a reader rescans by itself.
+		unlock()
+	}, nil
+}
+
+// inspect opens the objects afresh, so that it is the disk that gets checked,
+// and readers keep their cache. The caller closes the Store.
+func (r *Repository) inspect(ctx context.Context, progress func(Progress)) (*survey.Repo, error) {
+	c, err := r.Config(ctx)
+	if err != nil {
+		return nil, err
+	}
+	depth, err := c.Int("core.maxTreeDepth", 0)
+	if err != nil {
+		return nil, err
+	}
+	chain, err := r.chain(ctx)
+	if err != nil {
+		return nil, err
+	}
+	opts := r.local.Options
+	opts.Home, opts.Cache = r.opts.Packs, pack.NewCache(defaultCacheSize)
+	var serial sync.Mutex
+	return &survey.Repo{
+		FS: r.fs, Store: local.Open(r.withFS(ctx), r.local.Dir, opts), Notes: r.notes(ctx),
+		Chain: chain, Gate: r.gate(), Logger: r.opts.Logger,
+		Partial: c.partial(), MaxTreeDepth: int(min(max(depth, 0), math.MaxInt32-1)),
+		Roots: r.roots, Shallow: r.Shallow,
+		Progress: func(stage string, done, total int64) {
+			if progress != nil {
+				serial.Lock()
+				defer serial.Unlock()
+				progress(Progress{stage, done, total})
+			}
+		},
+	}, nil
+}
+
+// roots yields the refs, and what reflogs, work trees and grafts hold on to.
+func (r *Repository) roots(ctx context.Context) iter.Seq2[survey.Root, error] {
+	return func(yield func(survey.Root, error) bool) {
+		more := true
+		root := func(kind survey.Kind, name string, id object.ID, err error) {
+			if more && (err != nil || !id.IsZero()) {
+				more = yield(survey.Root{Name: name, ID: id, Kind: kind}, err)
+			}
+		}
+		for ref, err := range r.refs.List(ctx, "") {
+			root(survey.Ref, ref.Name, ref.ID, err)
+		}
+		if head, err := r.refs.Get(ctx, "HEAD"); !errors.Is(err, refs.ErrNotFound) {
+			root(survey.Ref, "HEAD", head.ID, err)
+		}
+		if store, ok := r.refs.(interface {
+			Roots(context.Context) iter.Seq2[object.ID, error]
+		}); ok {
+			for id, err := range store.Roots(ctx) {
+				root(survey.Weak, "a reflog or a work tree's ref", id, err)
+			}
+		}
+		dirs, err := r.layout.All(r.fs)
+		root(survey.Weak, r.path("worktrees"), object.ID{}, err)
+		for _, dir := range dirs {
+			kind := r.indexKind(dir)
+			for id, err := range gitindex.IDs(r.withFS(ctx), dir, r.format) {
+				root(kind, filepath.Join(dir, "index"), id, err)
+			}
+		}
+		name := r.path("info", "grafts")
+		grafts, err := vfs.ReadFile(r.fs, name)
+		if !vfs.Absent(err) {
+			root(survey.Stale, name, object.ID{}, err)
+		}
+		for word := range strings.FieldsSeq(string(grafts)) {
+			id, _ := r.format.ParseID(word) // Git skips what it cannot read, too.
+			root(survey.Stale, name, id, nil)
+		}
+	}
+}
+
+// indexKind tells a split index, which also lists entries that it has replaced.
+func (r *Repository) indexKind(gitDir string) survey.Kind {
+	entries, _ := r.fs.ReadDir(gitDir)
+	if slices.ContainsFunc(entries, func(e fs.DirEntry) bool { return strings.HasPrefix(e.Name(), "sharedindex.") }) {
+		return survey.Stale
+	}
+	return survey.Weak
+}
+
+// failed names the job in its error, if there is one.
+func failed(job string, err *error) {
+	if *err != nil {
+		*err = fmt.Errorf("%s: %w", job, *err)
+	}
+}

@@ -1,0 +1,208 @@
+package storage
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"io/fs"
+	"slices"
+
+	"github.com/gitkeel/gitkeel/attributes"
+	"github.com/gitkeel/gitkeel/internal/vfs"
+	"github.com/gitkeel/gitkeel/object"
+	"github.com/gitkeel/gitkeel/pack"
+	"github.com/gitkeel/gitkeel/storage/internal/gc"
+	"github.com/gitkeel/gitkeel/storage/internal/odb"
+	"github.com/gitkeel/gitkeel/storage/internal/reach"
+	"github.com/gitkeel/gitkeel/storage/internal/route"
+	"github.com/gitkeel/gitkeel/storage/internal/survey"
+)
+
+// restoreBatch is how many bytes of blobs go into one pack, which is the most
+// that an interrupted Restore downloads again.
+const restoreBatch = 1 << 30
+
+// MoveOptions adjust [Repository.Offload] and [Repository.Restore].
+type MoveOptions struct {
+	// Progress, if set, is called now and then, never concurrently.
+	Progress func(Progress)
+}
+
+// MoveStats counts the objects that have moved, and their content.
+type MoveStats struct {
+	Objects int
+	Bytes   int64
+}
+
+func (s *MoveStats) add(moved []odb.Located) {
+	for _, o := range moved {
+		s.Objects, s.Bytes = s.Objects+1, s.Bytes+o.Size
+	}
+}
+
+// Offload moves blobs of existing history to their ODBs, and rewrites no
+// commit. Today's attributes, the work tree's or HEAD's, apply to all of
+// history. Where they say nothing, those of each commit do, and odb.NAME.minSize.
+//
+// A local copy goes only once the ODB has confirmed that it holds the blob.
+// Packs with a .keep file and alternates stay as they are. An Offload that was
+// interrupted can be run again.
+func (r *Repository) Offload(ctx context.Context, opts *MoveOptions) (stats MoveStats, err error) {
+	defer failed("offload", &err)
+	c, err := r.Config(ctx)
+	if err != nil {
+		return stats, err
+	}
+	run, err := r.gcOptions(c)
+	if err != nil {
+		return stats, err
+	} else if run.Precious {
+		return stats, errors.New("extensions.preciousObjects forbids removing objects")
+	}
+	repo, done, err := r.maintain(ctx, cmp.Or(opts, &MoveOptions{}).Progress)
+	if err != nil {
+		return stats, err
+	}
+	defer done()
+	if !repo.Chain.Routes() {
+		return stats, errors.New("no ODB is configured: set odb.NAME.url")
+	}
+	moved, err := r.upload(ctx, repo)
+	if err != nil {
+		return stats, err
+	}
+	// Even with nothing to move, an interrupted run may have left work.
+	run.Evict = idSet(odb.IDs(moved))
+	if _, err = gc.Run(ctx, repo, run); err == nil {
+		stats.add(moved)
+	}
+	return stats, err
+}
+
+// upload puts the blobs that belong in an ODB there.
+func (r *Repository) upload(ctx context.Context, repo *survey.Repo) (_ []odb.Located, err error) {
+	defer vfs.Guard().Recover(&err, "pack index")
+	s, err := survey.Take(ctx, repo)
+	if err != nil {
+		return nil, err
+	}
+	defer s.Close()
+	if err := s.Walk(ctx); err != nil {
+		return nil, err
+	} else if err := s.Keep(ctx, s.Weak); err != nil {
+		return nil, err
+	}
+	commits, err := reach.NewCommits(ctx, s.Source, s.Tips(), nil)
+	if err != nil {
+		return nil, err
+	}
+	rt, err := r.unpromised().newRouter(ctx, repo.Chain, s.View, func(id object.ID, t object.Type) (bool, error) {
+		if t == object.TypeTree {
+			return s.View.Has(ctx, id)
+		}
+		return s.Removable(id), nil
+	})
+	if err != nil {
+		return nil, err
+	} else if rt.Override, err = r.presentAttributes(ctx); err != nil {
+		return nil, err
+	}
+	roots := s.KeptRoots
+	for _, c := range commits {
+		roots = append(roots, c.Tree)
+	}
+	for _, root := range roots {
+		if err := rt.Walk(ctx, root); err != nil {
+			return nil, err
+		}
+	}
+	return odb.PutAll(ctx, rt.moves, s.View.Read, odb.PutOptions{Confirm: true, Progress: func(done int64) {
+		repo.Progress("Uploading blobs", done, int64(len(rt.moves)))
+	}})
+}
+
+// presentAttributes returns a lookup of the files that route a write today.
+func (r *Repository) presentAttributes(ctx context.Context) (func(context.Context, string) (*attributes.File, error), error) {
+	files, err := r.attributesFS(ctx, "", "HEAD")
+	parsed := map[string]*attributes.File{}
+	return func(_ context.Context, dir string) (*attributes.File, error) {
+		name := dir + route.AttributesFile
+		if file, ok := parsed[name]; ok || !fs.ValidPath(name) {
+			return file, nil
+		}
+		parsed[name] = nil
+		info, err := fs.Lstat(files, name)
+		if vfs.Absent(err) || err == nil && (!info.Mode().IsRegular() || info.Size() >= attributes.MaxFileSize) {
+			return nil, nil
+		}
+		data, err := fs.ReadFile(files, name)
+		parsed[name] = attributes.Parse(name, data)
+		return parsed[name], err
+	}, err
+}
+
+// Restore copies into packs every external object that a root, or any object
+// in the repository, names. Afterwards stock git can do all in it, and the ODBs
+// can be taken out of the config. They keep their copies.
+//
+// If reachable objects are in no ODB, it restores the rest and returns a
+// *[MissingError]. A Restore that was interrupted can be run again.
+func (r *Repository) Restore(ctx context.Context, opts *MoveOptions) (stats MoveStats, err error) {
+	defer failed("restore", &err)
+	defer vfs.Guard().Recover(&err, "pack index")
+	repo, done, err := r.maintain(ctx, cmp.Or(opts, &MoveOptions{}).Progress)
+	if err != nil {
+		return stats, err
+	}
+	defer done()
+	s, err := survey.Take(ctx, repo)
+	if err != nil {
+		return stats, err
+	}
+	defer s.Close()
+	if err := s.Walk(ctx); err != nil {
+		return stats, err
+	} else if err := s.KeepAll(ctx); err != nil {
+		return stats, err
+	}
+	absent, err := s.Absent(ctx)
+	if err != nil {
+		return stats, err
+	}
+	found, missing, err := repo.Chain.Locate(ctx, absent)
+	for total := len(found); len(found) > 0 && err == nil; {
+		n := 0
+		for size := int64(0); n < len(found) && size < restoreBatch; n++ {
+			size += found[n].Size
+		}
+		if err = r.download(ctx, found[:n], func(_ string, done, _ int64) {
+			repo.Progress("Restoring blobs", int64(stats.Objects)+done, int64(total))
+		}); err == nil {
+			stats.add(found[:n])
+		}
+		found = found[n:]
+	}
+	missing = slices.DeleteFunc(missing, func(id object.ID) bool { return !s.IsLive(id) })
+	if err == nil && len(missing) > 0 && !repo.Partial {
+		err = &MissingError{IDs: missing}
+	}
+	return stats, err
+}
+
+// download publishes a pack of external objects.
+func (r *Repository) download(ctx context.Context, objects []odb.Located, progress func(string, int64, int64)) error {
+	dir, err := r.scratchDir()
+	if err != nil {
+		return err
+	}
+	defer dir.Remove() //nolint:errcheck // A gc sweeps what stays.
+	b := pack.NewBuilder(r.format, r.unpromised().peek, &pack.BuildOptions{Progress: progress})
+	for _, o := range objects {
+		b.Add(o.Info, 0)
+	}
+	staged, err := b.Stage(r.withFS(ctx), dir.Path)
+	if err != nil {
+		return err
+	}
+	return staged.Publish(ctx, r.local.Home)
+}
