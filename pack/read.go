@@ -3,6 +3,7 @@ package pack
 import (
 	"bytes"
 	"context"
+	"errors"
 	"fmt"
 	"io"
 	"io/fs"
@@ -151,7 +152,7 @@ func (s *objectStream) Read(b []byte) (n int, err error) {
 	if err = fs.ErrClosed; s.r != nil {
 		n, err = s.r.Read(b)
 	}
-	if err != nil && err != io.EOF {
+	if err != nil && !errors.Is(err, io.EOF) {
 		err = s.pack.aboutObject(s.id, err)
 	}
 	return n, err

@@ -22,7 +22,7 @@ type Reader struct {
 func NewReader(base io.ReaderAt, baseSize int64, delta io.Reader) (*Reader, error) {
 	r := &Reader{base: base, delta: bufio.NewReader(delta), baseSize: baseSize}
 	head, err := r.delta.Peek(MaxHeader)
-	if err != nil && err != io.EOF {
+	if err != nil && !errors.Is(err, io.EOF) {
 		return nil, err
 	}
 	declared, size, width, err := parseHeader(head)
@@ -51,7 +51,7 @@ func (r *Reader) Read(p []byte) (n int, err error) {
 			return n, nil
 		}
 	}
-	if r.err != io.EOF {
+	if !errors.Is(r.err, io.EOF) {
 		n = 0
 	}
 	return n, r.err
@@ -61,7 +61,7 @@ func (r *Reader) Read(p []byte) (n int, err error) {
 func (r *Reader) next() error {
 	b, err := r.delta.Peek(8)
 	switch {
-	case err != nil && err != io.EOF:
+	case err != nil && !errors.Is(err, io.EOF):
 		return err
 	case len(b) == 0 && r.left == 0:
 		return io.EOF
