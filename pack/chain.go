@@ -115,12 +115,12 @@ func (p *Pack) rebuild(ctx context.Context, o *Order, x *expander, pos int, info
 // A caller who takes whole objects is likely to be walking history, and to come
 // back along the chain. It gets links cached at doubling distances. One who
 // borrows may be reading at random, and gets only those that have recurred.
-func (x *expander) scratch(o *Order, i int) *[]byte {
+func (x *expander) scratch(o *Order, i int, size int64) *[]byte {
 	l, borrows := &x.chain[i], x.loan != nil
 	switch {
 	case i == 0 && borrows && l.hasCRC && !o.madeBefore(l.rank):
 		return x.loan
-	case i == 0, !l.isDelta():
+	case i == 0, l.size >= size/16: // A whole object or a big delta is dear to inflate again.
 		return nil
 	case i&(i-1) == 0 && (!borrows || i >= 4 && o.madeBefore(l.rank)):
 		return nil
@@ -138,7 +138,7 @@ func (p *Pack) applyLink(ctx context.Context, o *Order, x *expander, i int, base
 	}
 	info.Size = size
 	var dst []byte
-	scratch := x.scratch(o, i)
+	scratch := x.scratch(o, i, size)
 	if scratch != nil && size <= maxInMemory {
 		if size > int64(cap(*scratch)) {
 			*scratch = make([]byte, size+size/4)
