@@ -57,6 +57,11 @@ type Server struct {
 	// Record is told of every command and every refusal when it is over.
 	Record func(ctx context.Context, record Record)
 
+	// Bundles offers a repository's main pack as a bundle over HTTP, which lets
+	// a clone resume. Where refs are hidden, it is offered only to a request whose
+	// refs reach all of it. See [storage.Repository.OpenBundle].
+	Bundles bool
+
 	Limits Limits
 	Links  Links
 

@@ -185,7 +185,9 @@ func TestDirNoticesReplacementAndBoundsWhatIsOpen(t *testing.T) {
 	if err := os.RemoveAll(s.bare.Dir); err != nil {
 		t.Fatal(err)
 	}
-	servedFails(t, s.work, "repository not found", "ls-remote", s.url)
+	if servedFails(t, s.work, "repository not found", "ls-remote", s.url); !closed(replaced) {
+		t.Error("a deleted repository is still open")
+	}
 }
 
 func TestDirGivesEachRepositoryOneNamespace(t *testing.T) {

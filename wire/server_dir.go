@@ -28,6 +28,10 @@ type DirOptions struct {
 	// MaxIdle is how many repositories stay open while no request uses them. 256.
 	MaxIdle int
 
+	// NoGC stops the Dir from running gc in the background when a push has
+	// left a repository in need of one, as receive.autogc=false does for one.
+	NoGC bool
+
 	// ODBs are added to a repository's config before its first push, each with
 	// a random namespace of its own. Storage.OpenODB must be able to open them.
 	ODBs []DirODB
@@ -50,6 +54,7 @@ type Dir struct {
 	root string
 	opts DirOptions
 	open *repocache.Cache
+	gc   *repocache.Collector
 }
 
 // OpenDir returns the Dir for an existing directory.
@@ -72,15 +77,20 @@ func OpenDir(ctx context.Context, root string, opts *DirOptions) (*Dir, error) {
 		return nil, cmp.Or(err, fmt.Errorf("%s is not a directory", root))
 	}
 	d.open = repocache.New(d.fsys, cmp.Or(d.opts.MaxIdle, 256), d.openAt)
+	d.gc = repocache.NewCollector(ctx)
 	return d, nil
 }
 
-// Close closes the idle repositories, and the others as their requests end.
-func (d *Dir) Close() error { return d.open.Close() }
+// Close stops any gc and closes the idle repositories. The others close as their
+// requests end.
+func (d *Dir) Close() error {
+	d.gc.Close()
+	return d.open.Close()
+}
 
 // Open implements [Repositories].
-func (d *Dir) Open(ctx context.Context, req *Request) (repo *storage.Repository, release func(), err error) {
-	repo, release, err = d.find(ctx, req.Repo)
+func (d *Dir) Open(ctx context.Context, req *Request) (*storage.Repository, func(), error) {
+	repo, release, err := d.find(ctx, req.Repo)
 	if errors.Is(err, storage.ErrNotRepository) && !strings.HasSuffix(req.Repo, ".git") {
 		repo, release, err = d.find(ctx, req.Repo+".git")
 	}
@@ -91,12 +101,17 @@ func (d *Dir) Open(ctx context.Context, req *Request) (repo *storage.Repository,
 		release()
 		return nil, nil, err
 	}
-	return repo, release, nil
+	if d.opts.NoGC || req.AdvertiseOnly {
+		return repo, release, nil
+	}
+	return repo, func() { d.gc.Pushed(repo, release) }, nil
 }
 
 func (d *Dir) find(ctx context.Context, name string) (*storage.Repository, func(), error) {
-	path, err := d.resolve(filepath.Join(d.root, filepath.FromSlash(name)))
+	given := filepath.Join(d.root, filepath.FromSlash(name))
+	path, err := d.resolve(given)
 	if err != nil {
+		d.open.Drop(given) // Its open files would keep a deleted repository's space.
 		return nil, nil, err
 	}
 	return d.open.Get(ctx, path)

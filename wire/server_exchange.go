@@ -17,7 +17,6 @@ import (
 	"github.com/gitkeel/gitkeel/wire/internal/protocol"
 	"github.com/gitkeel/gitkeel/wire/internal/request"
 	"github.com/gitkeel/gitkeel/wire/internal/served"
-	"github.com/gitkeel/gitkeel/wire/internal/upload"
 )
 
 // exchange is the server's side of one [Request], on any transport.
@@ -119,8 +118,9 @@ func validRepoName(name string) bool {
 	return len(name) <= 1024 && !strings.ContainsFunc(name, func(c rune) bool { return c < ' ' || c == 0x7f || c == '\\' })
 }
 
-// admit authorizes the request and opens its repository.
-func (x *exchange) admit(ctx context.Context) (err error) {
+// admit authorizes the request and opens its repository. The transport is its
+// section in git's config, if it has one.
+func (x *exchange) admit(ctx context.Context, transport string) (err error) {
 	switch {
 	case x.Authorize != nil:
 		err = x.Authorize(ctx, x.req)
@@ -133,7 +133,10 @@ func (x *exchange) admit(ctx context.Context) (err error) {
 	if err = x.open(ctx); errors.Is(err, storage.ErrNotRepository) && x.req.Push && x.Create != nil {
 		return nil
 	}
-	return err
+	if err != nil || transport == "" {
+		return err
+	}
+	return x.allowedBy(ctx, transport)
 }
 
 func (x *exchange) open(ctx context.Context) error {
@@ -151,9 +154,6 @@ func (x *exchange) open(ctx context.Context) error {
 // allowedBy checks git's keys that turn a service off for one repository, such
 // as http.receivePack and daemon.uploadPack.
 func (x *exchange) allowedBy(ctx context.Context, section string) error {
-	if x.repo == nil {
-		return nil
-	}
 	key := section + ".uploadPack"
 	if x.req.Push {
 		key = section + ".receivePack"
@@ -225,45 +225,6 @@ func (x *exchange) view(ctx context.Context) (_ *served.Repo, err error) {
 		return served.New(ctx, x.repo, "receive", visible)
 	}
 	return served.New(ctx, x.repo, "uploadpack", visible)
-}
-
-func (x *exchange) upload(ctx context.Context, work func(*upload.Session) error) error {
-	repo, err := x.view(ctx)
-	if err != nil {
-		return err
-	}
-	session := &upload.Session{Repo: repo, Out: x.out, ReachableOnly: x.ReachableOnly,
-		Cache: x.replies, Checksums: &x.checksums, Links: x.links()}
-	err = work(session)
-	x.record.Objects, x.record.Shared = session.Objects, session.Shared
-	return err
-}
-
-func (x *exchange) advertiseUpload(ctx context.Context) error {
-	return x.upload(ctx, func(s *upload.Session) error {
-		if x.version() == 2 {
-			return s.AdvertiseV2(ctx)
-		}
-		return s.AdvertiseV0(ctx, x.req.Stateless)
-	})
-}
-
-func (x *exchange) answerV0(ctx context.Context) error {
-	fetch, caps, err := x.in.Wants(x.repo.Format())
-	if err != nil {
-		return err
-	}
-	x.begin("fetch", caps)
-	return x.upload(ctx, func(s *upload.Session) error { return s.FetchV0(ctx, x.in, fetch, caps, x.req.Stateless) })
-}
-
-func (x *exchange) answerV2(ctx context.Context) error {
-	command, err := x.in.Command(x.repo.Format())
-	if err != nil {
-		return err
-	}
-	x.begin(command.Name, command.Capabilities)
-	return x.upload(ctx, func(s *upload.Session) error { return s.Run(ctx, command) })
 }
 
 func (x *exchange) begin(command string, caps protocol.Capabilities) {

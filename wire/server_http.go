@@ -27,6 +27,7 @@ const maxUnreadBody = 32 << 20
 //	POST /REPO/git-upload-pack
 //	POST /REPO/git-receive-pack
 //	GET  /REPO/packs/BLOB.pack
+//	GET  /REPO/bundles/main.bundle
 //
 // To serve below a prefix, use [http.StripPrefix]. The server has its own idle
 // limit; an [http.Server]'s ReadTimeout and WriteTimeout would cut long transfers.
@@ -63,7 +64,10 @@ func (h *httpReply) route(req *Request) func(*exchange, context.Context) error {
 		}
 	case folder == blobFolder && strings.HasSuffix(last, ".pack"):
 		req.Repo = parent
-		work = func(x *exchange, ctx context.Context) error { return x.serveBlobPack(ctx, h.ResponseWriter, last) }
+		work = func(x *exchange, ctx context.Context) error { return x.serveBlobPack(ctx, h, last) }
+	case folder == bundleFolder && last == bundleFile:
+		req.Repo = parent
+		work = func(x *exchange, ctx context.Context) error { return x.serveBundle(ctx, h) }
 	default:
 		req.Repo = r.URL.Path
 		return refuseAll(http.StatusNotFound, "not found: this address is for git to clone")
@@ -81,10 +85,7 @@ func refuseAll(status int, format string, args ...any) func(*exchange, context.C
 }
 
 func (h *httpReply) converse(x *exchange, ctx context.Context) error {
-	if err := x.admit(ctx); err != nil {
-		return err
-	}
-	if err := x.allowedBy(ctx, "http"); err != nil {
+	if err := x.admit(ctx, "http"); err != nil {
 		return err
 	}
 	service, kind, body := protocol.UploadPack, "advertisement", io.Reader(x.conn)
@@ -138,6 +139,7 @@ func (h *httpReply) Write(p []byte) (int, error) {
 }
 
 func (h *httpReply) flush() error {
+	h.written = true
 	if err := h.control.Flush(); !errors.Is(err, errors.ErrUnsupported) {
 		return err
 	}

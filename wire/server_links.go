@@ -16,10 +16,16 @@ import (
 	"time"
 
 	"github.com/gitkeel/gitkeel/object"
+	"github.com/gitkeel/gitkeel/storage"
 	"github.com/gitkeel/gitkeel/wire/internal/upload"
 )
 
-const blobFolder = "packs"
+// Where a repository's downloads are, below its address.
+const (
+	blobFolder   = "packs"
+	bundleFolder = "bundles"
+	bundleFile   = "main.bundle"
+)
 
 // Links shapes the addresses at which a client that takes packfile URIs
 // downloads external blobs, each as a pack of its own. Git sends no credentials
@@ -47,7 +53,9 @@ type Links struct {
 func (x *exchange) links() upload.Links {
 	links := upload.Links{Max: cmp.Or(x.Links.Max, 32), MinSize: cmp.Or(x.Links.MinSize, 1<<20)}
 	if x.Links.BaseURL != "" || x.req.HTTP != nil {
-		links.Blob = x.blobLink
+		if links.Blob = x.blobLink; x.Bundles {
+			links.Bundle = x.repoURL() + "/" + bundleFolder + "/" + bundleFile
+		}
 	}
 	return links
 }
@@ -120,12 +128,32 @@ func (x *exchange) serveBlobPack(ctx context.Context, w http.ResponseWriter, fil
 	content := upload.NewBlobPack(blob)
 	x.record.Objects = 1
 	w.Header().Set("Cache-Control", fmt.Sprintf("max-age=%d, immutable", left))
-	x.download(w, id.String(), content)
-	return content.Close()
+	return errors.Join(x.download(w, id.String(), content), content.Close())
+}
+
+func (x *exchange) serveBundle(ctx context.Context, w http.ResponseWriter) error {
+	x.record.Command = "download"
+	if err := x.admit(ctx, "http"); err != nil {
+		return err
+	}
+	if !x.Bundles {
+		return refuseWith(http.StatusNotFound, "%w", storage.ErrNoBundle)
+	}
+	return x.upload(ctx, func(s *upload.Session) error {
+		bundle, err := s.OpenBundle(ctx)
+		if errors.Is(err, storage.ErrNoBundle) {
+			return refuseWith(http.StatusNotFound, "%w", storage.ErrNoBundle)
+		} else if err != nil {
+			return err
+		}
+		defer bundle.Close()
+		w.Header().Set("Cache-Control", "private, no-cache")
+		return x.download(w, bundle.ETag, io.NewSectionReader(bundle, 0, bundle.Size()))
+	})
 }
 
 // download sends content, or the one range of it that the request asks for.
-func (x *exchange) download(w http.ResponseWriter, etag string, content io.ReadSeeker) {
+func (x *exchange) download(w http.ResponseWriter, etag string, content io.ReadSeeker) error {
 	r := x.req.HTTP
 	if strings.Contains(r.Header.Get("Range"), ",") {
 		r = r.Clone(r.Context())
@@ -134,7 +162,7 @@ func (x *exchange) download(w http.ResponseWriter, etag string, content io.ReadS
 	w.Header().Set("Content-Type", "application/octet-stream")
 	w.Header().Set("ETag", `"`+etag+`"`)
 	http.ServeContent(watchedWriter{w, x.conn}, r, "", time.Time{}, content)
-	_ = x.conn.Flush() // A failure ends the context.
+	return x.conn.Flush()
 }
 
 // watchedWriter sends a response's body by way of the idle limit.

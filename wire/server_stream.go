@@ -36,7 +36,7 @@ func (s *Server) ServeStream(ctx context.Context, req *Request, in io.Reader, ou
 		}
 	}}
 	return s.serve(ctx, own, link, func(x *exchange, ctx context.Context) error {
-		if err := x.admit(ctx); err != nil {
+		if err := x.admit(ctx, ""); err != nil {
 			return err
 		}
 		return x.converse(ctx, x.conn)
@@ -69,10 +69,7 @@ func (s *Server) serveDaemonConn(ctx context.Context, conn net.Conn) {
 		if !req.Push && hello.Service != protocol.UploadPack {
 			return refuseWith(http.StatusForbidden, "unknown service %.100q", hello.Service)
 		}
-		if err := x.admit(ctx); err != nil {
-			return err
-		}
-		if err := x.allowedBy(ctx, "daemon"); err != nil {
+		if err := x.admit(ctx, "daemon"); err != nil {
 			return err
 		}
 		return x.converse(ctx, x.conn)

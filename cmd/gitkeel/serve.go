@@ -19,7 +19,7 @@ import (
 
 type serveFlags struct {
 	listen, gitListen, sshListen            string
-	allowPush, create                       bool
+	allowPush, create, bundles, noGC        bool
 	odbs                                    []string
 	tlsCert, tlsKey, hostKey                string
 	tokenFile, passwordFile, authorizedKeys string
@@ -55,6 +55,8 @@ func (a *app) serveCommand() *cobra.Command {
 	f.BoolVar(&o.allowPush, "allow-push", false, "take pushes")
 	f.BoolVar(&o.create, "create", false, "make a repository on its first push")
 	f.StringArrayVar(&o.odbs, "odb", nil, "keep blobs with the attribute odb=NAME at URL, given as `NAME=URL`")
+	f.BoolVar(&o.bundles, "bundles", false, "offer each repository's main pack as a bundle, so that clones resume")
+	f.BoolVar(&o.noGC, "no-gc", false, "do not run gc when packs pile up")
 	f.StringVar(&o.tlsCert, "tls-cert", "", "serve HTTPS with the certificates in `FILE`")
 	f.StringVar(&o.tlsKey, "tls-key", "", "the `FILE` with the certificate's key")
 	f.StringVar(&o.tokenFile, "token-file", "", "admit the tokens in `FILE`, one \"[USER] TOKEN\" a line")
@@ -92,7 +94,7 @@ func (a *app) serve(ctx context.Context, o *serveFlags, root string) (err error)
 		return err
 	}
 	metrics := newMetrics()
-	server := &wire.Server{Authorize: access.authorize, ReachableOnly: o.reachableOnly,
+	server := &wire.Server{Authorize: access.authorize, ReachableOnly: o.reachableOnly, Bundles: o.bundles,
 		Links: wire.Links{BaseURL: o.baseURL}, Record: metrics.record, Logger: a.logger}
 	if server.Links.Key, err = readLinkKey(o.linkKeyFile); err != nil {
 		return err
@@ -103,7 +105,7 @@ func (a *app) serve(ctx context.Context, o *serveFlags, root string) (err error)
 		return err
 	}
 
-	opts := &wire.DirOptions{Storage: *a.options()}
+	opts := &wire.DirOptions{Storage: *a.options(), NoGC: o.noGC}
 	if opts.ODBs, err = a.openODBs(ctx, o.odbs); err != nil {
 		return err
 	}

@@ -1,5 +1,5 @@
-// Package repocache keeps repositories open between requests, and notices when
-// the directory at a path is no longer the one that was opened.
+// Package repocache keeps repositories open between requests, notices when the
+// directory at a path is no longer the one that was opened, and runs their gc.
 package repocache
 
 import (
@@ -63,6 +63,13 @@ func (c *Cache) Get(ctx context.Context, path string) (_ *storage.Repository, re
 		}
 	}
 	return e.repo, sync.OnceFunc(func() { c.release(e, false) }), nil
+}
+
+// Drop closes the repository at path, if it is open, once it is not in use.
+func (c *Cache) Drop(path string) {
+	if e := c.use(path, nil); e != nil {
+		c.release(e, true)
+	}
 }
 
 func (c *Cache) load(ctx context.Context, path string) (e *entry, err error) {

@@ -31,6 +31,8 @@ type Links struct {
 	Blob    func(ctx context.Context, id object.ID) (string, error)
 	Max     int
 	MinSize int64
+
+	Bundle string // The address of the repository's own bundle, if that is offered.
 }
 
 // uriOffer collects the blobs that one reply sends as packfile URIs.

@@ -42,7 +42,7 @@ func (s *Session) AdvertiseV2(ctx context.Context) error {
 	}
 	caps := append(s.Repo.Capabilities(), lsRefs, "fetch="+strings.Join(fetch, " "), "server-option")
 	caps = appendIf(caps, s.allowsObjectInfo(), "object-info")
-	caps = appendIf(caps, s.allowsBundleURI() && len(s.configuredBundles()) > 0, "bundle-uri")
+	caps = appendIf(caps, s.allowsBundleURI() && (s.Links.Bundle != "" || len(s.configuredBundles()) > 0), "bundle-uri")
 	caps = appendIf(caps, len(odbs) > 0, "odb="+strings.Join(odbs, " "))
 	if err := s.Repo.Err(); err != nil {
 		return err
@@ -66,9 +66,7 @@ func (s *Session) Run(ctx context.Context, c *request.Command) error {
 	case c.Name == "object-info" && s.allowsObjectInfo():
 		err = s.objectInfo(ctx, &c.ObjectInfo)
 	case c.Name == "bundle-uri" && s.allowsBundleURI():
-		for _, line := range s.configuredBundles() {
-			s.Out.Line(line)
-		}
+		err = s.bundleURI(ctx)
 	default:
 		err = s.turnedOff(c.Name)
 	}
@@ -84,16 +82,6 @@ func (s *Session) turnedOff(feature string) error {
 		return err
 	}
 	return fmt.Errorf("%s is turned off for this repository", feature)
-}
-
-func (s *Session) configuredBundles() []string {
-	var lines []string
-	for key, value := range s.Repo.Settings.Entries() {
-		if strings.HasPrefix(key, "bundle.") {
-			lines = append(lines, key+"="+value)
-		}
-	}
-	return lines
 }
 
 func (s *Session) lsRefs(ctx context.Context, args *request.LsRefs) error {
