@@ -149,15 +149,22 @@ func (c *cloner) run(ctx context.Context) error {
 			return err
 		}
 	}
-	if names, err := c.repo.ODBNames(ctx); err != nil {
+	odbs, err := c.repo.ODBNames(ctx)
+	if err != nil {
 		return err
-	} else if len(names) > 0 {
+	}
+	if len(odbs) > 0 {
 		c.Pause() // A helper may download for hours.
 	}
 	if err := c.repo.InitODBs(ctx); err != nil {
 		return err
 	}
-	return c.fetchAll(ctx, head, listed)
+	f, err := c.fetcher(ctx, c.opts.fetchOptions())
+	if err != nil {
+		return err
+	}
+	f.fresh = len(odbs) == 0 && !c.folder.Resumed
+	return c.fetchAll(ctx, f, head, listed)
 }
 
 // fetchInitial ends by opening the repository again, this time with its ODBs.
@@ -177,11 +184,7 @@ func (c *cloner) fetchInitial(ctx context.Context, listed []refs.Ref) error {
 	return err
 }
 
-func (c *cloner) fetchAll(ctx context.Context, head cloneHead, listed []refs.Ref) error {
-	f, err := c.fetcher(ctx, c.opts.fetchOptions())
-	if err != nil {
-		return err
-	}
+func (c *cloner) fetchAll(ctx context.Context, f *fetcher, head cloneHead, listed []refs.Ref) error {
 	if c.opts.SingleBranch && head.id.IsZero() {
 		return nil
 	}

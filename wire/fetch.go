@@ -84,6 +84,7 @@ type fetcher struct {
 	followTags bool
 	depth      remote.FetchRequest // Has only the fields that move the shallow edge.
 	folder     *download.Folder    // Set in a clone.
+	fresh      bool                // No helper or earlier attempt can have left objects.
 
 	quarantine *storage.Quarantine
 	ours       map[string]refs.Ref

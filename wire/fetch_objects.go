@@ -92,6 +92,9 @@ func (f *fetcher) findWhole(ctx context.Context, matches []refspec.Match) (map[o
 	for _, id := range f.complete {
 		whole[id] = true
 	}
+	if f.fresh {
+		return whole, nil
+	}
 	var present []object.ID
 	for _, m := range matches {
 		if whole[m.Src.ID] {
