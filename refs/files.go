@@ -35,6 +35,9 @@ type FilesOptions struct {
 // each of its refs then has either its old value or its new one, and a reflog
 // may list a move that did not happen. Readers can see a value just before it is
 // durable. Locks left by a dead gitkeel are taken over; git's never are.
+//
+// A transaction that writes many refs puts them in packed-refs, at the cost of a
+// few syncs in all. It does not sync the reflog entries of the refs it creates.
 type Files struct {
 	fsys      vfs.FS
 	format    object.Format

@@ -143,7 +143,7 @@ func (t *filesTx) plan() error {
 		v.Release()
 	}
 	for _, u := range t.updates {
-		if ref, stores := u.Ref(); stores && !(t.bulk && packable(ref)) {
+		if ref, stores := u.Ref(); stores && (!t.bulk || !packable(ref)) {
 			t.write = append(t.write, ref)
 		} else if !u.Verify {
 			t.pack = append(t.pack, ref)

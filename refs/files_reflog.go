@@ -103,7 +103,7 @@ func (t *filesTx) appendLogs(entries []LogEntry) error {
 			return err
 		}
 		fresh, err := appendLine(f, formatLogEntry(t.format, e))
-		if err == nil && !(t.bulk && e.Old.IsZero()) {
+		if err == nil && (!t.bulk || !e.Old.IsZero()) {
 			if err = f.Sync(); fresh || t.bulk {
 				dirs.addParents(t.logRoot(e.Name), e.Name)
 				dirs[t.logRoot(e.Name)], dirs[t.root(e.Name)] = false, false

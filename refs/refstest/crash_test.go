@@ -131,43 +131,49 @@ func wantNoLitter(t *testing.T, fsys vfs.FS, dir string) {
 	}
 }
 
-// TestFaults fails each call in turn. The next attempt must work, and be durable.
 func TestFaults(t *testing.T) {
 	for name, open := range gitStores {
 		t.Run(name, func(t *testing.T) {
-			for n, calls := 1, 1; n <= calls; n++ {
-				d := newDisk()
-				store := open(vfs.With(t.Context(), d), t, "git", "git", object.SHA1)
-				calls = 0
-				step := func(string) error {
-					if calls++; calls == n {
-						return syscall.ENOSPC
-					}
-					return nil
-				}
-				before, quiet := state{}, d.step
-				for _, change := range script {
-					after := before.with(change)
-					d.step = step
-					err := change.apply(t, store)
-					if d.step = quiet; err != nil {
-						if !errors.Is(err, syscall.ENOSPC) || errors.Is(err, refs.ErrNotFound) {
-							t.Fatalf("call %d: %v", n, err)
-						}
-						between(t, store, before, after)
-						check(t, change.apply(t, store))
-					}
-					if before = after; calls >= n {
-						between(t, store, after, after)
-						between(t, open(vfs.With(t.Context(), d.cut(t, nil)), t, "git", "git", object.SHA1), after, after)
-					}
-				}
-				if n > calls-1 {
-					t.Log(n, "faults")
-				}
+			n := 0
+			for failCall(t, open, n+1) {
+				n++
 			}
+			t.Log(n, "faults")
 		})
 	}
+}
+
+// failCall runs the script up to its nth call, if it has so many, and fails that.
+// The next attempt must work, and be durable.
+func failCall(t *testing.T, open opener, n int) bool {
+	d := newDisk()
+	store := open(vfs.With(t.Context(), d), t, "git", "git", object.SHA1)
+	calls, before, quiet := 0, state{}, d.step
+	d.step = func(string) error {
+		if calls++; calls == n {
+			return syscall.ENOSPC
+		}
+		return nil
+	}
+	for _, change := range script {
+		after, err := before.with(change), change.apply(t, store)
+		if calls < n {
+			check(t, err)
+			before = after
+			continue
+		}
+		if d.step = quiet; err != nil {
+			if !errors.Is(err, syscall.ENOSPC) || errors.Is(err, refs.ErrNotFound) {
+				t.Fatalf("call %d: %v", n, err)
+			}
+			between(t, store, before, after)
+			check(t, change.apply(t, store))
+		}
+		between(t, store, after, after)
+		between(t, open(vfs.With(t.Context(), d.cut(t, nil)), t, "git", "git", object.SHA1), after, after)
+		return true
+	}
+	return false
 }
 
 func TestSyncsDoNotGrowWithRefs(t *testing.T) {

@@ -146,8 +146,9 @@ func (s *Store) Reflog(ctx context.Context, name string) iter.Seq2[refs.LogEntry
 				if err != nil {
 					return err
 				}
-				// An entry without ids only marks that the reflog exists.
-				if e := r.logEntry(s.format); !(e.Old.IsZero() && e.New.IsZero()) && !yield(e, nil) {
+				if e := r.logEntry(s.format); e.Old.IsZero() && e.New.IsZero() {
+					continue // It only marks that the reflog exists.
+				} else if !yield(e, nil) {
 					break
 				}
 			}
