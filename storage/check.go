@@ -38,7 +38,8 @@ type CheckOptions struct {
 // repository or an ODB, or is promised by a promisor remote. Absent objects
 // give a *[MissingError]. It downloads no blob from an ODB that can say what it
 // holds, and its cost follows what is new. What it finds is safe from pruning
-// until Commit or Close.
+// until Commit or Close. Where gitkeel.reachableOnly is set, an object is absent
+// unless the quarantine has it or a ref reaches it.
 func (q *Quarantine) Check(ctx context.Context, tips []object.ID, opts *CheckOptions) error {
 	o := cmp.Or(opts, &CheckOptions{})
 	ctx, err := q.hold(ctx)
@@ -57,6 +58,11 @@ func (q *Quarantine) Check(ctx context.Context, tips []object.ID, opts *CheckOpt
 			return err
 		}
 		tips = append(tips, c.Parents...)
+	}
+	if q.confined != nil {
+		if err := q.confined.check(ctx, v, tips, o.Shallow); err != nil {
+			return err
+		}
 	}
 	// The edge is where the new history is expected to meet the old.
 	edge, blobs, simple := q.links.Boundary()
@@ -108,7 +114,11 @@ func (q *Quarantine) walk(ctx context.Context, v *local.View, tips, edge []objec
 	if err != nil {
 		return err
 	}
-	missing, err = connect.Unpromised(ctx, v, append(w.Missing, missing...))
+	return missingUnlessPromised(ctx, v, append(w.Missing, missing...))
+}
+
+func missingUnlessPromised(ctx context.Context, v *local.View, absent []object.ID) error {
+	missing, err := connect.Unpromised(ctx, v, absent)
 	if err == nil && len(missing) > 0 {
 		return &MissingError{IDs: missing}
 	}

@@ -15,7 +15,7 @@ import (
 
 // ErrSharedODB means that an ODB may hold other repositories' blobs, and the
 // caller has not said which repositories those are.
-var ErrSharedODB = errors.New("it has no namespace, so other repositories may keep blobs there")
+var ErrSharedODB = errors.New("other repositories may keep blobs in the ODB")
 
 // PruneODBOptions adjust [Repository.PruneODB].
 type PruneODBOptions struct {
@@ -28,7 +28,7 @@ type PruneODBOptions struct {
 
 	// Sharers lists every repository that uses the store, under the same name.
 	// Listing only this one says that there is no other. It may be empty if the
-	// config gives the ODB a url and a namespace.
+	// config gives the ODB a url and a namespace, and no fork shares that.
 	Sharers []*Repository
 }
 
@@ -67,8 +67,12 @@ func (r *Repository) PruneODB(ctx context.Context, name string, opts *PruneODBOp
 		sharers = append(sharers, odbprune.Sharer{Repo: repo, ODB: repo.Chain.ODBs[i]})
 	}
 	if own := sharers[0].ODB; len(o.Sharers) == 0 && (own.URL == "" || own.Namespace == "") {
-		return PruneODBResult{}, ErrSharedODB
+		return PruneODBResult{}, fmt.Errorf("%w: it has no namespace", ErrSharedODB)
 	}
-	result, err := odbprune.Run(ctx, sharers, cmp.Or(o.Grace, 14*24*time.Hour), o.DryRun)
+	complete := func() error { return allSharers(ctx, append([]*Repository{r}, o.Sharers...), name) }
+	if err := complete(); err != nil {
+		return PruneODBResult{}, err
+	}
+	result, err := odbprune.Run(ctx, sharers, odbprune.Options{Grace: cmp.Or(o.Grace, 14*24*time.Hour), DryRun: o.DryRun, Complete: complete})
 	return PruneODBResult(result), err
 }

@@ -160,13 +160,17 @@ func (r *Repository) openBackend(ctx context.Context, p *odb.Policy) (external.B
 	}), nil
 }
 
-func (s *shared) openURL(ctx context.Context, url, namespace string) (external.Backend, error) {
-	scheme, path, _ := strings.Cut(url, ":")
-	if (scheme == "dir" || scheme == "pebble") && path != "" {
-		// A path in the config must not depend on where the process runs.
-		path = s.absolute(path)
-		url = scheme + ":" + path
+// anchored makes the path in an ODB's URL independent of where the process runs.
+func (s *shared) anchored(url string) string {
+	if scheme, path, _ := strings.Cut(url, ":"); (scheme == "dir" || scheme == "pebble") && path != "" {
+		return scheme + ":" + s.absolute(path)
 	}
+	return url
+}
+
+func (s *shared) openURL(ctx context.Context, url, namespace string) (external.Backend, error) {
+	url = s.anchored(url)
+	scheme, path, _ := strings.Cut(url, ":")
 	if s.opts.OpenODB != nil {
 		return s.opts.OpenODB(ctx, url, namespace)
 	} else if scheme == "dir" && path != "" {

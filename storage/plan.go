@@ -202,11 +202,8 @@ func (p *planner) reachableShallow(ctx context.Context) ([]object.ID, error) {
 	strays, err := reach.Unreachable(ctx, p.Source, p.req.Shallow, p.req.Wants)
 	if err == nil && len(strays) > 0 {
 		var tips []object.ID
-		for ref, err := range p.repo.Refs(ctx, "refs/") {
-			if err != nil {
-				return nil, err
-			}
-			tips = append(tips, ref.ID)
+		if tips, err = p.repo.tips(ctx); err != nil {
+			return nil, err
 		}
 		strays, err = reach.Unreachable(ctx, p.Source, strays, tips)
 	}

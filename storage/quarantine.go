@@ -26,6 +26,8 @@ type Quarantine struct {
 	repo *Repository
 	view *Repository
 
+	confined *confinement // Nil unless gitkeel.reachableOnly is set.
+
 	mu    sync.Mutex
 	dir   *scratch.Dir // Made for the first pack.
 	packs []*incoming
@@ -47,7 +49,12 @@ func (r *Repository) Quarantine(ctx context.Context) (*Quarantine, error) {
 		return nil, err
 	}
 	view := &Repository{shared: r.shared, local: r.local.Overlay(), quarantined: true}
-	return &Quarantine{repo: r, view: view, links: connect.NewLinks(r.format)}, ctx.Err()
+	q := &Quarantine{repo: r, view: view, links: connect.NewLinks(r.format)}
+	var err error
+	if q.confined, err = q.confine(ctx); err != nil {
+		return nil, err
+	}
+	return q, ctx.Err()
 }
 
 // Repository returns a read-only view that has the quarantined objects too. It
@@ -75,7 +82,9 @@ func (q *Quarantine) release() {
 
 // Close throws away whatever has not been committed.
 func (q *Quarantine) Close() error {
-	q.release()
+	if q.release(); q.confined != nil {
+		q.confined.close()
+	}
 	q.mu.Lock()
 	defer q.mu.Unlock()
 	q.view.local.Close()
@@ -152,9 +161,19 @@ func (q *Quarantine) directory() (_ string, err error) {
 	return q.dir.Path, nil
 }
 
+// peek reads an object that an incoming one names.
+func (q *Quarantine) peek(ctx context.Context, id object.ID) (*object.Reader, error) {
+	if q.confined != nil {
+		if err := q.confined.admits(ctx, id); err != nil {
+			return nil, err
+		}
+	}
+	return q.view.peek(ctx, id)
+}
+
 // base supplies what a thin pack lacks.
 func (q *Quarantine) base(ctx context.Context, id object.ID) (*object.Reader, error) {
-	r, err := q.view.peek(ctx, id)
+	r, err := q.peek(ctx, id)
 	if err == nil && r.Type == object.TypeBlob {
 		q.mu.Lock()
 		defer q.mu.Unlock()
@@ -217,7 +236,7 @@ func (v *visitor) fsck(info object.Info, content, base []byte) error {
 }
 
 func (q *Quarantine) checkModules(ctx context.Context, id object.ID, mayLack bool) error {
-	r, err := q.view.peek(ctx, id)
+	r, err := q.peek(ctx, id)
 	if errors.Is(err, object.ErrNotFound) && mayLack {
 		return nil
 	} else if err != nil {

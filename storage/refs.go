@@ -45,6 +45,21 @@ func (r *Repository) Refs(ctx context.Context, prefix string) iter.Seq2[refs.Ref
 	}
 }
 
+// tips returns the values of HEAD and the refs, apart from broken ones.
+func (r *Repository) tips(ctx context.Context) (ids []object.ID, err error) {
+	if head, err := r.Ref(ctx, "HEAD"); err == nil && !head.ID.IsZero() {
+		ids = append(ids, head.ID)
+	}
+	for ref, err := range r.Refs(ctx, "") {
+		if err == nil {
+			ids = append(ids, ref.ID)
+		} else if ref.Name == "" {
+			return nil, err
+		}
+	}
+	return ids, nil
+}
+
 // PeelRef returns the first object that is not a tag on the way from a ref. It
 // reads objects only if the ref store did not know.
 func (r *Repository) PeelRef(ctx context.Context, ref refs.Ref) (object.ID, error) {

@@ -12,7 +12,11 @@ func (x *exchange) upload(ctx context.Context, work func(*upload.Session) error)
 	if err != nil {
 		return err
 	}
-	session := &upload.Session{Repo: repo, Out: x.out, ReachableOnly: x.ReachableOnly,
+	confined := repo.Bool("gitkeel.reachableOnly", false)
+	if err := repo.Err(); err != nil {
+		return err
+	}
+	session := &upload.Session{Repo: repo, Out: x.out, ReachableOnly: x.ReachableOnly || confined,
 		Cache: x.replies, Checksums: &x.checksums, Links: x.links()}
 	err = work(session)
 	x.record.Objects, x.record.Shared = session.Objects, session.Shared

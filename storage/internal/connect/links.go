@@ -113,6 +113,18 @@ func (l *Links) Roots() []object.ID {
 	return l.roots
 }
 
+// Lacking returns every object that the packs name and lack.
+func (l *Links) Lacking() (ids []object.ID) {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	for id, s := range l.objects {
+		if s&held == 0 {
+			ids = append(ids, id)
+		}
+	}
+	return ids
+}
+
 // Boundary returns the commits and blobs that the packs name and lack. Simple
 // reports that those blobs are all that they lack, and that no link has the
 // wrong type.

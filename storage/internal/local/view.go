@@ -106,6 +106,15 @@ func (v *View) Release() {
 	}
 }
 
+// Dirs returns the object directories, the repository's own first.
+func (v *View) Dirs() []string {
+	paths := make([]string, len(v.dirs))
+	for i, d := range v.dirs {
+		paths[i] = d.path
+	}
+	return paths
+}
+
 // Format returns the format of the objects.
 func (v *View) Format() object.Format { return v.store.Format }
 

@@ -36,20 +36,29 @@ type Result struct {
 	Deleted, Marked []object.Info
 }
 
+// Options adjust a run.
+type Options struct {
+	Grace  time.Duration
+	DryRun bool
+
+	// Complete fails if the ODB has gained a sharer. It runs with writers held off.
+	Complete func() error
+}
+
 type pruner struct {
+	Options
 	Result
 	odb     *odb.ODB
 	surveys []*survey.Survey
 	files   []Marks
 	unused  []object.Info
 	cutoff  time.Time
-	dryRun  bool
 }
 
-// Run marks and deletes, or with dryRun only says what it would.
-func Run(ctx context.Context, sharers []Sharer, grace time.Duration, dryRun bool) (_ Result, err error) {
+// Run marks and deletes, or in a dry run only says what it would.
+func Run(ctx context.Context, sharers []Sharer, opts Options) (_ Result, err error) {
 	defer vfs.Guard().Recover(&err, "pack index")
-	p := &pruner{odb: sharers[0].ODB, cutoff: time.Now().Add(-grace), dryRun: dryRun}
+	p := &pruner{Options: opts, odb: sharers[0].ODB, cutoff: time.Now().Add(-opts.Grace)}
 	for _, sharer := range sharers {
 		s, err := survey.Take(ctx, sharer.Repo)
 		if err != nil {
@@ -92,7 +101,7 @@ func (p *pruner) list(ctx context.Context) error {
 
 // round checks again, updates the marks and deletes, with all writers held off.
 func (p *pruner) round(ctx context.Context) (more bool, err error) {
-	for i := 0; i < len(p.surveys) && !p.dryRun; i++ {
+	for i := 0; i < len(p.surveys) && !p.DryRun; i++ {
 		reopen, err := p.surveys[i].Gate.Drain(ctx)
 		if err != nil {
 			return false, err
@@ -101,6 +110,9 @@ func (p *pruner) round(ctx context.Context) (more bool, err error) {
 		if err := p.surveys[i].KeepNew(ctx, nil); err != nil {
 			return false, err
 		}
+	}
+	if err := p.Complete(); err != nil {
+		return false, err
 	}
 	p.unused = slices.DeleteFunc(p.unused, p.used)
 	since, err := p.mark()
@@ -116,7 +128,7 @@ func (p *pruner) round(ctx context.Context) (more bool, err error) {
 			due = append(due, blob)
 		}
 	}
-	if p.dryRun {
+	if p.DryRun {
 		p.Deleted = due
 		return false, nil
 	}

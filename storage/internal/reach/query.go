@@ -145,10 +145,7 @@ func (s *space) reached(ids []object.ID, from tips) (func(int) bool, error) {
 		case err != nil && !s.tolerable(err, optional):
 			return nil, err
 		default: // What is absent may be an external blob.
-			sel := newSelector(s, &Request{})
-			sel.hintFrom = math.MaxInt
-			err := sel.walk(from, tips{})
-			return sel.send.Has, err
+			return s.everything(from)
 		}
 	}
 	seen, err := s.search(commits, from.commits)
@@ -156,6 +153,34 @@ func (s *space) reached(ids []object.ID, from tips) (func(int) bool, error) {
 		seen.Add(n)
 	}
 	return seen.Has, err
+}
+
+// everything finds all that some tips reach.
+func (s *space) everything(from tips) (func(int) bool, error) {
+	sel := newSelector(s, &Request{})
+	sel.hintFrom = math.MaxInt
+	err := sel.walk(from, tips{})
+	return sel.send.Has, err
+}
+
+// Reached walks once, and returns a test of whether tips reach an object. That
+// is for [Without], while src.View is held, on one goroutine at a time.
+func Reached(ctx context.Context, src Source, tips []object.ID) (func(object.ID) bool, error) {
+	return query(ctx, src, func(s *space) (func(object.ID) bool, error) {
+		s.partial = true
+		from, err := s.peel(tips, required)
+		if err != nil {
+			return nil, err
+		}
+		has, err := s.everything(from)
+		return func(id object.ID) bool { return has(s.number(id)) }, err
+	})
+}
+
+// Without returns those of ids that fail a test which reads mapped files.
+func Without(ids []object.ID, reached func(object.ID) bool) (_ []object.ID, err error) {
+	defer vfs.Guard().Recover(&err, mapped)
+	return slices.DeleteFunc(slices.Clone(ids), reached), nil
 }
 
 // search returns commits that from reaches, among them all such goals.

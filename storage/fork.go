@@ -1,0 +1,173 @@
+package storage
+
+import (
+	"cmp"
+	"context"
+	"crypto/rand"
+	"errors"
+	"fmt"
+	"io/fs"
+	"slices"
+	"strings"
+
+	"github.com/gitkeel/gitkeel/internal/vfs"
+	"github.com/gitkeel/gitkeel/refs"
+	"github.com/gitkeel/gitkeel/storage/internal/hardlink"
+)
+
+// ForkOptions adjust [Repository.Fork].
+type ForkOptions struct {
+	// Options open the fork. If the source was given ODBs, the fork needs the
+	// same ones, now and whenever it is opened.
+	Options
+
+	// Prefixes choose the refs to copy. The default is branches and tags.
+	Prefixes []string
+
+	RefFormat string // As in [InitOptions].
+}
+
+// Fork makes a bare repository at path, which must not exist, with the refs of
+// this one, and opens it. No content is copied if both are on one file system:
+// they share packs as hard links, until gc on one side rewrites them, and they
+// share ODBs. Either can be collected, renamed or deleted by itself.
+//
+// Fork sets gitkeel.reachableOnly in both. Each then serves only what its own
+// refs reach, and takes from a push or fetch only that and what the packs
+// brought. The program itself can still read any blob of a shared ODB by id.
+//
+// Both record the other, so that [Repository.PruneODB] can insist on seeing all
+// that share an ODB. Call [Repository.Unfork] before deleting one.
+func (r *Repository) Fork(ctx context.Context, path string, opts *ForkOptions) (_ *Repository, err error) {
+	defer failed("fork "+r.Dir(), &err)
+	o := cmp.Or(opts, &ForkOptions{})
+	ctx, done, err := r.writing(r.withFS(ctx))
+	if err != nil {
+		return nil, err
+	}
+	defer done()
+	if err := r.forkable(ctx, path, o); err != nil {
+		return nil, err
+	}
+	fork, err := Init(ctx, path, &InitOptions{Options: o.Options, Bare: true, Format: r.format, RefFormat: o.RefFormat})
+	if err != nil {
+		return nil, err
+	}
+	if err := r.fill(ctx, fork, o.Prefixes); err != nil {
+		return nil, errors.Join(err, fork.Unfork(context.WithoutCancel(ctx), r), fork.Close(), vfs.RemoveAll(r.fs, path))
+	}
+	return fork, nil
+}
+
+func (r *Repository) forkable(ctx context.Context, path string, o *ForkOptions) error {
+	c, err := r.Config(ctx)
+	switch {
+	case err != nil:
+		return err
+	case r.opts.Packs != nil || o.Packs != nil:
+		return fmt.Errorf("packs that are not in a directory cannot be linked: %w", errors.ErrUnsupported)
+	case c.partial():
+		return fmt.Errorf("a partial clone lacks objects: %w", errors.ErrUnsupported)
+	}
+	for _, mine := range r.opts.ODBs {
+		if !slices.ContainsFunc(o.ODBs, func(theirs ODB) bool { return theirs.Name == mine.Name }) {
+			return fmt.Errorf("the fork needs the ODB %s too", mine.Name)
+		}
+	}
+	if _, err := r.fs.Lstat(path); !vfs.Absent(err) {
+		return cmp.Or(err, fmt.Errorf("%s: %w", path, fs.ErrExist))
+	}
+	return nil
+}
+
+// fill gives a new fork its config, its objects and, last, its refs.
+func (r *Repository) fill(ctx context.Context, fork *Repository, prefixes []string) error {
+	if err := r.shareODBs(ctx, fork); err != nil {
+		return err
+	}
+	// The refs are read first, so the objects that are listed later include theirs.
+	tx, err := r.refsToFork(ctx, prefixes)
+	if err != nil {
+		return err
+	}
+	shallow, err := r.Shallow(ctx)
+	if err != nil {
+		return err
+	}
+	v, err := r.local.Rescan(ctx)
+	if err != nil {
+		return err
+	}
+	defer v.Release()
+	if err := hardlink.Objects(ctx, r.fs, v.Dirs(), fork.local.Dir); err != nil {
+		return err
+	} else if err := hardlink.Notes(ctx, r.fs, r.gate().Dir, fork.gate().Dir); err != nil {
+		return err
+	} else if err := fork.editShallow(ctx, shallow, nil); err != nil {
+		return err
+	}
+	return fork.refs.Apply(ctx, tx)
+}
+
+func (r *Repository) refsToFork(ctx context.Context, prefixes []string) (tx refs.Transaction, err error) {
+	if len(prefixes) == 0 {
+		prefixes = []string{"refs/heads/", "refs/tags/"}
+	}
+	head, err := r.refs.Get(ctx, "HEAD")
+	if err != nil {
+		return tx, err
+	}
+	tx = refs.Transaction{Message: "fork", Updates: []refs.Update{{Name: "HEAD", New: head.ID, Target: head.Target, Force: true}}}
+	taken := map[string]bool{}
+	for _, prefix := range prefixes {
+		for ref, err := range r.refs.List(ctx, prefix) {
+			if err != nil {
+				return tx, err
+			} else if !taken[ref.Name] {
+				taken[ref.Name] = true
+				tx.Updates = append(tx.Updates, refs.Update{Name: ref.Name, New: ref.ID, Target: ref.Target, Peeled: ref.Peeled})
+			}
+		}
+	}
+	return tx, nil
+}
+
+// shareODBs confines both sides, makes them relatives, and only then tells the
+// fork where the ODBs are.
+func (r *Repository) shareODBs(ctx context.Context, fork *Repository) error {
+	c, err := r.Config(ctx)
+	if err != nil {
+		return err
+	}
+	names := c.Subsections("odb")
+	for _, o := range r.opts.ODBs {
+		if !slices.Contains(names, o.Name) {
+			names = append(names, o.Name)
+		}
+	}
+	for _, side := range []*Repository{r, fork} {
+		if err := side.EditConfig(ctx, func(e *ConfigEdit) error {
+			if _, ok := e.Get(forkIDKey); !ok {
+				e.Set(forkIDKey, strings.ToLower(rand.Text()))
+			}
+			e.Set(reachableOnlyKey, "true")
+			return nil
+		}); err != nil {
+			return err
+		}
+	}
+	if err := relate(ctx, fork, r, names); err != nil {
+		return err
+	}
+	return fork.EditConfig(ctx, func(e *ConfigEdit) error {
+		for key, value := range c.Entries() {
+			if strings.HasSuffix(key, ".url") {
+				value = r.anchored(value)
+			}
+			if strings.HasPrefix(key, "odb.") {
+				e.Add(key, value)
+			}
+		}
+		return nil
+	})
+}
