@@ -11,9 +11,10 @@ import (
 	"github.com/gitkeel/gitkeel/storage"
 )
 
-// ErrNotFastForward means that a ref was not moved because that takes force:
-// its new value does not descend from the old one, or it is a tag.
-var ErrNotFastForward = errors.New("not a fast-forward")
+var (
+	errTagExists  = fmt.Errorf("%w: the tag already exists", ErrNotFastForward)
+	errNoAncestry = fmt.Errorf("%w: the old or the new value is not a commit that this repository has", ErrNotFastForward)
+)
 
 // RefResult tells what a fetch or a push did to one ref.
 type RefResult struct {
@@ -63,16 +64,15 @@ func judgeMove(ctx context.Context, repo *storage.Repository, r *RefResult, forc
 	if r.Old.IsZero() || r.New.IsZero() || r.Old == r.New {
 		return nil
 	}
-	refusal := fmt.Errorf("%w: the tag exists already", ErrNotFastForward)
+	refusal := errTagExists
 	if !strings.HasPrefix(r.Name, "refs/tags/") {
 		from, _, errFrom := localCommit(ctx, repo, r.Old)
 		to, _, errTo := localCommit(ctx, repo, r.New)
 		if err := cmp.Or(errFrom, errTo); err != nil {
 			return err
 		}
-		if refusal = ErrNotFastForward; from.IsZero() {
-			refusal = fmt.Errorf("%w: its value %v is not a commit that this repository has", ErrNotFastForward, r.Old)
-		} else if !to.IsZero() {
+		if refusal = errNoAncestry; !from.IsZero() && !to.IsZero() {
+			refusal = ErrNotFastForward
 			// A walk that runs off the edge of a shallow fetch proves nothing.
 			descends, err := repo.IsAncestor(ctx, from, to)
 			if descends || err != nil && !errors.Is(err, object.ErrNotFound) {

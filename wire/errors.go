@@ -13,3 +13,21 @@ var (
 	// it is status 403.
 	ErrForbidden = protocol.ErrForbidden
 )
+
+// ErrNotFastForward means that a ref was not moved because that takes force:
+// its new value does not descend from the old one, or it is a tag.
+var ErrNotFastForward = protocol.ErrNotFastForward
+
+// RejectedError is the [RefResult.Err] of a ref that the remote of a push
+// refused to move.
+type RejectedError struct {
+	Reason string // In the remote's words, such as "pre-receive hook declined".
+}
+
+// Error gives the reason.
+func (e *RejectedError) Error() string { return "remote rejected: " + e.Reason }
+
+// Is matches [ErrNotFastForward] if that is the reason.
+func (e *RejectedError) Is(target error) bool {
+	return target == ErrNotFastForward && e.Reason == target.Error()
+}

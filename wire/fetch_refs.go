@@ -42,6 +42,9 @@ func (f *fetcher) store(ctx context.Context, matches []refspec.Match, listed []r
 		if err := judgeMove(ctx, f.quarantine.Repository(), &r, m.Force); err != nil {
 			return nil, err
 		}
+		if errors.Is(r.Err, errNoAncestry) {
+			r.Err = nil // As in git, a fetch protects only commits and tags.
+		}
 		results = append(results, r)
 	}
 	opts := &storage.CommitOptions{Message: "fetch: " + f.dialer.String(), Shallow: f.cut, Unshallow: f.unshallow}

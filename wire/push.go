@@ -116,7 +116,7 @@ func (p *pusher) plan(ctx context.Context, specs refspec.List) ([]RefResult, err
 		switch expected, leased := p.lease(r.Name); {
 		case r.Old == r.New:
 		case leased && expected != r.Old:
-			r.Err = fmt.Errorf("%w: the lease is for %s, and the remote has %s", refs.ErrConflict, p.Format.Hex(expected), p.Format.Hex(r.Old))
+			r.Err = fmt.Errorf("stale info: the lease is for %s, and the remote has %s: %w", p.Format.Hex(expected), p.Format.Hex(r.Old), refs.ErrConflict)
 		case r.New.IsZero() && !p.Can("delete-refs"):
 			r.Err = fmt.Errorf("the remote does not delete refs: %w", errors.ErrUnsupported)
 		default:
@@ -172,7 +172,8 @@ func (p *pusher) deliver(ctx context.Context, results []RefResult) error {
 		return err
 	}
 	lacking := slices.DeleteFunc(slices.Clone(pending), func(r *RefResult) bool {
-		return r.Err == nil || !strings.Contains(r.Err.Error(), protocol.MissingObjects)
+		rejected, ok := errors.AsType[*RejectedError](r.Err)
+		return !ok || !strings.HasPrefix(rejected.Reason, protocol.MissingObjects)
 	})
 	if len(lacking) == 0 {
 		return nil
@@ -219,7 +220,7 @@ func (p *pusher) send(ctx context.Context, pending []*RefResult, pack *storage.P
 	reasons, err := p.Push(ctx, req)
 	for i, reason := range reasons {
 		if pending[i].Err = nil; reason != "" {
-			pending[i].Err = p.dialer.CleanError(&protocol.RemoteError{Message: reason})
+			pending[i].Err = &RejectedError{Reason: p.dialer.CleanLine(reason)}
 		}
 	}
 	return omitted, err

@@ -62,8 +62,8 @@ type Server struct {
 	// refs reach all of it. See [storage.Repository.OpenBundle].
 	Bundles bool
 
-	Limits Limits
-	Links  Links
+	Limits Limits // What clients may cost.
+	Links  Links  // How external blobs are offered as downloads.
 
 	// Logger gets the requests that failed. The default is silence.
 	Logger *slog.Logger
@@ -94,7 +94,8 @@ func (s singleRepo) Open(context.Context, *Request) (*storage.Repository, func()
 	return s.repo, func() {}, nil
 }
 
-// Request is one HTTP request, or one connection of another transport.
+// Request is one HTTP request, or one connection of another transport. The
+// server fills it in, except that the caller of [Server.ServeStream] does.
 type Request struct {
 	// Repo is the repository's name, such as "team/app.git". The server trims
 	// the slashes around it, and refuses backslashes, control characters and

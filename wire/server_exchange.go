@@ -58,7 +58,7 @@ func refusalFor(err error) *refusal {
 	case errors.Is(err, ErrForbidden):
 		return &refusal{err, http.StatusForbidden, err.Error()}
 	case errors.Is(err, storage.ErrNotRepository):
-		return &refusal{err, http.StatusNotFound, "repository not found"}
+		return &refusal{err, http.StatusNotFound, protocol.NoRepository}
 	}
 	return &refusal{err, http.StatusInternalServerError, "internal error; see the server's log"}
 }

@@ -29,16 +29,16 @@ type IncomingPush struct {
 	Options []string // From "git push -o".
 	Atomic  bool     // One refusal refuses all.
 
-	// Output goes to the pusher's terminal.
-	Output io.Writer
+	// Messages go to the pusher's terminal.
+	Messages io.Writer
 }
 
 // RefCommand is the request to move one ref.
 type RefCommand struct {
-	Ref string
-	Old object.ID // Zero creates the ref.
-	New object.ID // Zero deletes it.
-	Err error     // Why it is refused; the pusher sees the text.
+	Name string
+	Old  object.ID // Zero creates the ref.
+	New  object.ID // Zero deletes it.
+	Err  error     // Why it is refused; the pusher sees the text.
 }
 
 func (x *exchange) advertiseReceive(ctx context.Context) error {
@@ -138,9 +138,9 @@ func (x *exchange) beforePush(ctx context.Context, session *receive.Session) {
 
 func (x *exchange) incoming(session *receive.Session, repo *storage.Repository) *IncomingPush {
 	push := &IncomingPush{Request: x.req, Repo: repo, Options: session.Options,
-		Atomic: session.Capabilities.Has("atomic"), Output: messageWriter{x.out}}
+		Atomic: session.Capabilities.Has("atomic"), Messages: messageWriter{x.out}}
 	for i, u := range session.Updates {
-		push.Commands = append(push.Commands, &RefCommand{Ref: u.Ref, Old: u.Old, New: u.New, Err: session.Refusal(i)})
+		push.Commands = append(push.Commands, &RefCommand{Name: u.Ref, Old: u.Old, New: u.New, Err: session.Refusal(i)})
 	}
 	return push
 }

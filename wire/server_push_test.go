@@ -165,8 +165,8 @@ func TestServerHooks(t *testing.T) {
 				}
 				_, err = repo.Stat(ctx, c.New)
 				release()
-				fmt.Fprintf(push.Output, "saw %q, quarantined %v\n", commit.Message, errors.Is(err, object.ErrNotFound))
-				if c.Ref == "refs/heads/main" {
+				fmt.Fprintf(push.Messages, "saw %q, quarantined %v\n", commit.Message, errors.Is(err, object.ErrNotFound))
+				if c.Name == "refs/heads/main" {
 					c.Err = errors.New("main is protected")
 				}
 			}
@@ -174,8 +174,8 @@ func TestServerHooks(t *testing.T) {
 		},
 		AfterPush: func(ctx context.Context, push *wire.IncomingPush) {
 			for _, c := range push.Commands {
-				ref, _ := push.Repo.Ref(ctx, c.Ref)
-				fmt.Fprintf(push.Output, "after %s: moved %v, %v\n", c.Ref, ref.ID == c.New, c.Err)
+				ref, _ := push.Repo.Ref(ctx, c.Name)
+				fmt.Fprintf(push.Messages, "after %s: moved %v, %v\n", c.Name, ref.ID == c.New, c.Err)
 			}
 		},
 	}, nil)

@@ -2,6 +2,7 @@ package main
 
 import (
 	"cmp"
+	"errors"
 	"fmt"
 	"os"
 	"regexp"
@@ -40,7 +41,9 @@ func (p report) print(results []wire.RefResult, err error) error {
 func (p report) line(r wire.RefResult) string {
 	old, next := r.Old.String()[:7], r.New.String()[:7]
 	mark, summary, note := ' ', old+".."+next, ""
-	switch {
+	switch rejected, remote := errors.AsType[*wire.RejectedError](r.Err); {
+	case remote:
+		mark, summary, note = '!', "[remote rejected]", " ("+rejected.Reason+")"
 	case r.Err != nil:
 		mark, summary, note = '!', "[rejected]", " ("+r.Err.Error()+")"
 	case r.Name == "":

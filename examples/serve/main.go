@@ -46,7 +46,7 @@ func newServer(repos *wire.Dir, token string) *wire.Server {
 
 func protectMain(ctx context.Context, push *wire.IncomingPush) error {
 	for _, c := range push.Commands {
-		if c.Err != nil || c.Ref != "refs/heads/main" || c.Old.IsZero() {
+		if c.Err != nil || c.Name != "refs/heads/main" || c.Old.IsZero() {
 			continue
 		}
 		if c.New.IsZero() {
@@ -54,7 +54,7 @@ func protectMain(ctx context.Context, push *wire.IncomingPush) error {
 		} else if forward, err := push.Repo.IsAncestor(ctx, c.Old, c.New); err != nil {
 			return err
 		} else if !forward {
-			fmt.Fprintln(push.Output, "Push to another branch instead.")
+			fmt.Fprintln(push.Messages, "Push to another branch instead.")
 			c.Err = errors.New("main is protected")
 		}
 	}

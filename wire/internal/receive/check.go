@@ -151,7 +151,7 @@ func (s *Session) checkBranch(ctx context.Context, i int) error {
 	if err != nil {
 		s.Refuse(i, err)
 	} else if !forward {
-		s.Refuse(i, errors.New("non-fast-forward"))
+		s.Refuse(i, protocol.ErrNotFastForward)
 	}
 	return nil
 }

@@ -124,13 +124,15 @@ func (d *Dialer) Clean(text string) string {
 	}, text)
 }
 
-// CleanError returns err with a text that has been through [Dialer.Clean], and
-// cannot overwrite itself. Nil stays nil.
+// CleanLine is [Dialer.Clean] for text that must not overwrite itself either.
+func (d *Dialer) CleanLine(text string) string { return strings.ReplaceAll(d.Clean(text), "\r", "") }
+
+// CleanError returns err with a text that has been through [Dialer.CleanLine]. Nil stays nil.
 func (d *Dialer) CleanError(err error) error {
 	if err == nil {
 		return nil
 	}
-	return &cleanError{strings.ReplaceAll(d.Clean(err.Error()), "\r", ""), err}
+	return &cleanError{d.CleanLine(err.Error()), err}
 }
 
 type cleanError struct {
