@@ -7,6 +7,7 @@ import (
 	"fmt"
 	"io"
 	"net/http"
+	"strings"
 	"sync"
 	"time"
 
@@ -155,6 +156,9 @@ func (c *client) serveLocal(ctx context.Context, path, service, parameters strin
 		}
 	}
 	repo, err := open(ctx, path)
+	if errors.Is(err, storage.ErrNotRepository) && !strings.HasSuffix(path, ".git") {
+		repo, err = open(ctx, path+".git")
+	}
 	if err != nil {
 		return err
 	}
@@ -162,7 +166,7 @@ func (c *client) serveLocal(ctx context.Context, path, service, parameters strin
 	server := &Server{
 		Repos:     Single(repo),
 		Authorize: func(context.Context, *Request) error { return nil },
-		Limits:    Limits{Idle: -1, RequestBytes: -1, PushBytes: -1, Wants: -1, Haves: -1, Commands: -1, CacheBytes: -1},
+		Limits:    Limits{Idle: -1, RequestBytes: -1, PushBytes: -1, Wants: -1, Haves: -1, Prefixes: -1, Commands: -1, CacheBytes: -1},
 	}
 	return server.ServeStream(ctx, &Request{Repo: "local", Push: service == protocol.ReceivePack, Protocol: parameters}, in, out)
 }

@@ -15,8 +15,12 @@ import (
 // a partial clone lacks from its promisor remotes, in the order of its config.
 // The Credentials and HTTPHeader of opts go to the first of them only.
 func Promisor(opts *ConnectOptions) func(ctx context.Context, repo *storage.Repository, ids []object.ID) error {
-	first := *cmp.Or(opts, &ConnectOptions{})
-	others := first
+	return promisor(*cmp.Or(opts, &ConnectOptions{}), "")
+}
+
+// promisor sends credentials only to the remote at home, or if that is empty to the first.
+func promisor(trusting ConnectOptions, home string) func(context.Context, *storage.Repository, []object.ID) error {
+	others := trusting
 	others.Credentials, others.HTTPHeader = Credentials{}, nil
 	return func(ctx context.Context, repo *storage.Repository, ids []object.ID) error {
 		cfg, err := repo.Config(ctx)
@@ -24,7 +28,6 @@ func Promisor(opts *ConnectOptions) func(ctx context.Context, repo *storage.Repo
 			return err
 		}
 		var failures []error
-		how := &first
 		for _, name := range cfg.Subsections("remote") {
 			from, err := loadRemote(ctx, repo, name)
 			if err != nil {
@@ -33,11 +36,14 @@ func Promisor(opts *ConnectOptions) func(ctx context.Context, repo *storage.Repo
 			if !from.promisor {
 				continue
 			}
+			how := &others
+			if from.url == home || home == "" && len(failures) == 0 {
+				how = &trusting
+			}
 			failures = append(failures, fetchPromised(ctx, repo, from, ids, how))
 			if ids, err = stillAbsent(ctx, repo, ids); err != nil || len(ids) == 0 {
 				return err
 			}
-			how = &others
 		}
 		return errors.Join(failures...)
 	}

@@ -88,6 +88,12 @@ func TestClientPushResults(t *testing.T) {
 			t.Errorf("a lease for %v gave %v", lease, err)
 		}
 	}
+	h.bare.Git("config", "receive.denyNonFastForwards", "true")
+	_, err = push(wire.PushOptions{Force: true}, "v1^{}:side")
+	if rejected, ok := errors.AsType[*wire.RejectedError](err); !ok || rejected.Reason != "non-fast-forward" || !errors.Is(err, wire.ErrNotFastForward) {
+		t.Errorf("a force that the remote denies gave %v", err)
+	}
+	h.bare.Git("config", "receive.denyNonFastForwards", "false")
 	results, err = push(wire.PushOptions{Leases: map[string]object.ID{"side": idOfRev(h.bare, "side")}}, "v1^{}:side")
 	if err != nil || !results[0].Forced || idOfRev(h.bare, "side") != idOfRev(work, "v1^{}") {
 		t.Errorf("a good lease gave %v, %v", results, err)

@@ -21,7 +21,7 @@ type CloneOptions struct {
 	ConnectOptions
 
 	// Storage opens the new repository. Its Promisor defaults to [Promisor] with
-	// the ConnectOptions above.
+	// the ConnectOptions above, whose credentials then go to this address only.
 	Storage   storage.Options
 	RefFormat string // As in [storage.InitOptions].
 

@@ -64,7 +64,7 @@ func (c *cloner) storageOptions() *storage.Options {
 		how := c.opts.ConnectOptions
 		how.Credentials = Credentials(c.dialer.Credentials())
 		how.Progress, how.Messages = nil, nil
-		opts.Promisor = Promisor(&how)
+		opts.Promisor = promisor(how, c.dialer.String())
 	}
 	return &opts
 }

@@ -5,6 +5,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"maps"
 	"slices"
 	"strings"
 
@@ -106,30 +107,28 @@ func (f *fetcher) findWhole(ctx context.Context, matches []refspec.Match) (map[o
 			present = append(present, m.Src.ID)
 		}
 	}
-	known := len(f.complete)
-	err := f.keepComplete(ctx, present)
-	for _, id := range f.complete[known:] {
-		whole[id] = true
-	}
-	return whole, err
+	return whole, f.markWhole(ctx, present, whole)
 }
 
-// keepComplete adds to f.complete those of the tips that lack nothing. It
-// halves the list on a failure, so a few bad ones among many cost few checks.
-func (f *fetcher) keepComplete(ctx context.Context, tips []object.ID) error {
+// markWhole adds to whole and to f.complete those of the tips that lack nothing.
+// It halves the list on a failure, so a few bad ones among many cost few checks.
+func (f *fetcher) markWhole(ctx context.Context, tips []object.ID, whole map[object.ID]bool) error {
 	if len(tips) == 0 {
 		return nil
 	}
 	switch err := f.check(ctx, tips); {
 	case err == nil:
 		f.complete = append(f.complete, tips...)
+		for _, id := range tips {
+			whole[id] = true
+		}
 	case !isMissing(err):
 		return err
 	case len(tips) > 1:
-		if err := f.keepComplete(ctx, tips[:len(tips)/2]); err != nil {
+		if err := f.markWhole(ctx, tips[:len(tips)/2], whole); err != nil {
 			return err
 		}
-		return f.keepComplete(ctx, tips[len(tips)/2:])
+		return f.markWhole(ctx, tips[len(tips)/2:], whole)
 	}
 	return nil
 }
@@ -144,11 +143,9 @@ func isMissing(err error) bool {
 }
 
 func (f *fetcher) negotiator(ctx context.Context, whole map[object.ID]bool, listed []refs.Ref) (remote.Negotiator, error) {
-	var local, shared []object.ID
-	for id := range whole {
-		local = append(local, id)
-	}
-	slices.SortFunc(local, object.ID.Compare)
+	local := slices.SortedFunc(maps.Keys(whole), object.ID.Compare)
+	edge := slices.SortedFunc(slices.Values(f.shallow), object.ID.Compare)
+	var shared []object.ID
 	for _, ref := range listed {
 		if whole[ref.ID] {
 			shared = append(shared, ref.ID)
@@ -156,7 +153,7 @@ func (f *fetcher) negotiator(ctx context.Context, whole map[object.ID]bool, list
 	}
 	return negotiate.New(func(id object.ID) (object.ID, object.CommitLinks, error) {
 		id, links, err := localCommit(ctx, f.repo, id)
-		if slices.Contains(f.shallow, id) {
+		if _, cut := slices.BinarySearchFunc(edge, id, object.ID.Compare); cut {
 			links.Parents = nil
 		}
 		return id, links, err
@@ -202,13 +199,9 @@ func (f *fetcher) fetchTags(ctx context.Context, matches []refspec.Match, listed
 	if err != nil {
 		return nil, err
 	}
-	known := len(f.complete)
-	if err := f.keepComplete(ctx, ids); err != nil {
-		return nil, err
-	}
 	whole := make(map[object.ID]bool, len(ids))
-	for _, id := range f.complete[known:] {
-		whole[id] = true
+	if err := f.markWhole(ctx, ids, whole); err != nil {
+		return nil, err
 	}
 	return slices.DeleteFunc(tags, func(m refspec.Match) bool { return !whole[m.Src.ID] }), nil
 }

@@ -40,7 +40,9 @@ func TestCloneFetchPush(t *testing.T) {
 	if got.status != 1 || got.stderr != want {
 		t.Errorf("push exited with %d and said\n%swant\n%s", got.status, got.stderr, want)
 	}
-	keelFails(t, work.Dir, "", "lease", "push", "--force-with-lease=side:", remote.Dir, "side~1:side")
+	remote.Git("config", "receive.denyDeletes", "true")
+	keelFails(t, work.Dir, "", " ! [remote rejected] topic (deletion prohibited)\n", "push", remote.Dir, ":topic")
+	keelFails(t, work.Dir, "", "stale info", "push", "--force-with-lease=side:", remote.Dir, "side~1:side")
 	keel(t, work.Dir, "", "push", "--force-with-lease=side:side", remote.Dir, "side~1:side")
 
 	keel(t, clone.Dir, "", "fetch", "--unshallow")
@@ -49,6 +51,19 @@ func TestCloneFetchPush(t *testing.T) {
 	}
 	keelFails(t, clone.Dir, "", "positive", "fetch", "--depth", "0")
 	keelFails(t, home.Dir, "", "not an empty directory", "clone", remote.Dir, "c.git")
+}
+
+func TestAddressesMayLeaveThingsOut(t *testing.T) {
+	t.Parallel()
+	home := gittest.At(t, t.TempDir())
+	home.Git("clone", "-q", "--bare", gittest.History(t).Dir, "r.git")
+	likeGit(t, home, "", "ls-remote", "r")
+
+	cmd := keelCommand(t, t.TempDir(), "upload-pack", "--advertise-refs", "~/r")
+	cmd.Env = append(cmd.Env, "HOME="+home.Dir, "USERPROFILE="+home.Dir)
+	if got := outcomeOf(t, cmd, ""); !strings.Contains(got.stdout, " refs/heads/side\n") {
+		t.Errorf("upload-pack ~/r gave %+v", got)
+	}
 }
 
 func TestBundleCreate(t *testing.T) {

@@ -49,7 +49,7 @@ func (p report) line(r wire.RefResult) string {
 	case r.Name == "":
 		return fmt.Sprintf(" * %-17s %s", next, shortRef(r.Source))
 	case r.New.IsZero():
-		return fmt.Sprintf(" - %-17s %s", "[deleted]", shortRef(r.Name))
+		mark, summary = '-', "[deleted]"
 	case r.Old.IsZero() && strings.HasPrefix(r.Name, "refs/tags/"):
 		mark, summary = '*', "[new tag]"
 	case r.Old.IsZero() && (strings.HasPrefix(r.Name, "refs/heads/") || !p.push && strings.HasPrefix(r.Source, "refs/heads/")):
@@ -59,7 +59,11 @@ func (p report) line(r wire.RefResult) string {
 	case r.Forced:
 		mark, summary, note = '+', old+"..."+next, " (forced update)"
 	}
-	return fmt.Sprintf(" %c %-17s %s -> %s%s", mark, summary, cmp.Or(shortRef(r.Source), next), shortRef(r.Name), note)
+	names := shortRef(r.Name)
+	if !r.New.IsZero() {
+		names = cmp.Or(shortRef(r.Source), next) + " -> " + names
+	}
+	return fmt.Sprintf(" %c %-17s %s%s", mark, summary, names, note)
 }
 
 func shortRef(name string) string {

@@ -4,9 +4,12 @@ import (
 	"context"
 	"errors"
 	"os"
+	"path/filepath"
+	"strings"
 
 	"github.com/spf13/cobra"
 
+	"github.com/gitkeel/gitkeel/internal/config"
 	"github.com/gitkeel/gitkeel/storage"
 	"github.com/gitkeel/gitkeel/wire"
 )
@@ -30,12 +33,7 @@ func (a *app) serviceCommand(name, short string, req wire.Request) *cobra.Comman
 				return errors.New("GIT_NAMESPACE is not supported") // Ignoring it would show every namespace.
 			}
 			ctx := cmd.Context()
-			repo, err := storage.Open(ctx, args[0], a.options())
-			if errors.Is(err, storage.ErrNotRepository) {
-				if suffixed, other := storage.Open(ctx, args[0]+".git", a.options()); other == nil {
-					repo, err = suffixed, nil
-				}
-			}
+			repo, err := a.openServed(ctx, args[0])
 			if err != nil {
 				return err
 			}
@@ -53,4 +51,22 @@ func (a *app) serviceCommand(name, short string, req wire.Request) *cobra.Comman
 	f.BoolVar(&req.AdvertiseOnly, "advertise-refs", false, "send only the advertisement")
 	f.BoolVar(&req.AdvertiseOnly, "http-backend-info-refs", false, "the same as --advertise-refs")
 	return cmd
+}
+
+// openServed finds a repository as git's services do: "~" and "~USER" are home
+// directories, which a client's quoting hides from the shell, and ".git" may be
+// left off. A client cannot make it fetch from a promisor remote.
+func (a *app) openServed(ctx context.Context, path string) (*storage.Repository, error) {
+	home, _ := os.UserHomeDir()
+	path, err := config.ExpandHome(path, home)
+	if err != nil {
+		return nil, err
+	}
+	opts := a.options()
+	opts.Promisor = nil
+	repo, err := storage.Open(ctx, path, opts)
+	if errors.Is(err, storage.ErrNotRepository) && !strings.HasSuffix(path, ".git") {
+		return storage.Open(ctx, filepath.Clean(path)+".git", opts)
+	}
+	return repo, err
 }

@@ -11,6 +11,8 @@ import (
 	"github.com/gitkeel/gitkeel/internal/pktline"
 	"github.com/gitkeel/gitkeel/object"
 	"github.com/gitkeel/gitkeel/refs"
+	"github.com/gitkeel/gitkeel/storage"
+	"github.com/gitkeel/gitkeel/wire/internal/protocol"
 )
 
 // readAdvertisement reads what the remote says first:
@@ -44,7 +46,7 @@ func (s *Session) readAdvertisement() error {
 	case errors.Is(err, pktline.ErrMalformed):
 		return fmt.Errorf("the remote does not speak git's protocol: %w", err)
 	case err != nil || kind != pktline.Data:
-		return err
+		return classify(err)
 	case line == "version 2":
 		s.v2 = true
 		if _, err := next.each(func(c string) error { s.caps = append(s.caps, c); return nil }); err != nil {
@@ -71,6 +73,32 @@ func (s *Session) readAdvertisement() error {
 	}
 	return s.readSymrefs()
 }
+
+// classify makes a refusal in an ERR packet match the error that HTTP has a status for.
+func classify(err error) error {
+	said, ok := errors.AsType[*protocol.RemoteError](err)
+	if !ok {
+		return err
+	}
+	for _, kind := range []refusal{
+		{err, protocol.ErrUnauthorized.Error(), protocol.ErrUnauthorized},
+		{err, protocol.ErrForbidden.Error(), protocol.ErrForbidden},
+		{err, protocol.NoRepository, storage.ErrNotRepository},
+	} {
+		if strings.Contains(said.Message, kind.words) {
+			return &kind
+		}
+	}
+	return err
+}
+
+type refusal struct {
+	error
+	words string
+	kind  error
+}
+
+func (r *refusal) Unwrap() []error { return []error{r.error, r.kind} }
 
 func (s *Session) readFormat() (err error) {
 	if name, ok := s.caps.Get("object-format"); ok {

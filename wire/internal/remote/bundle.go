@@ -2,16 +2,17 @@ package remote
 
 import (
 	"bufio"
+	"context"
 	"io"
-	"os"
 	"strings"
 
+	"github.com/gitkeel/gitkeel/internal/vfs"
 	"github.com/gitkeel/gitkeel/pack/bundle"
 	"github.com/gitkeel/gitkeel/refs"
 )
 
-func (s *Session) openBundle() error {
-	if err := s.readBundle(func(io.Reader) error { return nil }); err != nil {
+func (s *Session) openBundle(ctx context.Context) error {
+	if err := s.readBundle(ctx, func(io.Reader) error { return nil }); err != nil {
 		return err
 	}
 	s.Format = s.bundle.Format
@@ -27,8 +28,8 @@ func (s *Session) openBundle() error {
 	return nil
 }
 
-func (s *Session) readBundle(usePack func(io.Reader) error) error {
-	f, err := os.Open(s.dialer.Path)
+func (s *Session) readBundle(ctx context.Context, usePack func(io.Reader) error) error {
+	f, err := vfs.Open(vfs.From(ctx), s.dialer.Path)
 	if err != nil {
 		return err
 	}
@@ -41,8 +42,8 @@ func (s *Session) readBundle(usePack func(io.Reader) error) error {
 }
 
 // fetchBundle hands over the whole pack, whatever was wanted.
-func (s *Session) fetchBundle(receive Receiver) error {
-	return s.readBundle(func(pack io.Reader) error {
+func (s *Session) fetchBundle(ctx context.Context, receive Receiver) error {
+	return s.readBundle(ctx, func(pack io.Reader) error {
 		return receive(&FetchResponse{Prerequisites: s.bundle.Prerequisites}, pack)
 	})
 }

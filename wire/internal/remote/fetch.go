@@ -4,6 +4,7 @@ import (
 	"context"
 	"fmt"
 	"io"
+	"slices"
 	"strconv"
 	"strings"
 	"time"
@@ -67,7 +68,7 @@ func (s *Session) Fetch(ctx context.Context, req *FetchRequest, receive Receiver
 		if req.Deepens() {
 			return unsupported("shallow fetches, being a bundle")
 		}
-		return s.fetchBundle(receive)
+		return s.fetchBundle(ctx, receive)
 	}
 	if err := s.connect(ctx); err != nil {
 		return err
@@ -113,8 +114,20 @@ func (s *Session) checkRequest(req *FetchRequest) error {
 		return unsupported("cutting history at a date")
 	case len(req.Not) > 0 && !s.Can("deepen-not"):
 		return unsupported("cutting history at a ref")
+	case !s.Can("allow-tip-sha1-in-want") && !s.Can("allow-reachable-sha1-in-want") && !s.advertises(req.Wants):
+		// Its refusal would read as if the object did not exist.
+		return unsupported("fetching objects by id")
 	}
 	return checkText("filter", req.Filter)
+}
+
+// advertises reports whether every want without a name is the value of a ref.
+func (s *Session) advertises(wants []refs.Ref) bool {
+	tips := make(map[object.ID]bool, len(s.refs))
+	for _, ref := range s.refs {
+		tips[ref.ID] = true
+	}
+	return !slices.ContainsFunc(wants, func(want refs.Ref) bool { return want.Name == "" && !tips[want.ID] })
 }
 
 // writeBounds writes the lines that limit the pack, which all versions share.

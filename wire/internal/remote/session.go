@@ -9,10 +9,10 @@ import (
 	"errors"
 	"fmt"
 	"io"
-	"os"
 	"strings"
 
 	"github.com/gitkeel/gitkeel/internal/pktline"
+	"github.com/gitkeel/gitkeel/internal/vfs"
 	"github.com/gitkeel/gitkeel/object"
 	"github.com/gitkeel/gitkeel/pack/bundle"
 	"github.com/gitkeel/gitkeel/refs"
@@ -58,8 +58,8 @@ func Open(ctx context.Context, d *transport.Dialer, service string, opts Options
 	}
 	s := &Session{dialer: d, service: service, opts: opts}
 	if d.Scheme == "file" && service == protocol.UploadPack {
-		if info, err := os.Stat(d.Path); err == nil && info.Mode().IsRegular() {
-			return s, s.openBundle()
+		if info, err := vfs.From(ctx).Stat(d.Path); err == nil && info.Mode().IsRegular() {
+			return s, s.openBundle(ctx)
 		}
 	}
 	if err := s.connect(ctx); err != nil {

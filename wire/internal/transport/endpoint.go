@@ -104,11 +104,25 @@ func parseSCP(address string) *Endpoint {
 	if !ok || strings.Contains(host, "/") || filepath.VolumeName(address) != "" {
 		return nil
 	}
-	e := &Endpoint{Scheme: "ssh", Host: host, Path: path, text: address}
+	e := &Endpoint{Scheme: "ssh", Path: path, text: address}
+	if strings.Contains(unbracket(host), "@") {
+		host = unbracket(host)
+	}
 	if at := strings.LastIndexByte(host, '@'); at >= 0 {
-		e.user, e.Host = host[:at], host[at+1:]
+		e.user, host = host[:at], host[at+1:]
+	}
+	// Brackets hold an IPv6 address, or let this form have a port: "[host:22]:path".
+	if e.Host = host; strings.Count(host, ":") <= 1 {
+		e.Host = unbracket(host)
 	}
 	return e
+}
+
+func unbracket(host string) string {
+	if strings.HasPrefix(host, "[") && strings.HasSuffix(host, "]") {
+		return host[1 : len(host)-1]
+	}
+	return host
 }
 
 func parseFileURL(rest string) (*Endpoint, error) {

@@ -12,6 +12,8 @@ var addresses = map[string]Endpoint{
 	"git+ssh://host/r":                       {"ssh", "host", "/r", "", "", "git+ssh://host/r"},
 	"git://host/r.git":                       {"git", "host", "/r.git", "", "", "git://host/r.git"},
 	"git@host:team/r.git":                    {"ssh", "host", "team/r.git", "git", "", "git@host:team/r.git"},
+	"[git@host:2222]:r.git":                  {"ssh", "host:2222", "r.git", "git", "", "[git@host:2222]:r.git"},
+	"git@[host:2222]:r.git":                  {"ssh", "host:2222", "r.git", "git", "", "git@[host:2222]:r.git"},
 	"git@[::1]:/srv/r:1":                     {"ssh", "[::1]", "/srv/r:1", "git", "", "git@[::1]:/srv/r:1"},
 }
 

@@ -11,6 +11,7 @@ import (
 	"github.com/gitkeel/gitkeel/object"
 	"github.com/gitkeel/gitkeel/storage"
 	"github.com/gitkeel/gitkeel/wire/internal/protocol"
+	"github.com/gitkeel/gitkeel/wire/internal/refspec"
 	"github.com/gitkeel/gitkeel/wire/internal/request"
 	"github.com/gitkeel/gitkeel/wire/internal/served"
 )
@@ -117,8 +118,7 @@ func (s *Session) packRequest(ctx context.Context, f *request.Fetch) (*storage.P
 // expandRef resolves a short name by git's rules. It must match exactly one visible ref.
 func (s *Session) expandRef(ctx context.Context, name string) (object.ID, error) {
 	var found []object.ID
-	for _, full := range []string{name, "refs/" + name, "refs/tags/" + name, "refs/heads/" + name,
-		"refs/remotes/" + name, "refs/remotes/" + name + "/HEAD"} {
+	for _, full := range refspec.Expand(name) {
 		ref, ok, err := s.Repo.Lookup(ctx, full)
 		if err != nil {
 			return object.ID{}, err
