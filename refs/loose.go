@@ -68,8 +68,8 @@ func (s *Files) readLoose(name string) (ref Ref, found bool, err error) {
 		n, err = f.ReadAt(text, 0)
 	}
 	if err != nil && !errors.Is(err, io.EOF) {
-		if info, statErr := f.Stat(); statErr == nil && info.IsDir() {
-			return Ref{}, false, nil
+		if info, statErr := f.Stat(); statErr != nil || info.IsDir() {
+			return Ref{}, false, statErr
 		}
 		return Ref{}, false, err
 	}

@@ -188,6 +188,12 @@ func (m *Mem) Rename(oldName, newName string) error {
 			return err
 		case from.dir == nil || to.node != nil && to.node.mode.IsDir():
 			return fs.ErrExist
+		case from.node == to.node:
+			return nil
+		case from.node.mode.IsDir() && to.node != nil:
+			return syscall.ENOTDIR
+		case strings.HasPrefix(filepath.Join("/", newName), filepath.Join("/", oldName)+string(filepath.Separator)):
+			return syscall.EINVAL
 		default:
 			from.dir.set(from.base, nil)
 			to.dir.set(to.base, from.node)
@@ -202,6 +208,8 @@ func (m *Mem) Link(oldName, newName string) error {
 		from, err := m.find(oldName)
 		if err != nil {
 			return err
+		} else if from.node.mode.IsDir() {
+			return fs.ErrPermission
 		}
 		return m.add(newName, from.node)
 	})

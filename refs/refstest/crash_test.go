@@ -10,6 +10,7 @@ import (
 	"testing"
 
 	"github.com/gitkeel/gitkeel/internal/vfs"
+	"github.com/gitkeel/gitkeel/internal/vfs/vfstest"
 	"github.com/gitkeel/gitkeel/object"
 	"github.com/gitkeel/gitkeel/refs"
 )
@@ -87,14 +88,14 @@ func between(t *testing.T, store gitStore, before, after state) state {
 func TestPowerCuts(t *testing.T) {
 	for name, open := range gitStores {
 		t.Run(name, func(t *testing.T) {
-			d, luck := newDisk(), rand.New(rand.NewPCG(1, 2))
+			d, luck := vfstest.NewDisk(), rand.New(rand.NewPCG(1, 2))
 			store := open(vfs.With(t.Context(), d), t, "git", "git", object.SHA1)
 			before, cuts := state{}, 0
 			for _, change := range script {
 				after := before.with(change)
 				cut := func() {
 					for _, luck := range []*rand.Rand{nil, luck, luck} {
-						left := d.cut(t, luck)
+						left := d.Cut(luck).Disk()
 						store := open(vfs.With(t.Context(), left), t, "git", "git", object.SHA1)
 						between(t, store, before, after)
 						check(t, change.apply(t, store))
@@ -104,12 +105,12 @@ func TestPowerCuts(t *testing.T) {
 						cuts++
 					}
 				}
-				d.step = func(op string) error {
-					if op != "stat" && !strings.HasPrefix(op, "read") {
+				d.OnCall(func(c vfstest.Call) error {
+					if c.Changes() {
 						cut()
 					}
 					return nil
-				}
+				})
 				check(t, change.apply(t, store))
 				before = after
 				cut()
@@ -146,15 +147,15 @@ func TestFaults(t *testing.T) {
 // failCall runs the script up to its nth call, if it has so many, and fails that.
 // The next attempt must work, and be durable.
 func failCall(t *testing.T, open opener, n int) bool {
-	d := newDisk()
+	d := vfstest.NewDisk()
 	store := open(vfs.With(t.Context(), d), t, "git", "git", object.SHA1)
-	calls, before, quiet := 0, state{}, d.step
-	d.step = func(string) error {
+	calls, before := 0, state{}
+	d.OnCall(func(vfstest.Call) error {
 		if calls++; calls == n {
 			return syscall.ENOSPC
 		}
 		return nil
-	}
+	})
 	for _, change := range script {
 		after, err := before.with(change), change.apply(t, store)
 		if calls < n {
@@ -162,7 +163,7 @@ func failCall(t *testing.T, open opener, n int) bool {
 			before = after
 			continue
 		}
-		if d.step = quiet; err != nil {
+		if d.OnCall(nil); err != nil {
 			if !errors.Is(err, syscall.ENOSPC) || errors.Is(err, refs.ErrNotFound) {
 				t.Fatalf("call %d: %v", n, err)
 			}
@@ -170,7 +171,7 @@ func failCall(t *testing.T, open opener, n int) bool {
 			check(t, change.apply(t, store))
 		}
 		between(t, store, after, after)
-		between(t, open(vfs.With(t.Context(), d.cut(t, nil)), t, "git", "git", object.SHA1), after, after)
+		between(t, open(vfs.With(t.Context(), d.Cut(nil).Disk()), t, "git", "git", object.SHA1), after, after)
 		return true
 	}
 	return false
@@ -178,15 +179,15 @@ func failCall(t *testing.T, open opener, n int) bool {
 
 func TestSyncsDoNotGrowWithRefs(t *testing.T) {
 	for name, open := range gitStores {
-		d, syncs := newDisk(), 0
+		d, syncs := vfstest.NewDisk(), 0
 		store := open(vfs.With(t.Context(), d), t, "git", "git", object.SHA1)
 		check(t, state{"refs/heads/first": id(1)}.apply(t, store))
-		d.step = func(op string) error {
-			if op == "sync" {
+		d.OnCall(func(c vfstest.Call) error {
+			if c.Syncs() {
 				syncs++
 			}
 			return nil
-		}
+		})
 		branches := state{}
 		for i := range 1000 {
 			branches[fmt.Sprint("refs/heads/", i)] = id(1)
