@@ -5,6 +5,7 @@ import (
 	"os"
 	"path/filepath"
 	"strings"
+	"sync/atomic"
 	"time"
 )
 
@@ -17,7 +18,7 @@ func (OS) OpenFile(name string, flag int, perm fs.FileMode) (File, error) {
 	if err != nil {
 		return nil, err
 	}
-	return osFile{f}, nil
+	return &osFile{File: f}, nil
 }
 
 // Stat implements [FS].
@@ -64,9 +65,21 @@ func (OS) RealPath(name string) (string, error) {
 // SyncDir implements [FS].
 func (OS) SyncDir(name string) error { return syncDir(name) }
 
-type osFile struct{ *os.File }
+type osFile struct {
+	*os.File
+	locked atomic.Bool
+}
 
-func (f osFile) Map(size int64) ([]byte, func() error, error) {
+// Close unlocks first. A child that another goroutine is just starting shares
+// the descriptor until its exec, and would keep the lock so long.
+func (f *osFile) Close() error {
+	if f.locked.Swap(false) {
+		unlock(f.File)
+	}
+	return f.File.Close()
+}
+
+func (f *osFile) Map(size int64) ([]byte, func() error, error) {
 	if size == 0 {
 		return []byte{}, func() error { return nil }, nil
 	}
@@ -77,10 +90,12 @@ func (f osFile) Map(size int64) ([]byte, func() error, error) {
 	return data, unmap, nil
 }
 
-func (f osFile) TryLock(exclusive bool) (bool, error) {
+func (f *osFile) TryLock(exclusive bool) (bool, error) {
 	ok, err := tryLock(f.File, exclusive)
 	if err != nil {
 		return false, &fs.PathError{Op: "lock", Path: f.Name(), Err: err}
+	} else if ok {
+		f.locked.Store(true)
 	}
 	return ok, nil
 }

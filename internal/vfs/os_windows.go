@@ -54,3 +54,6 @@ func tryLock(f *os.File, exclusive bool) (bool, error) {
 	}
 	return err == nil, err
 }
+
+// unlock leaves it to Close, since a child inherits no handle.
+func unlock(*os.File) {}
