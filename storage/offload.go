@@ -186,7 +186,23 @@ func (r *Repository) Restore(ctx context.Context, opts *MoveOptions) (stats Move
 	if err == nil && len(missing) > 0 && !repo.Partial {
 		err = &MissingError{IDs: missing}
 	}
-	return stats, err
+	if err != nil {
+		return stats, err
+	}
+	return stats, forgetIncomplete(ctx, s)
+}
+
+// forgetIncomplete drops the note on a main pack that lacks objects. The next
+// gc is then a full one, which gives git a self-contained pack and its bitmaps.
+func forgetIncomplete(ctx context.Context, s *survey.Survey) error {
+	for _, p := range s.View.Packs {
+		if tips, err := gc.ReadTips(ctx, s.Notes, p.Pack); err == nil && p.Own && !tips.Complete {
+			if err := s.Notes.Retire(ctx, []string{p.Name() + gc.TipsExt}); err != nil {
+				return err
+			}
+		}
+	}
+	return nil
 }
 
 // download publishes a pack of external objects.

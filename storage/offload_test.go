@@ -28,7 +28,7 @@ func TestOffloadAndRestore(t *testing.T) {
 	work.Git("rm", "-q", "old.jpg")
 	work.Commit(nil)
 	git := gittest.At(t, work.Path(".git"))
-	check(t, os.WriteFile(packOf(git, blobID("kept").String())+".keep", nil, 0o666))
+	check(t, os.WriteFile(addPack(git, blobID("kept").String())+".keep", nil, 0o666))
 	git.Git("repack", "-adq")
 	work.Commit(map[string]string{"loose.jpg": "loose"})
 	git.Git("multi-pack-index", "write")
@@ -156,4 +156,22 @@ func TestPruneODB(t *testing.T) {
 			}
 		}
 	})
+}
+
+func TestOffloadAsksAHelperAgain(t *testing.T) {
+	t.Parallel()
+	gittest.Need(t, "sh")
+	work := gittest.Init(t)
+	work.Commit(map[string]string{".gitattributes": "*.jpg odb=media\n", "a.jpg": "the only copy"})
+	git := work.Bare()
+	git.Write("forgetful", `case $1 in
+init) printf 'capability=%s\n' have get_raw_obj put_raw_obj ;;
+put_raw_obj) cat >/dev/null ;;
+esac`)
+	git.Git("config", "odb.media.scriptCommand", "sh forgetful")
+	_, err := openRepo(t, git, &storage.Options{RunHelpers: true}).Offload(t.Context(), nil)
+	if err == nil || !strings.Contains(err.Error(), "does not list it") {
+		t.Errorf("got %v", err)
+	}
+	git.Fsck()
 }

@@ -41,6 +41,7 @@ type ODB struct {
 	mu      sync.Mutex
 	backend external.Backend
 	helper  *helper.Helper // The backend, if it is a helper that the config named.
+	recalls bool           // The backend is a helper, whose Stat believes its own puts.
 	closed  bool
 }
 
@@ -67,7 +68,7 @@ func (o *ODB) Backend(ctx context.Context) (external.Backend, error) {
 			return nil, err
 		}
 		h, isHelper := b.(*helper.Helper)
-		if o.backend = b; isHelper && o.Process+o.Script != "" {
+		if o.backend, o.recalls = b, isHelper; isHelper && o.Process+o.Script != "" {
 			o.helper = h // It watches its own progress.
 		} else if o.Timeout > 0 {
 			o.backend = timed{b, o.Timeout}

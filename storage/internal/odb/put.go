@@ -101,6 +101,9 @@ func (p *putter) putGroup(ctx context.Context, o *ODB, blobs []Located) ([]Locat
 // confirm fails unless the ODB holds every blob. One that cannot say so is
 // made to send them back.
 func (o *ODB) confirm(ctx context.Context, blobs []Located) error {
+	if err := o.refresh(ctx); err != nil {
+		return o.Named(err)
+	}
 	held, err := o.Stat(ctx, IDs(blobs))
 	blind := errors.Is(err, errors.ErrUnsupported)
 	if err != nil && !blind {
@@ -121,6 +124,20 @@ func (o *ODB) confirm(ctx context.Context, blobs []Located) error {
 		}
 	}
 	return nil
+}
+
+// refresh makes the next Stat give a helper's own word. Starting a list does that.
+func (o *ODB) refresh(ctx context.Context) error {
+	b, err := o.Backend(ctx)
+	if err == nil && o.recalls {
+		for _, err = range b.List(ctx) {
+			break
+		}
+	}
+	if errors.Is(err, errors.ErrUnsupported) {
+		return nil
+	}
+	return err
 }
 
 // IDs returns the ids of some objects.
