@@ -60,6 +60,7 @@ func TestUpdateRefDoesWhatGitDoes(t *testing.T) {
 		"create refs/heads/y main\nupdate refs/heads/side main~1 main~2\n",
 		"update HEAD main~1\ndelete refs/heads/x refs/heads/x\n",
 		"start\ncreate refs/heads/a main\nprepare\ncommit\nstart\ncreate refs/heads/b main\nprepare\nabort\nstart\ncreate refs/heads/c main\n",
+		"start\ncommit\ncreate refs/heads/d main\n", "start\nstart\n", "prepare\nprepare\n", "delete refs/heads/side",
 		"create refs/heads/a main\n", "create refs/heads/a/b main\n", "update refs/heads/a\n", "frobnicate x\n", "create refs/heads/a..b main\n", "",
 	} {
 		args := []string{"update-ref", "--stdin"}

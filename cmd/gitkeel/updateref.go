@@ -39,7 +39,7 @@ prepare, commit and abort make several transactions, as in git.`,
 		}
 		s := &refSession{repo: repo, out: a.out, tx: refs.Transaction{Message: message}}
 		defer s.abort()
-		err := eachLine(ctx, cmd.InOrStdin(), a.out, func(line string) error { return s.do(ctx, line) })
+		err := eachLine(ctx, &wholeLines{in: cmd.InOrStdin()}, a.out, func(line string) error { return s.do(ctx, line) })
 		if err == nil && !s.explicit {
 			err = s.commit(ctx)
 		}
@@ -50,18 +50,43 @@ prepare, commit and abort make several transactions, as in git.`,
 	return cmd
 }
 
+// wholeLines fails on input that ends inside a line, which could name another
+// ref than was meant, or lack its old value.
+type wholeLines struct {
+	in      io.Reader
+	midLine bool
+}
+
+func (w *wholeLines) Read(p []byte) (int, error) {
+	n, err := w.in.Read(p)
+	if n > 0 {
+		w.midLine = p[n-1] != '\n'
+	}
+	if err == io.EOF && w.midLine {
+		err = errors.New("the last line of input does not end in a newline")
+	}
+	return n, err
+}
+
 // refSession is the state of update-ref between lines.
 type refSession struct {
 	repo     *storage.Repository
 	out      io.Writer
 	tx       refs.Transaction
 	explicit bool // The input commits or aborts; its end aborts.
+	closed   bool // It has just done so.
 
 	// finish ends a prepared transaction, which holds its locks until then.
 	finish func(verdict error) error
 }
 
 func (s *refSession) do(ctx context.Context, line string) (err error) {
+	if s.closed && line != "start" {
+		return fmt.Errorf("%q: the transaction is closed: start another", line)
+	} else if s.explicit && !s.closed && line == "start" {
+		return errors.New("a transaction has already been started")
+	}
+	s.closed = line == "commit" || line == "abort"
 	switch line {
 	case "start":
 	case "prepare":
@@ -88,7 +113,7 @@ func (s *refSession) do(ctx context.Context, line string) (err error) {
 
 func (s *refSession) prepare(ctx context.Context) error {
 	if s.finish != nil {
-		return nil
+		return errors.New("the transaction has already been prepared")
 	}
 	tx, locked, verdict, result := s.tx, make(chan struct{}), make(chan error, 1), make(chan error, 1)
 	tx.Prepared = func(context.Context) error {
