@@ -69,7 +69,7 @@ func (r *Repository) Commit(ctx context.Context, req *CommitRequest) (object.ID,
 }
 
 func (r *Repository) commit(ctx context.Context, name string, req *CommitRequest) (id object.ID, err error) {
-	ctx, done, err := r.writing(ctx)
+	ctx, done, err := r.naming(ctx)
 	if err != nil {
 		return id, err
 	}

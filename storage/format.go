@@ -67,7 +67,7 @@ func checkExtensions(c *config.Config) error {
 	for _, e := range c.Entries {
 		switch name, ok := strings.CutPrefix(e.Key, "extensions."); {
 		case !ok, name == "noop", name == "preciousobjects", name == "partialclone", name == "worktreeconfig":
-		case name == "objectformat", name == "refstorage", name == "noop-v1", name == "relativeworktrees":
+		case name == "objectformat", name == "refstorage", name == "noop-v1", name == "relativeworktrees", name == "submodulepathconfig":
 			if version == 0 {
 				return fmt.Errorf("extension %s needs core.repositoryFormatVersion 1", name)
 			}

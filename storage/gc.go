@@ -59,6 +59,9 @@ func (r *Repository) GC(ctx context.Context, opts *GCOptions) (_ GCStats, err er
 	if run.Cutoff, err = gc.ParseCutoff(cmp.Or(o.Prune, expiry, "2.weeks.ago"), time.Now()); err != nil {
 		return GCStats{}, err
 	}
+	if _, set := c.Get("gc.recentObjectsHook"); set {
+		run.Unknown = errors.New("gc.recentObjectsHook names objects to keep, and only git runs it")
+	}
 	run.Full = o.Full
 	repo, done, err := r.maintain(ctx, o.Progress)
 	if err != nil {

@@ -40,7 +40,7 @@ func TestPruneSparesWhatComesBack(t *testing.T) {
 	byRef, _, _ := dangle(git, "a ref")
 	byPush, _, _ := dangle(git, "a push")
 	byGit, tree, blob := dangle(git, "freshened by git")
-	packOf(git, byGit, tree, blob)
+	addPack(git, byGit, tree, blob)
 	git.Git("prune-packed")
 	written, junk := git.Literally("blob", "written again"), git.Literally("blob", "junk")
 	backdate(t, month, slices.Concat(packFiles(git, ""), filesIn(git, "objects/??/*"))...)

@@ -42,9 +42,9 @@ func loosePath(git *gittest.Repo, id string) string {
 	return git.Path("objects/" + id[:2] + "/" + id[2:])
 }
 
-// packOf packs some objects of a bare repository, and returns the pack's path
+// addPack packs some objects of a bare repository, and returns the pack's path
 // without an extension.
-func packOf(git *gittest.Repo, ids ...string) string {
+func addPack(git *gittest.Repo, ids ...string) string {
 	hash := git.Pipe([]byte(strings.Join(ids, "\n")+"\n"), "pack-objects", "-q", "objects/pack/pack")
 	return git.Path("objects/pack/pack-" + strings.TrimSpace(string(hash)))
 }
@@ -225,7 +225,7 @@ func TestGCHonoursKeepPreciousAndAlternates(t *testing.T) {
 	commit, tree, blob := dangle(git, "named from a kept pack")
 	live := git.Literally("blob", "live")
 	git.Git("tag", "live", live)
-	kept := packOf(git, commit, tree, live)
+	kept := addPack(git, commit, tree, live)
 	check(t, os.WriteFile(kept+".keep", nil, 0o666))
 	backdate(t, month, slices.Concat(packFiles(git, ""), filesIn(git, "objects/??/*"))...)
 
@@ -327,7 +327,7 @@ func TestGCKeepsAPackThatLostItsIndex(t *testing.T) {
 	git := gittest.Init(t, "--bare")
 	commit, _, blob := dangle(git, "only here")
 	git.Git("branch", "main", commit)
-	lost := packOf(git, blob)
+	lost := addPack(git, blob)
 	check(t, errors.Join(os.Remove(lost+".idx"), os.Remove(loosePath(git, blob))))
 	backdate(t, month, lost+".pack")
 	collect(t, openRepo(t, git, nil), "now")

@@ -23,7 +23,7 @@ import (
 )
 
 // ErrBusy means that maintenance did not start, because some is running
-// already: in this process, in another, or as git's gc.
+// already: in this process, in another, or as git's gc or maintenance.
 var ErrBusy = gate.ErrBusy
 
 func (s *shared) gate() gate.Gate { return gate.Gate{FS: s.fs, Dir: s.path("gitkeel")} }
@@ -34,6 +34,18 @@ func (r *Repository) writing(ctx context.Context) (_ context.Context, done func(
 		return ctx, nil, err
 	}
 	return r.gate().Enter(ctx)
+}
+
+// naming is writing for a caller that will name objects which it finds. A pack
+// that is still open may have been pruned since the last scan.
+func (r *Repository) naming(ctx context.Context) (_ context.Context, done func(), err error) {
+	if ctx, done, err = r.writing(ctx); err != nil {
+		return ctx, nil, err
+	} else if err := r.Rescan(ctx); err != nil {
+		done()
+		return ctx, nil, err
+	}
+	return ctx, done, nil
 }
 
 // notes returns where our files about packs go. In objects/pack, git would
@@ -50,7 +62,7 @@ func (r *Repository) maintain(ctx context.Context, progress func(Progress)) (_ *
 	if err := r.writable(); err != nil {
 		return nil, nil, err
 	}
-	unlock, err := r.gate().Maintain(ctx, r.path("gc.pid"))
+	unlock, err := r.gate().Maintain(ctx, r.path("gc.pid"), r.path("objects", "maintenance"))
 	if err != nil {
 		return nil, nil, err
 	}

@@ -75,7 +75,7 @@ func (r *Repository) PeelRef(ctx context.Context, ref refs.Ref) (object.ID, erro
 // values must exist, and a branch's must be a commit; what they reach is the
 // caller's concern. A refusal is a *[refs.UpdateError].
 func (r *Repository) UpdateRefs(ctx context.Context, tx refs.Transaction) error {
-	ctx, done, err := r.writing(ctx)
+	ctx, done, err := r.naming(ctx)
 	if err != nil {
 		return err
 	}
@@ -92,7 +92,7 @@ func (r *Repository) UpdateRefs(ctx context.Context, tx refs.Transaction) error 
 // SetHead points HEAD at a branch's full name, or if that is empty detaches it
 // at a commit.
 func (r *Repository) SetHead(ctx context.Context, branch string, commit object.ID) error {
-	ctx, done, err := r.writing(ctx)
+	ctx, done, err := r.naming(ctx)
 	if err != nil {
 		return err
 	}

@@ -2,6 +2,7 @@ package main
 
 import (
 	"context"
+	"errors"
 	"fmt"
 	"strconv"
 	"strings"
@@ -28,8 +29,10 @@ func (a *app) gcCommand() *cobra.Command {
 			meter := newMeter(quiet)
 			defer meter.stop()
 			opts.Progress = meter.show
-			_, err := repo.GC(ctx, &opts)
-			return err
+			if _, err := repo.GC(ctx, &opts); !auto || !errors.Is(err, storage.ErrBusy) {
+				return err
+			}
+			return nil
 		}),
 	}
 	cmd.Flags().StringVar(&opts.Prune, "prune", "", "delete unreachable objects older than `WHEN`: now, never, 3.days.ago or a date (default gc.pruneExpire, or 2.weeks.ago)")

@@ -1,6 +1,7 @@
 package main
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -96,7 +97,7 @@ func (a *app) odbPruneCommand() *cobra.Command {
 				defer other.Close()
 				opts.Sharers = append(opts.Sharers, other)
 			}
-			opts.Grace = max(opts.Grace, time.Nanosecond) // Zero would mean the default.
+			opts.Grace = cmp.Or(opts.Grace, time.Nanosecond) // Zero would mean the default.
 			result, err := repo.PruneODB(ctx, args[0], &opts)
 			if errors.Is(err, storage.ErrSharedODB) {
 				return fmt.Errorf("%w\nName each with --sharer DIR, or say that there is none with --sharer .", err)

@@ -24,9 +24,29 @@ const (
 	pidLife = 12 * time.Hour
 )
 
-// Maintain makes the caller the only maintainer until it calls done, git's gc
-// included. It does not wait.
-func (g Gate) Maintain(ctx context.Context, pidFile string) (done func(), err error) {
+// Maintain makes the caller the only maintainer until it calls done. It keeps
+// out "git gc" with pidFile, and "git maintenance" by locking tasks.
+func (g Gate) Maintain(ctx context.Context, pidFile, tasks string) (done func(), err error) {
+	release, err := g.exclude(ctx, pidFile)
+	if err != nil {
+		return nil, err
+	}
+	// Git holds this for a moment after each push or commit, to see if work is due.
+	lock, err := lockfile.Acquire(ctx, g.FS, tasks, patience)
+	if err == nil {
+		return func() { lock.Release(); release() }, nil
+	} else if errors.Is(err, lockfile.ErrLocked) {
+		if info, e := g.FS.Stat(tasks + lockfile.Suffix); e == nil && time.Since(info.ModTime()) > pidLife {
+			return release, nil // Its owner died, and it keeps git out all the same.
+		}
+		err = fmt.Errorf("%w: %v", ErrBusy, err)
+	}
+	release()
+	return nil, err
+}
+
+// exclude keeps out any other gc, ours or git's. It does not wait.
+func (g Gate) exclude(ctx context.Context, pidFile string) (done func(), err error) {
 	f, err := g.open("maintenance")
 	if err != nil {
 		return nil, err

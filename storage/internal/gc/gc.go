@@ -28,6 +28,9 @@ type Options struct {
 	// deleted. With the zero time, none is.
 	Cutoff time.Time
 
+	// Unknown says why there are roots that the survey cannot see, if there are.
+	Unknown error
+
 	// Evict holds blobs to drop although they are in use: an ODB has them.
 	Evict map[object.ID]bool
 

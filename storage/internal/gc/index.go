@@ -6,9 +6,11 @@ import (
 	"context"
 	"errors"
 	"io/fs"
+	"path/filepath"
 	"slices"
 	"strings"
 
+	"github.com/gitkeel/gitkeel/internal/vfs"
 	"github.com/gitkeel/gitkeel/object"
 	"github.com/gitkeel/gitkeel/pack"
 	"github.com/gitkeel/gitkeel/storage/internal/bitmap"
@@ -34,6 +36,9 @@ func (g *run) index(ctx context.Context) error {
 		return err
 	}
 	defer v.Release()
+	if err := g.removeMIDXChain(); err != nil {
+		return err
+	}
 	packs := g.staying(v)
 	sound, err := g.soundMIDX(ctx, packs)
 	if err != nil {
@@ -50,6 +55,23 @@ func (g *run) index(ctx context.Context) error {
 		return nil
 	}
 	return g.retireMIDX(ctx)
+}
+
+// removeMIDXChain removes git's incremental multi-pack-index, which is neither
+// read nor updated, if it may name a pack that is going. The list goes first.
+func (g *run) removeMIDXChain() error {
+	if len(g.rolled) == 0 {
+		return nil
+	}
+	dir := g.path("pack", MIDXFile+".d")
+	err := g.FS.Remove(filepath.Join(dir, MIDXFile+"-chain"))
+	if err == nil {
+		err = g.FS.SyncDir(dir)
+	}
+	if err != nil && !vfs.Absent(err) {
+		return err
+	}
+	return vfs.RemoveAll(g.FS, dir)
 }
 
 // staying returns the packs that will hold the live objects, fullest first.

@@ -181,7 +181,7 @@ func (g *run) findDoomed(ctx context.Context) error {
 	g.doomed = map[object.ID]bool{}
 	if g.Cutoff.IsZero() {
 		return nil
-	} else if g.stats.NotPruned = g.Unreadable; g.Unreadable != nil {
+	} else if g.stats.NotPruned = cmp.Or(g.Unreadable, g.Unknown); g.stats.NotPruned != nil {
 		return nil //nolint:nilerr // It is in the stats.
 	}
 	recent := slices.Clone(g.Weak)

@@ -82,6 +82,11 @@ func (g *run) retire(ctx context.Context) error {
 		return err
 	}
 	defer now.Release()
+	if g.overtaken(now) {
+		g.Logger.WarnContext(ctx, "removing no pack, because another program is repacking too")
+		g.stats.Pruned, g.doomed = 0, nil
+		return nil
+	}
 	rolled := map[string]*local.Pack{}
 	for p := range g.rolled {
 		rolled[p.Name()] = p
@@ -109,6 +114,17 @@ func (g *run) retire(ctx context.Context) error {
 		return nil
 	}
 	return g.Store.Home.Retire(ctx, names)
+}
+
+// overtaken reports whether a pack that was to stay is gone. "git repack" takes
+// no lock, and may have left an object out because a rolled pack has it, just as
+// this run did because that pack had.
+func (g *run) overtaken(now *local.View) bool {
+	present := map[string]bool{}
+	for _, p := range now.Packs {
+		present[p.Name()] = present[p.Name()] || p.Own
+	}
+	return slices.ContainsFunc(g.View.Packs, func(p *local.Pack) bool { return p.Own && !g.rolled[p] && !present[p.Name()] })
 }
 
 func (g *run) holdsSpoiled(p *local.Pack) bool {
