@@ -48,3 +48,21 @@ func Example() {
 	// in the bucket: 5b528661eb6f370ff2823a2e9e6ab9f25f19356e <nil>
 	// pixels <nil>
 }
+
+func ExampleRepository_Fork() {
+	ctx, opts := context.Background(), storage.Options{ODBs: []storage.ODB{{Name: "media", Backend: external.NewMemory()}}}
+	repo, err := storage.InitMemory(ctx, &storage.InitOptions{Options: opts, Branch: "trunk"})
+	if err != nil {
+		log.Fatal(err)
+	}
+	defer repo.Close()
+
+	fork, err := repo.Fork(ctx, "fork.git", &storage.ForkOptions{Options: opts})
+	if err != nil {
+		log.Fatal(err)
+	}
+	defer fork.Close()
+	head, err := fork.Ref(ctx, "HEAD")
+	fmt.Println(head.Target, err)
+	// Output: refs/heads/trunk <nil>
+}
