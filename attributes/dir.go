@@ -18,6 +18,9 @@ type Dir struct {
 
 	keyOnce sync.Once
 	key     Key
+
+	costOnce sync.Once
+	cost     cost
 }
 
 // top is what all the Dirs of one tree share.
@@ -62,7 +65,7 @@ func New(root *File, opts *Options) *Dir {
 // Enter returns the subdirectory of d that has the name, and file as its
 // .gitattributes.
 func (d *Dir) Enter(name string, file *File) *Dir {
-	if file == nil && !slices.ContainsFunc(d.rules, func(r rule) bool { return !wildmatch.Floats(r.rests) }) {
+	if file == nil && d.floats() {
 		return d
 	}
 	sub := &Dir{top: d.top, files: d.files}
@@ -71,6 +74,11 @@ func (d *Dir) Enter(name string, file *File) *Dir {
 	sub.rules = append(sub.rules, sub.takeIn(file, true)...)
 	sub.rules = d.descend(sub.rules, d.rules[d.info:], name)
 	return sub
+}
+
+// floats reports whether every subdirectory has the same rules.
+func (d *Dir) floats() bool {
+	return !slices.ContainsFunc(d.rules, func(r rule) bool { return !wildmatch.Floats(r.rests) })
 }
 
 // descend appends the rules that can still match in the subdirectory.

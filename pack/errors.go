@@ -9,7 +9,7 @@ import (
 // LimitError means that a pack is not known to be wrong, but asks for more
 // than is allowed.
 type LimitError struct {
-	Limit string // Its name, such as "MaxDepth".
+	Limit string // Its name, such as "MaxDeltaDepth".
 	Max   int64  // Its value.
 	what  string
 }

@@ -65,8 +65,8 @@ func (ix *indexer) admit(r *rebuilt) error {
 	if r.typ != object.TypeBlob && r.size > ix.opts.MaxObjectSize {
 		return &LimitError{"MaxObjectSize", ix.opts.MaxObjectSize, fmt.Sprintf("a %s of %d bytes", r.typ, r.size)}
 	}
-	if int64(r.depth) > ix.opts.MaxDepth {
-		return &LimitError{"MaxDepth", ix.opts.MaxDepth, "a chain of deltas"}
+	if int64(r.depth) > ix.opts.MaxDeltaDepth {
+		return &LimitError{"MaxDeltaDepth", ix.opts.MaxDeltaDepth, "a chain of deltas"}
 	}
 	return nil
 }

@@ -46,9 +46,9 @@ type IndexOptions struct {
 	// blob is held in memory. The default is 100 MiB.
 	MaxObjectSize int64
 
-	// MaxDepth limits the length of a chain of deltas. The default is 10,000;
-	// git writes at most 4,095.
-	MaxDepth int64
+	// MaxDeltaDepth limits the length of a chain of deltas. The default is
+	// 10,000; git writes at most 4,095.
+	MaxDeltaDepth int64
 
 	// MaxExpansion limits the total size of what the deltas make, as a multiple
 	// of the size of the pack and its thin bases, or of 256 KiB if that is more.
@@ -61,7 +61,7 @@ func (o *IndexOptions) withDefaults() IndexOptions {
 	d.MaxSize = cmp.Or(d.MaxSize, 128<<30)
 	d.MaxObjects = min(cmp.Or(d.MaxObjects, 50e6), math.MaxInt32/2) // With room for appended bases.
 	d.MaxObjectSize = cmp.Or(d.MaxObjectSize, 100<<20)
-	d.MaxDepth = cmp.Or(d.MaxDepth, 10_000)
+	d.MaxDeltaDepth = cmp.Or(d.MaxDeltaDepth, 10_000)
 	d.MaxExpansion = cmp.Or(d.MaxExpansion, 10_000)
 	if d.Progress == nil {
 		d.Progress = func(string, int64, int64) {}

@@ -202,10 +202,10 @@ func TestIndexLimits(t *testing.T) {
 	late.chain(late.ref(idOfBlob(strings.Repeat("a", 100<<10)), splice(100<<10, 100<<10, "b")), 100<<10+1, 4)
 	late.blob(bytes.Repeat([]byte("a"), 100<<10))
 	for _, data := range [][]byte{h.bytes(), late.bytes()} {
-		enough := IndexOptions{MaxSize: int64(len(data)), MaxObjects: 6, MaxObjectSize: 100 << 10, MaxDepth: 5, MaxExpansion: 2}
+		enough := IndexOptions{MaxSize: int64(len(data)), MaxObjects: 6, MaxObjectSize: 100 << 10, MaxDeltaDepth: 5, MaxExpansion: 2}
 		_, err := ingested(t, object.SHA1, data, &enough)
 		noError(t, err)
-		for _, name := range []string{"MaxSize", "MaxObjects", "MaxObjectSize", "MaxDepth", "MaxExpansion"} {
+		for _, name := range []string{"MaxSize", "MaxObjects", "MaxObjectSize", "MaxDeltaDepth", "MaxExpansion"} {
 			opts := enough
 			field := reflect.ValueOf(&opts).Elem().FieldByName(name)
 			field.SetInt(field.Int() - 1)

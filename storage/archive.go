@@ -16,6 +16,10 @@ import (
 type ArchiveOptions struct {
 	Format string // "tar", the default, "tar.gz" or "zip".
 	Prefix string // Goes before every name; usually a directory and a slash.
+
+	// MaxPaths fails the call, before it writes, if the tree has more files and
+	// directories. The default is ten million.
+	MaxPaths int
 }
 
 // Archive writes the files of the commit or tree that rev names, as "git
@@ -31,9 +35,18 @@ func (r *Repository) Archive(ctx context.Context, w io.Writer, rev string, opts 
 	if commit, err := r.resolver().PeelTo(ctx, id, object.TypeCommit); err == nil {
 		tree.Comment = commit.String()
 	}
-	if tree.Files, err = r.FS(ctx, id.String()); err != nil {
+	depth, err := r.maxTreeDepth(ctx)
+	if err != nil {
 		return err
-	} else if tree.Attributes, err = r.Attributes(ctx, id.String()); err != nil {
+	}
+	files, err := r.treeFS(ctx, id.String())
+	if err != nil {
+		return err
+	} else if err := files.CheckSize(cmp.Or(lifted(int64(o.MaxPaths)), 10_000_000), depth); err != nil {
+		return err
+	}
+	tree.Files = files
+	if tree.Attributes, err = r.Attributes(ctx, id.String()); err != nil {
 		return err
 	}
 	switch o.Format {

@@ -5,6 +5,7 @@ import (
 	"errors"
 	"io/fs"
 	"os"
+	"sync"
 
 	"github.com/gitkeel/gitkeel/attributes"
 	"github.com/gitkeel/gitkeel/internal/config"
@@ -60,8 +61,11 @@ func (r *Repository) attributeOptions(ctx context.Context, only []string) (*attr
 	if err != nil {
 		return nil, err
 	}
+	var warned sync.Map // A walk of history meets the same file in every commit.
 	opts := &attributes.Options{Only: only, Warn: func(w attributes.Warning) {
-		r.opts.Logger.WarnContext(ctx, w.String())
+		if _, again := warned.LoadOrStore(w, true); !again {
+			r.opts.Logger.WarnContext(ctx, w.String())
+		}
 	}}
 	if opts.IgnoreCase, err = c.Bool("core.ignoreCase", false); err != nil {
 		return nil, err

@@ -71,7 +71,11 @@ func (q *Quarantine) Check(ctx context.Context, tips []object.ID, opts *CheckOpt
 			edge, simple = append(edge, id), false
 		}
 	}
-	if q.err != nil || !simple || !q.allBlobs(ctx, v, blobs) {
+	depth, err := q.repo.maxTreeDepth(ctx)
+	if err != nil {
+		return err
+	}
+	if q.err != nil || !simple || q.links.MayNest(depth) || !q.allBlobs(ctx, v, blobs) {
 		if err := q.walk(ctx, v, tips, edge, o); err != nil {
 			return err
 		}
@@ -127,10 +131,14 @@ func missingUnlessPromised(ctx context.Context, v *local.View, absent []object.I
 
 // newWalk returns a walk of v that reads from ODBs but asks no promisor remote.
 func (r *Repository) newWalk(ctx context.Context, v *local.View) (*connect.Walk, error) {
+	depth, err := r.maxTreeDepth(ctx)
+	if err != nil {
+		return nil, err
+	}
 	shallow, err := r.Shallow(ctx)
 	near := r.unpromised()
 	return &connect.Walk{
-		Source: reach.Source{View: v, Format: r.format, Shallow: shallow, Read: near.peek},
+		Source: reach.Source{View: v, Format: r.format, Shallow: shallow, MaxTreeDepth: depth, Read: near.peek},
 		Stat:   near.Stat,
 	}, err
 }

@@ -10,9 +10,6 @@ import (
 	"github.com/gitkeel/gitkeel/storage/internal/reach"
 )
 
-// maxSparseSize bounds the patterns of a sparse filter, which a peer chooses.
-const maxSparseSize = 1 << 20
-
 // Filter leaves objects out of a pack, for a partial clone. The zero Filter
 // leaves out nothing.
 type Filter struct{ parsed reach.Filter }
@@ -43,7 +40,7 @@ func (f Filter) TreeDepth() (depth int, ok bool) { return f.parsed.TreeDepth() }
 
 // sparsePatterns reads the blobs that a filter names.
 func (r *Repository) sparsePatterns(ctx context.Context, f Filter) (lists [][]byte, err error) {
-	room := int64(maxSparseSize)
+	room := r.opts.Limits.sparseSize()
 	for _, rev := range f.parsed.Sparse {
 		list, err := r.readPatterns(ctx, rev, room)
 		if err != nil {
@@ -65,7 +62,7 @@ func (r *Repository) readPatterns(ctx context.Context, rev string, room int64) (
 	case info.Type != object.TypeBlob:
 		return nil, fmt.Errorf("it is a %s", info.Type)
 	case info.Size > room:
-		return nil, fmt.Errorf("patterns are larger than the limit of %d bytes", maxSparseSize)
+		return nil, fmt.Errorf("patterns are larger than the limit MaxSparseSize (%d)", r.opts.Limits.sparseSize())
 	}
 	blob, err := r.Read(ctx, id)
 	if err != nil {

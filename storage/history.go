@@ -178,8 +178,8 @@ type DiffOptions struct {
 	// NoRenames reports a moved file as one deleted and one added.
 	NoRenames bool
 
-	// MaxChanges fails the call if more files and directories differ. The
-	// default is a million.
+	// MaxChanges fails the call if more files and directories differ, or if
+	// their paths have more than 256 times as many bytes. The default is a million.
 	MaxChanges int
 }
 
@@ -205,8 +205,12 @@ func (r *Repository) Diff(ctx context.Context, from, to object.ID, opts *DiffOpt
 	if err != nil {
 		return nil, err
 	}
+	depth, err := r.maxTreeDepth(ctx)
+	if err != nil {
+		return nil, err
+	}
 	h := history.History{Format: r.format, Load: r.load}
-	changes, err := h.Diff(ctx, trees[0], trees[1], cmp.Or(o.MaxChanges, 1_000_000))
+	changes, err := h.Diff(ctx, trees[0], trees[1], cmp.Or(lifted(int64(o.MaxChanges)), 1_000_000), depth)
 	if err != nil {
 		return nil, err
 	} else if !o.NoRenames {

@@ -6,7 +6,6 @@ import (
 	"fmt"
 	"io/fs"
 	"iter"
-	"math"
 	"path/filepath"
 	"slices"
 	"strings"
@@ -85,7 +84,7 @@ func (r *Repository) inspect(ctx context.Context, progress func(Progress)) (*sur
 	if err != nil {
 		return nil, err
 	}
-	depth, err := c.Int("core.maxTreeDepth", 0)
+	depth, err := r.maxTreeDepth(ctx)
 	if err != nil {
 		return nil, err
 	}
@@ -99,7 +98,7 @@ func (r *Repository) inspect(ctx context.Context, progress func(Progress)) (*sur
 	return &survey.Repo{
 		FS: r.fs, Store: local.Open(r.withFS(ctx), r.local.Dir, opts), Notes: r.notes(ctx),
 		Chain: chain, Gate: r.gate(), Logger: r.opts.Logger,
-		Partial: c.partial(), MaxTreeDepth: int(min(max(depth, 0), math.MaxInt32-1)),
+		Partial: c.partial(), MaxTreeDepth: depth,
 		Roots: r.roots, Shallow: r.Shallow,
 		Progress: func(stage string, done, total int64) {
 			if progress != nil {

@@ -188,6 +188,7 @@ func (p *planner) request(ctx context.Context) (_ *reach.Request, err error) {
 		Wants: req.Wants, Haves: req.Haves, Shallow: req.Shallow,
 		Depth: req.Depth, Relative: req.Relative, Since: req.Since, Not: req.Not,
 		Filter: req.Filter.parsed, Tags: req.Tags, Exclude: req.Exclude, Thin: req.Thin,
+		Budget:   p.repo.opts.Limits.patternBudget(),
 		Progress: func(found int) { p.report(counting, int64(found), 0) },
 	}
 	if request.Patterns, err = p.repo.sparsePatterns(ctx, req.Filter); err == nil && req.Relative {

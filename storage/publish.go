@@ -21,6 +21,10 @@ type CommitOptions struct {
 
 	// Shallow commits are added to the shallow file, and Unshallow removed.
 	Shallow, Unshallow []object.ID
+
+	// Warn, if set, is told what the sender should hear: the first few lines of
+	// its .gitattributes that cannot route as they seem to.
+	Warn func(text string)
 }
 
 // ErrAtomic refuses an update because another of the same atomic set was.
@@ -50,7 +54,7 @@ func (q *Quarantine) Commit(ctx context.Context, updates []refs.Update, opts *Co
 	if len(updates) > 0 && len(b.pending()) == 0 {
 		return b.refused, nil
 	}
-	if err := q.route(ctx); err != nil {
+	if err := q.route(ctx, o.Warn); err != nil {
 		return nil, err
 	}
 	p := &publisher{q: q, shallow: o.Shallow}

@@ -123,8 +123,11 @@ func (q *Quarantine) AddPack(ctx context.Context, r io.Reader, opts *AddPackOpti
 	}
 	ctx = q.repo.withFS(ctx)
 	v := &visitor{q: q, opts: &o}
+	limits := &q.repo.opts.Limits
 	staged, err := pack.Ingest(ctx, r, q.repo.format, dir, &pack.IndexOptions{
-		Base: q.base, Visit: v.visit, MaxSize: o.MaxSize, RejectDuplicates: o.Fsck, Progress: stages(o.Progress),
+		Base: q.base, Visit: v.visit, RejectDuplicates: o.Fsck, Progress: stages(o.Progress),
+		MaxSize: lifted(cmp.Or(o.MaxSize, -1)), MaxObjects: lifted(limits.MaxObjects), MaxObjectSize: lifted(limits.MaxObjectSize),
+		MaxDeltaDepth: lifted(limits.MaxDeltaDepth), MaxExpansion: lifted(limits.MaxExpansion),
 	})
 	if err == nil {
 		err = q.admit(ctx, dir, staged, v)

@@ -3,7 +3,6 @@ package storage
 import (
 	"context"
 	"errors"
-	"math"
 
 	"github.com/gitkeel/gitkeel/object"
 	"github.com/gitkeel/gitkeel/storage/internal/local"
@@ -51,15 +50,9 @@ type walkable struct {
 func (r *Repository) walkable(ctx context.Context, ids []object.ID) (w *walkable, err error) {
 	w = &walkable{located: map[object.ID]odb.Located{}}
 	w.Source = reach.Source{Format: r.format, Stat: w.stat}
-	config, err := r.Config(ctx)
-	if err != nil {
+	if w.MaxTreeDepth, err = r.maxTreeDepth(ctx); err != nil {
 		return nil, err
 	}
-	depth, err := config.Int("core.maxTreeDepth", 0)
-	if err != nil {
-		return nil, err
-	}
-	w.MaxTreeDepth = int(min(max(depth, 0), math.MaxInt32-1))
 	if w.chain, err = r.chain(ctx); err != nil {
 		return nil, err
 	}

@@ -44,6 +44,14 @@ func (r *Repository) resolver() revision.Resolver {
 // followed inside the tree, and the result is an [fs.ReadLinkFS]. In a partial
 // clone, the files of a directory that has been listed are fetched together.
 func (r *Repository) FS(ctx context.Context, rev string) (fs.FS, error) {
+	files, err := r.treeFS(ctx, rev)
+	if err != nil {
+		return nil, err
+	}
+	return files, nil
+}
+
+func (r *Repository) treeFS(ctx context.Context, rev string) (*treefs.FS, error) {
 	id, err := r.Resolve(ctx, rev)
 	if err != nil {
 		return nil, err

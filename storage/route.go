@@ -3,6 +3,7 @@ package storage
 import (
 	"context"
 	"errors"
+	"fmt"
 	"slices"
 
 	"github.com/gitkeel/gitkeel/attributes"
@@ -55,7 +56,7 @@ func (r *Repository) newRouter(ctx context.Context, chain *odb.Chain, v *local.V
 // attributesFiles reads .gitattributes blobs. One that a partial clone lacks
 // counts as empty.
 func (r *Repository) attributesFiles() route.Files {
-	return route.Files{Read: func(ctx context.Context, id object.ID) (*object.Reader, error) {
+	return route.Files{Budget: r.opts.Limits.patternBudget(), Read: func(ctx context.Context, id object.ID) (*object.Reader, error) {
 		blob, err := r.peek(ctx, id)
 		if errors.Is(err, object.ErrNotFound) {
 			return nil, nil
@@ -67,7 +68,7 @@ func (r *Repository) attributesFiles() route.Files {
 // route puts the blobs that the quarantined commits' own attributes send to an
 // ODB, and takes them out of the packs. So it does with the external blobs
 // that completed a thin pack.
-func (q *Quarantine) route(ctx context.Context) error {
+func (q *Quarantine) route(ctx context.Context, warn func(string)) error {
 	chain, err := q.repo.chain(ctx)
 	if err != nil || !chain.Routes() || len(q.packs) == 0 {
 		return err
@@ -85,6 +86,9 @@ func (q *Quarantine) route(ctx context.Context) error {
 		}
 		return true, nil
 	})
+	if warn != nil {
+		q.explainRules(rt, warn)
+	}
 	for _, root := range q.links.Roots() {
 		if err == nil {
 			err = rt.Walk(ctx, root)
@@ -114,6 +118,31 @@ func (q *Quarantine) route(ctx context.Context) error {
 	}
 	q.packs = slices.DeleteFunc(q.packs, func(in *incoming) bool { return in.Staged == nil })
 	return nil
+}
+
+// explainRules reports the mistakes that touch what is in the quarantine. Those
+// in older files were reported when they came.
+func (q *Quarantine) explainRules(rt *router, warn func(string)) {
+	const maxWarnings = 10
+	told := map[string]bool{}
+	tell := func(about object.ID, text string) {
+		if len(told) < maxWarnings && !told[text] && q.links.Type(about) == object.TypeBlob {
+			told[text] = true
+			warn(text)
+		}
+	}
+	rt.Files.Parsed = func(id object.ID, file *attributes.File) {
+		for _, w := range file.Warnings {
+			tell(id, w.String())
+		}
+	}
+	found := rt.Found
+	rt.Found = func(id object.ID, attr attributes.Attr) error {
+		if attr.Value != "" && rt.chain.Route(attr, 0) == nil {
+			tell(id, fmt.Sprintf("%s: this repository has no ODB named %q", route.AttributesFile, attr.Value))
+		}
+		return found(id, attr)
+	}
 }
 
 // without stages in dir a copy of a pack that lacks some blobs, if it has any

@@ -72,6 +72,8 @@ type Options struct {
 	// default is 96 MiB for this one.
 	Cache *pack.Cache
 
+	Limits Limits
+
 	// Logger gets warnings. The default drops them.
 	Logger *slog.Logger
 }

@@ -108,3 +108,17 @@ func (p *Pattern) String() string {
 	}
 	return p.text
 }
+
+// Cost is the most steps that matching one name takes.
+type Cost struct {
+	Fixed, PerByte int64
+}
+
+// Add includes what [Enter] or [MatchName] does with rests.
+func (c *Cost) Add(rests []*Pattern, fold bool) {
+	for _, p := range rests {
+		if c.Fixed++; fold || !p.glob.exact && !p.glob.bySuffix {
+			c.PerByte += int64(len(p.glob.tokens))
+		}
+	}
+}

@@ -5,6 +5,7 @@
 package connect
 
 import (
+	"encoding/binary"
 	"fmt"
 	"sync"
 
@@ -19,16 +20,23 @@ type Links struct {
 	objects  map[object.ID]state
 	conflict bool
 	roots    []object.ID
+	parents  map[uint64]uint64 // For each subtree, the first tree to name it; both by [short].
 }
 
-// state is the type that an object has or is said to have, and a flag.
+// state is the type that an object has or is said to have, and flags.
 type state uint8
 
-const held state = 0x80
+const (
+	held   state = 0x80
+	nested state = 0x40 // A tree names this tree.
+	flags        = held | nested
+)
+
+func short(id object.ID) uint64 { return binary.LittleEndian.Uint64(id.Bytes()) }
 
 // NewLinks returns Links that know nothing yet.
 func NewLinks(f object.Format) *Links {
-	return &Links{format: f, objects: map[object.ID]state{}}
+	return &Links{format: f, objects: map[object.ID]state{}, parents: map[uint64]uint64{}}
 }
 
 type link struct {
@@ -54,7 +62,10 @@ func (l *Links) Visit(info object.Info, content, base []byte, promisor bool) err
 	defer l.mu.Unlock()
 	for _, next := range links {
 		known := l.objects[next.id]
-		l.conflict = l.conflict || known != 0 && (known^next.state)&^held != 0
+		l.conflict = l.conflict || known != 0 && (known^next.state)&^flags != 0
+		if next.state == state(object.TypeTree) && info.Type == object.TypeTree && known&nested == 0 {
+			l.parents[short(next.id)], next.state = short(info.ID), next.state|nested
+		}
 		if known|next.state != known {
 			l.objects[next.id] = known | next.state
 		}
@@ -101,7 +112,7 @@ func (l *Links) Type(id object.ID) object.Type {
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	if s := l.objects[id]; s&held != 0 {
-		return object.Type(s &^ held)
+		return object.Type(s &^ flags)
 	}
 	return 0
 }
@@ -123,6 +134,26 @@ func (l *Links) Lacking() (ids []object.ID) {
 		}
 	}
 	return ids
+}
+
+// MayNest reports whether it takes a [Walk] to tell if the trees nest deeper
+// than a limit. It follows one path up from each, and gives up if they are long.
+func (l *Links) MayNest(limit int) bool {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	if len(l.parents) <= limit {
+		return false
+	}
+	steps := 32 * len(l.parents)
+	for _, tree := range l.parents {
+		for depth, ok := 1, true; ok; depth++ {
+			if steps--; depth > limit || steps < 0 {
+				return true
+			}
+			tree, ok = l.parents[tree]
+		}
+	}
+	return false
 }
 
 // Boundary returns the commits and blobs that the packs name and lack. Simple

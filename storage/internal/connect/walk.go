@@ -10,12 +10,10 @@ import (
 	"github.com/gitkeel/gitkeel/storage/internal/reach"
 )
 
-// maxDepth is git's limit on nested trees.
-const maxDepth = 2048
-
 // Walk follows links from some tips. It is not safe for concurrent use.
 type Walk struct {
 	// Source.Read finds the commits, trees and tags that the View lacks.
+	// Its MaxTreeDepth must be set.
 	Source reach.Source
 
 	// Stat describes an object that the View lacks.
@@ -176,8 +174,8 @@ func (w *Walk) blob(ctx context.Context, id object.ID) error {
 func (w *Walk) tree(ctx context.Context, id, base object.ID, depth int) error {
 	if again, err := w.again(id, object.TypeTree); again || id == base {
 		return err
-	} else if depth > maxDepth {
-		return fmt.Errorf("tree %s is nested deeper than the limit of %d", id, maxDepth)
+	} else if depth > w.Source.MaxTreeDepth {
+		return reach.TooDeep(id, w.Source.MaxTreeDepth)
 	}
 	if promised, err := w.promised(id); promised || err != nil {
 		return err

@@ -10,10 +10,11 @@ import (
 	"strings"
 
 	"github.com/gitkeel/gitkeel/object"
+	"github.com/gitkeel/gitkeel/storage/internal/reach"
 )
 
-// maxPath keeps crafted trees from making paths, and the stack, huge.
-const maxPath = 8192
+// pathBytes is the room for the average path of a diff that is at its limit.
+const pathBytes = 256
 
 // File is one side of a change. The zero value is an absent file.
 type File struct {
@@ -26,28 +27,95 @@ type File struct {
 type Change struct{ From, To File }
 
 // Diff returns the changes from one tree to another, in git's order. Either
-// may be zero. It fails once more than limit files and directories differ.
-func (h *History) Diff(ctx context.Context, from, to object.ID, limit int) ([]Change, error) {
-	d := &diff{History: h, limit: limit}
-	err := d.trees(ctx, [2]object.ID{from, to}, "")
-	return d.changes, err
+// may be zero. It fails if more than limit files and directories differ, which
+// it learns before it makes a path, and by comparing each pair of trees once.
+func (h *History) Diff(ctx context.Context, from, to object.ID, limit int64, maxDepth int) ([]Change, error) {
+	d := &diff{History: h, limit: limit, maxDepth: maxDepth, known: map[[2]object.ID]*folder{}}
+	top, err := d.trees(ctx, [2]object.ID{from, to}, 0)
+	if err != nil {
+		return nil, err
+	}
+	return top.appendTo(nil, ""), nil
 }
 
 type diff struct {
 	*History
-	changes      []Change
-	count, limit int
+	limit    int64
+	maxDepth int
+	known    map[[2]object.ID]*folder
+	compared int64 // Entries that are held in known.
 }
 
-func (d *diff) trees(ctx context.Context, ids [2]object.ID, dir string) (err error) {
-	if len(dir) > maxPath {
-		return fmt.Errorf("a path is longer than the limit of %d bytes", maxPath)
+// folder is what differs between two trees, wherever they are.
+type folder struct {
+	entries      []difference
+	paths, bytes int64 // Of all that differs in and below it.
+}
+
+// difference is a file or, if below is set, a directory. The paths of its sides are names.
+type difference struct {
+	name  string
+	sides [2]File
+	below *folder
+}
+
+func (f *folder) appendTo(changes []Change, dir string) []Change {
+	for _, e := range f.entries {
+		path := dir + e.name
+		if e.below != nil {
+			changes = e.below.appendTo(changes, path)
+			continue
+		}
+		for side := range e.sides {
+			if e.sides[side].Path != "" {
+				e.sides[side].Path = path
+			}
+		}
+		changes = append(changes, Change{e.sides[0], e.sides[1]})
 	}
+	return changes
+}
+
+func (d *diff) trees(ctx context.Context, ids [2]object.ID, depth int) (*folder, error) {
+	if f := d.known[ids]; f != nil {
+		return f, nil
+	} else if depth > d.maxDepth {
+		return nil, reach.TooDeep(cmp.Or(ids[1], ids[0]), d.maxDepth)
+	}
+	differing, err := d.compare(ctx, ids)
+	if err != nil {
+		return nil, err
+	}
+	d.compared += int64(len(differing))
+	f := new(folder)
+	for _, name := range slices.Sorted(maps.Keys(differing)) {
+		e := difference{name: name, sides: differing[name]}
+		if e.sides[0] == e.sides[1] {
+			continue // Only an odd mode's spelling differs.
+		}
+		f.paths, f.bytes = f.paths+1, f.bytes+int64(len(name))
+		if strings.HasSuffix(name, "/") && d.compared <= d.limit {
+			if e.below, err = d.trees(ctx, [2]object.ID{e.sides[0].ID, e.sides[1].ID}, depth+1); err != nil {
+				return nil, err
+			}
+			f.paths, f.bytes = f.paths+e.below.paths, f.bytes+e.below.bytes+e.below.paths*int64(len(name))
+		}
+		if max(d.compared, f.paths, f.bytes/pathBytes) > d.limit {
+			return nil, fmt.Errorf("more differs than the limit MaxChanges (%d)", d.limit)
+		}
+		f.entries = append(f.entries, e)
+	}
+	d.known[ids] = f
+	return f, nil
+}
+
+// compare returns by name the entries that two trees do not share.
+func (d *diff) compare(ctx context.Context, ids [2]object.ID) (_ map[string][2]File, err error) {
 	var content [2][]byte
 	for side, id := range ids {
 		if !id.IsZero() {
 			if content[side], err = d.Load(ctx, id, object.TypeTree); err != nil {
-				return err
+				return nil, err
 			}
 		}
 	}
@@ -56,7 +124,7 @@ func (d *diff) trees(ctx context.Context, ids [2]object.ID, dir string) (err err
 	for side := range content {
 		s := object.ScanTreeChanges(d.Format, content[side], content[1-side])
 		for s.Next() {
-			name := dir + string(s.Name())
+			name := string(s.Name())
 			if s.Mode() == object.ModeDir {
 				name += "/"
 			}
@@ -66,19 +134,7 @@ func (d *diff) trees(ctx context.Context, ids [2]object.ID, dir string) (err err
 		}
 		err = cmp.Or(err, treeError(ids[side], s.Err()), ctx.Err())
 	}
-	if d.count += len(differing); d.count > d.limit {
-		return fmt.Errorf("more paths differ than the limit of %d (MaxChanges)", d.limit)
-	}
-	for _, name := range slices.Sorted(maps.Keys(differing)) {
-		switch pair := differing[name]; {
-		case err != nil || pair[0] == pair[1]: // Only an odd mode's spelling differs.
-		case strings.HasSuffix(name, "/"):
-			err = d.trees(ctx, [2]object.ID{pair[0].ID, pair[1].ID}, name)
-		default:
-			d.changes = append(d.changes, Change{pair[0], pair[1]})
-		}
-	}
-	return err
+	return differing, err
 }
 
 // JoinRenames pairs each added file with a deleted one of the same content,

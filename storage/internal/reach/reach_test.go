@@ -280,7 +280,7 @@ func TestTreeDepthLimit(t *testing.T) {
 	t.Parallel()
 	f, wants := nest(t, 5000, "d")
 	src := f.source()
-	if _, err := Select(t.Context(), src, &Request{Wants: wants}); err == nil || !strings.Contains(err.Error(), "limit of 4096") {
+	if _, err := Select(t.Context(), src, &Request{Wants: wants}); err == nil || !strings.Contains(err.Error(), "core.maxTreeDepth (2048)") {
 		t.Errorf("got %v", err)
 	}
 	src.MaxTreeDepth = 5000

@@ -8,6 +8,7 @@ import (
 	"github.com/gitkeel/gitkeel/object"
 	"github.com/gitkeel/gitkeel/refs"
 	"github.com/gitkeel/gitkeel/storage/internal/bitmap"
+	"github.com/gitkeel/gitkeel/storage/internal/patterncost"
 )
 
 // maxCoveredHints bounds the memory spent on hints for what bitmaps select. In
@@ -27,7 +28,8 @@ type Request struct {
 	Not        []object.ID
 
 	Filter   Filter
-	Patterns [][]byte // The content of the blobs in Filter.Sparse.
+	Patterns [][]byte            // The content of the blobs in Filter.Sparse.
+	Budget   *patterncost.Budget // For matching them.
 
 	Tags     []refs.Ref
 	Exclude  []object.ID
@@ -230,6 +232,7 @@ func (sel *selector) addTrees(roots []uint32, loose []int, covered *cover) error
 	w := &treeWalk{space: sel.space, how: required, levels: filter.levels, noBlobs: !filter.keeps(object.TypeBlob)}
 	if len(sel.req.Patterns) > 0 && !w.noBlobs {
 		w.sparse, w.scoped = newScopes(newScope(sel.req.Patterns)), map[[2]uint32]struct{}{}
+		w.budget = sel.req.Budget
 	}
 	w.skip = func(n int) bool { return sel.isHad(n) || covered.has(n) }
 	w.visit = func(n int, t object.Type, at path) {

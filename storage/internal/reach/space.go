@@ -30,7 +30,7 @@ type Source struct {
 	Format  object.Format
 	Shallow []object.ID // Commits taken as parentless.
 
-	// MaxTreeDepth is how deeply trees may nest; 0 means 4096.
+	// MaxTreeDepth is how deeply trees may nest; 0 means DefaultTreeDepth.
 	MaxTreeDepth int
 
 	// NoBitmaps reads every tree, which gives every object a hint.
@@ -77,7 +77,7 @@ func newSpace(ctx context.Context, src Source) (*space, error) {
 		starts:  make([]int, len(packs)+1),
 		numbers: map[object.ID]int{},
 	}
-	s.MaxTreeDepth = cmp.Or(s.MaxTreeDepth, 4096)
+	s.MaxTreeDepth = cmp.Or(s.MaxTreeDepth, DefaultTreeDepth)
 	for i, p := range packs {
 		var err error
 		if s.orders[i], err = p.Order(); err != nil {

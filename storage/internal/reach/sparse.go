@@ -68,6 +68,18 @@ func (s scope) wants(file []byte) bool {
 	return !slices.ContainsFunc(s, func(l listScope) bool { return !l.wants(string(file)) })
 }
 
+// cost returns the steps that wants or enter takes.
+func (s scope) cost(entry []byte, isDir bool) (steps int64) {
+	name := string(entry)
+	if isDir {
+		name += "/"
+	}
+	for _, l := range s {
+		steps += l.rules.Cost(name)
+	}
+	return steps
+}
+
 func (s scope) enter(dir []byte) (below scope) {
 	for _, l := range s {
 		below = append(below, listScope{l.rules.Enter(string(dir), nil), l.wants(string(dir) + "/")})

@@ -80,6 +80,11 @@ func (r *treeReader) readTree(tree node) (err error) {
 	r.last, r.lastData, r.entries = tree, data, r.entries[:0]
 	for scan.Next() {
 		e := entry{typ: scan.Mode().Type()}
+		if in != nil {
+			if err := r.budget.Match(in.cost(scan.Name(), e.typ == object.TypeTree)); err != nil {
+				return fmt.Errorf("sparse filter: %w", err)
+			}
+		}
 		switch {
 		case e.typ == object.TypeTree:
 			e.scope = in.enter(scan.Name())

@@ -11,6 +11,7 @@ import (
 	"github.com/gitkeel/gitkeel/object"
 	"github.com/gitkeel/gitkeel/pack"
 	"github.com/gitkeel/gitkeel/storage/internal/bitmap"
+	"github.com/gitkeel/gitkeel/storage/internal/patterncost"
 )
 
 const (
@@ -24,6 +25,14 @@ const (
 )
 
 var errSparseCost = errors.New("sparse filter: the patterns tell apart too many paths to the same trees")
+
+// DefaultTreeDepth is git's limit on nested trees.
+const DefaultTreeDepth = 2048
+
+// TooDeep returns the error for a tree that lies past the limit.
+func TooDeep(tree object.ID, limit int) error {
+	return fmt.Errorf("tree %s is nested deeper than the limit MaxTreeDepth or core.maxTreeDepth (%d)", tree, limit)
+}
 
 // path stands for the path at which an object was found. That of a commit's
 // tree is the zero path.
@@ -58,6 +67,7 @@ type treeWalk struct {
 	levels  int  // If positive, how many are wanted, counting the roots.
 	noBlobs bool // They are not looked up.
 	sparse  *scopes
+	budget  *patterncost.Budget // For sparse.
 
 	// skip, if set, tells what to leave out together with all below it.
 	skip func(n int) bool
@@ -89,7 +99,7 @@ func (w *treeWalk) run(roots []uint32, loose []int) error {
 	}
 	for depth := 1; len(w.next) > 0 && depth != w.levels; depth++ {
 		if depth > w.MaxTreeDepth+1 {
-			return fmt.Errorf("tree %s is nested deeper than the limit of %d", w.id(int(w.next[0].n)), w.MaxTreeDepth)
+			return TooDeep(w.id(int(w.next[0].n)), w.MaxTreeDepth)
 		}
 		if err := w.level(); err != nil {
 			return err

@@ -10,6 +10,7 @@ import (
 	"github.com/gitkeel/gitkeel/attributes"
 	"github.com/gitkeel/gitkeel/object"
 	"github.com/gitkeel/gitkeel/storage/internal/local"
+	"github.com/gitkeel/gitkeel/storage/internal/patterncost"
 )
 
 const (
@@ -30,29 +31,48 @@ type Files struct {
 	// Read returns nil for a blob that is not to be had.
 	Read func(ctx context.Context, id object.ID) (*object.Reader, error)
 
-	parsed map[object.ID]*attributes.File
+	// Parsed, if set, is told of each file once.
+	Parsed func(id object.ID, file *attributes.File)
+
+	// Budget, if set, pays for the files and for the matching in a [Walker].
+	Budget *patterncost.Budget
+
+	parsed map[object.ID]parsed
+}
+
+type parsed struct {
+	file *attributes.File
+	size int64
 }
 
 // Load parses a blob. The directory is for warnings. The zero id gives nil.
 func (f *Files) Load(ctx context.Context, dir string, id object.ID) (*attributes.File, error) {
-	if file, ok := f.parsed[id]; ok || id.IsZero() {
-		return file, nil
+	if p, ok := f.parsed[id]; ok || id.IsZero() {
+		return p.file, f.Budget.Spend(p.size) // Its rules are about to be taken in again.
 	}
 	r, err := f.Read(ctx, id)
 	if r == nil {
 		return nil, err
-	} else if r.Size >= attributes.MaxFileSize {
-		return nil, r.Close()
+	}
+	name := path.Join(dir, AttributesFile)
+	if r.Size >= attributes.MaxFileSize {
+		return &attributes.File{Warnings: []attributes.Warning{{File: name, Cause: "ignored: the file is too large for git"}}}, r.Close()
+	} else if err := f.Budget.Parse(r.Size); err != nil {
+		_ = r.Close()
+		return nil, fmt.Errorf("%s: %w", name, err)
 	}
 	data, err := local.ReadAll(r)
 	if err != nil {
 		return nil, err
 	}
 	if f.parsed == nil {
-		f.parsed = map[object.ID]*attributes.File{}
+		f.parsed = map[object.ID]parsed{}
 	}
-	f.parsed[id] = attributes.Parse(path.Join(dir, AttributesFile), data)
-	return f.parsed[id], nil
+	file := attributes.Parse(name, data)
+	if f.parsed[id] = (parsed{file, r.Size}); f.Parsed != nil {
+		f.Parsed(id, file)
+	}
+	return file, nil
 }
 
 // Walker reports blobs with their attribute. It is not safe for concurrent use.
@@ -101,6 +121,13 @@ func (r rules) get(name string) attributes.Attr {
 		}
 	}
 	return r.own.Get(name, Attribute)
+}
+
+func (r rules) cost(name string) int64 {
+	if r.override == nil {
+		return r.own.Cost(name)
+	}
+	return r.own.Cost(name) + r.override.Cost(name)
 }
 
 type visit struct {
@@ -155,9 +182,15 @@ func (w *Walker) walk(ctx context.Context, id object.ID, parent rules, dir strin
 	}
 	s := object.ScanTreeChanges(w.Format, content, before)
 	for err == nil && s.Next() {
-		switch name := string(s.Name()); {
+		name := string(s.Name())
+		if s.Mode() == object.ModeDir {
+			name += "/"
+		}
+		switch err = w.Files.Budget.Match(here.cost(name)); {
+		case err != nil:
+			err = fmt.Errorf("%s: %w", AttributesFile, err)
 		case s.Mode() == object.ModeDir:
-			err = w.walk(ctx, s.ID(), here, dir+name+"/")
+			err = w.walk(ctx, s.ID(), here, dir+name)
 		case Regular(s.Mode()) && name != AttributesFile:
 			err = w.Found(s.ID(), here.get(name))
 		}

@@ -180,7 +180,8 @@ func (s *Session) Commit(ctx context.Context) error {
 		return nil
 	}
 	refused, err := s.quarantine.Commit(ctx, updates, &storage.CommitOptions{
-		Atomic: s.Capabilities.Has("atomic"), Message: "push", Shallow: s.roots})
+		Atomic: s.Capabilities.Has("atomic"), Message: "push", Shallow: s.roots,
+		Warn: func(text string) { _ = s.out.Message("warning: " + text + "\n") }})
 	if err != nil {
 		return err
 	}

@@ -1,0 +1,62 @@
+package storage
+
+import (
+	"cmp"
+	"context"
+	"fmt"
+	"math"
+
+	"github.com/gitkeel/gitkeel/storage/internal/patterncost"
+	"github.com/gitkeel/gitkeel/storage/internal/reach"
+)
+
+// Limits bound what the objects that peers send can cost. Zero selects a field's
+// default, and a negative value lifts the limit. A refusal names the field.
+type Limits struct {
+	// These apply to each pack that is received, as in [pack.IndexOptions].
+	MaxObjects    int64 // 50 million.
+	MaxObjectSize int64 // Of a commit, tree or tag. 100 MiB.
+	MaxDeltaDepth int64 // 10,000.
+	MaxExpansion  int64 // What its deltas make, as a multiple of its size. 10,000.
+
+	// MaxTreeDepth is how deeply trees may nest. The default is
+	// core.maxTreeDepth, or else git's 2,048.
+	MaxTreeDepth int
+
+	// MaxSparseSize is the bytes of patterns in a sparse filter. 1 MiB.
+	MaxSparseSize int64
+
+	// MaxPatternCost is the steps that routing or a sparse filter may take for
+	// a name, averaged over at least 10,000 names. A rule such as "*.jpg" takes
+	// one, and parsing takes 32 for each byte. 100,000.
+	MaxPatternCost int64
+}
+
+// lifted turns a negative limit into one that nothing reaches, and no sum overflows.
+func lifted(limit int64) int64 {
+	if limit < 0 {
+		return 1 << 62
+	}
+	return limit
+}
+
+func (l *Limits) sparseSize() int64 { return cmp.Or(lifted(l.MaxSparseSize), 1<<20) }
+
+func (l *Limits) patternBudget() *patterncost.Budget {
+	return patterncost.New(cmp.Or(lifted(l.MaxPatternCost), 100_000))
+}
+
+func (r *Repository) maxTreeDepth(ctx context.Context) (int, error) {
+	depth := lifted(int64(r.opts.Limits.MaxTreeDepth))
+	if depth == 0 {
+		c, err := r.Config(ctx)
+		if err != nil {
+			return 0, err
+		} else if depth, err = c.Int("core.maxTreeDepth", 0); err != nil {
+			return 0, err
+		} else if depth < 0 {
+			return 0, fmt.Errorf("core.maxTreeDepth is negative: %d", depth)
+		}
+	}
+	return int(min(cmp.Or(depth, reach.DefaultTreeDepth), math.MaxInt32-1)), nil
+}
