@@ -7,7 +7,6 @@ import (
 	"fmt"
 	"io"
 	"net/http"
-	"strings"
 	"sync"
 	"time"
 
@@ -156,8 +155,10 @@ func (c *client) serveLocal(ctx context.Context, path, service, parameters strin
 		}
 	}
 	repo, err := open(ctx, path)
-	if errors.Is(err, storage.ErrNotRepository) && !strings.HasSuffix(path, ".git") {
-		repo, err = open(ctx, path+".git")
+	if errors.Is(err, storage.ErrNotRepository) {
+		if suffixed, other := open(ctx, path+".git"); !errors.Is(other, storage.ErrNotRepository) {
+			repo, err = suffixed, other
+		}
 	}
 	if err != nil {
 		return err

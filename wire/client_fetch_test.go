@@ -303,6 +303,18 @@ func TestClientPartialClone(t *testing.T) {
 	})
 }
 
+func TestClientPartialCloneWithTagsOfTreesAndBlobs(t *testing.T) {
+	t.Parallel()
+	h := newHost(t)
+	h.bare.Git("config", "uploadpack.allowFilter", "true")
+	h.bare.Git("tag", "-m", "x", "tree", "side^{tree}")
+	h.bare.Git("tag", "-m", "x", "blob", "side:a.txt")
+	for _, filter := range []string{"blob:none", "tree:0", "object:type=commit"} {
+		_, clone := clientClone(t, h.url, &wire.CloneOptions{Filter: filter})
+		gitAgrees(t, clone, h.bare, "show-ref", "-d")
+	}
+}
+
 func TestClientObjectSizes(t *testing.T) {
 	t.Parallel()
 	h := newHost(t)

@@ -62,7 +62,7 @@ func fetchPromised(ctx context.Context, repo *storage.Repository, from *remoteCo
 			return err
 		}
 		defer f.quarantine.Close()
-		if err := f.fetchByID(ctx, ids); err != nil {
+		if err := f.fetchAbsent(ctx, ids); err != nil {
 			return err
 		}
 		_, err := f.quarantine.Commit(ctx, nil, nil)

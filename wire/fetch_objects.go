@@ -47,24 +47,38 @@ func (f *fetcher) fetchMatches(ctx context.Context, matches []refspec.Match, lis
 	}
 	tips := make([]object.ID, len(matches))
 	for i, m := range matches {
-		if id, ok := resp.Refs[m.Src.Name]; ok {
-			matches[i].Src.ID = id
+		if id, ok := resp.Refs[m.Src.Name]; ok && id != m.Src.ID {
+			matches[i].Src = refs.Ref{Name: m.Src.Name, ID: id}
 		}
 		tips[i] = matches[i].Src.ID
 	}
 	err = f.check(ctx, tips)
 	if missing, ok := errors.AsType[*storage.MissingError](err); ok && len(f.sharedODBs) > 0 {
 		// Our ODB has the name of the remote's, but is not the same store.
-		if err := f.fetchByID(ctx, missing.IDs); err != nil {
+		if err := f.fetchAbsent(ctx, missing.IDs); err != nil {
 			return err
 		}
 		err = f.check(ctx, tips)
 	}
 	if isMissing(err) {
 		return f.explainMissing(err)
+	} else if err != nil {
+		return err
 	}
 	f.complete = append(f.complete, tips...)
-	return err
+	return f.fetchTagged(ctx, matches)
+}
+
+// fetchTagged asks for the trees and blobs that tags point at, which git's
+// filters can leave out although a ref needs them to be peeled.
+func (f *fetcher) fetchTagged(ctx context.Context, matches []refspec.Match) error {
+	var targets []object.ID
+	for _, m := range matches {
+		if f.from.promisor && !m.Src.Peeled.IsZero() {
+			targets = append(targets, m.Src.Peeled)
+		}
+	}
+	return f.fetchAbsent(ctx, targets)
 }
 
 func (f *fetcher) explainMissing(err error) error {
@@ -160,13 +174,18 @@ func (f *fetcher) negotiator(ctx context.Context, whole map[object.ID]bool, list
 	}, local, shared)
 }
 
-// fetchByID asks for objects themselves, which no filter or transfer rule holds back.
-func (f *fetcher) fetchByID(ctx context.Context, ids []object.ID, haves ...object.ID) error {
+// fetchAbsent asks for those of ids that are not here yet. No filter or transfer
+// rule holds back what is asked for by id.
+func (f *fetcher) fetchAbsent(ctx context.Context, ids []object.ID, haves ...object.ID) error {
+	absent, err := stillAbsent(ctx, f.quarantine.Repository(), ids)
+	if err != nil || len(absent) == 0 {
+		return err
+	}
 	req := &remote.FetchRequest{Haves: haves}
-	for _, id := range ids {
+	for _, id := range absent {
 		req.Wants = append(req.Wants, refs.Ref{ID: id})
 	}
-	_, err := f.transfer(ctx, req)
+	_, err = f.transfer(ctx, req)
 	return err
 }
 
@@ -192,11 +211,7 @@ func (f *fetcher) fetchTags(ctx context.Context, matches []refspec.Match, listed
 			tags, ids, targets = append(tags, refspec.Match{Src: ref, Dst: ref.Name}), append(ids, ref.ID), append(targets, target)
 		}
 	}
-	absent, err := stillAbsent(ctx, view, ids)
-	if err == nil && len(absent) > 0 {
-		err = f.fetchByID(ctx, absent, targets...)
-	}
-	if err != nil {
+	if err := f.fetchAbsent(ctx, ids, targets...); err != nil {
 		return nil, err
 	}
 	whole := make(map[object.ID]bool, len(ids))

@@ -2,17 +2,22 @@ package main
 
 import (
 	"encoding/pem"
+	"fmt"
 	"io"
 	"log"
 	"net/http"
 	"net/http/cgi"
 	"net/http/httptest"
 	"os"
+	"os/exec"
+	"path/filepath"
 	"strings"
 	"testing"
+	"time"
 
 	"github.com/gitkeel/gitkeel/internal/gittest"
 	"github.com/gitkeel/gitkeel/storage"
+	"github.com/gitkeel/gitkeel/wire"
 )
 
 func TestCloneFetchPush(t *testing.T) {
@@ -58,6 +63,15 @@ func TestAddressesMayLeaveThingsOut(t *testing.T) {
 	home := gittest.At(t, t.TempDir())
 	home.Git("clone", "-q", "--bare", gittest.History(t).Dir, "r.git")
 	likeGit(t, home, "", "ls-remote", "r")
+
+	empty := gittest.Init(t, "--bare")
+	if got := outcomeOf(t, keelCommand(t, home.Dir, "clone", "-q", empty.Dir, "c.git"), ""); got.stderr != "warning: You appear to have cloned an empty repository.\n" {
+		t.Errorf("cloning nothing gave %+v", got)
+	}
+	keel(t, empty.Dir, "", "fetch", home.Path("r"), "tag", "v1")
+	if got := empty.Git("tag"); got != "v1" {
+		t.Errorf("fetched the tags %q", got)
+	}
 
 	cmd := keelCommand(t, t.TempDir(), "upload-pack", "--advertise-refs", "~/r")
 	cmd.Env = append(cmd.Env, "HOME="+home.Dir, "USERPROFILE="+home.Dir)
@@ -116,6 +130,81 @@ func TestHTTPSettings(t *testing.T) {
 	cmd.Env = append(cmd.Env, "GIT_ASKPASS="+home.Path("askpass"))
 	if got := outcomeOf(t, cmd, ""); got.status != 0 {
 		t.Errorf("with GIT_ASKPASS: %+v", got)
+	}
+}
+
+// stallingWriter stops a download halfway until its client is gone.
+type stallingWriter struct {
+	http.ResponseWriter
+	left int
+	gone <-chan struct{}
+}
+
+func (w *stallingWriter) Write(p []byte) (int, error) {
+	if w.left -= len(p); w.left < 0 {
+		<-w.gone
+	}
+	return w.ResponseWriter.Write(p)
+}
+
+func TestCloneThroughAProxyResumesAfterAKill(t *testing.T) {
+	t.Parallel()
+	const size = 1 << 20
+	work, home := gittest.Init(t), gittest.At(t, t.TempDir())
+	work.Commit(map[string]string{"big": string(gittest.Noise(1, size))})
+	keel(t, work.Dir, "", "gc")
+	repo, err := storage.Open(t.Context(), work.Dir, nil)
+	if err != nil {
+		t.Fatal(err)
+	}
+	defer repo.Close()
+	server, ranges := &wire.Server{Repos: wire.Single(repo), Bundles: true}, make(chan string, 10)
+	proxy := httptest.NewServer(http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
+		if !r.URL.IsAbs() {
+			t.Errorf("%s was not sent to the proxy", r.URL)
+		}
+		if rest := r.Header.Get("Range"); rest != "" {
+			ranges <- rest
+		} else if strings.HasSuffix(r.URL.Path, ".bundle") {
+			w = &stallingWriter{w, size / 2, r.Context().Done()}
+		}
+		server.ServeHTTP(w, r)
+	}))
+	defer proxy.Close()
+	clone := func() *exec.Cmd {
+		// No proxy is used for an address that looks like loopback.
+		cmd := keelCommand(t, home.Dir, "clone", strings.Replace(proxy.URL, "127.0.0.1", "0.0.0.0", 1)+"/r.git")
+		cmd.Env = append(cmd.Env, "HTTP_PROXY="+proxy.URL, "NO_PROXY=", "no_proxy=")
+		return cmd
+	}
+	kept := func() int64 {
+		parts, _ := filepath.Glob(home.Path("r.git/gitkeel-clone/*.part"))
+		if info, err := os.Stat(strings.Join(parts, "")); err == nil {
+			return info.Size()
+		}
+		return 0
+	}
+
+	killed := clone()
+	if err := killed.Start(); err != nil {
+		t.Fatal(err)
+	}
+	for start := time.Now(); kept() < size/4 && time.Since(start) < time.Minute; {
+		time.Sleep(5 * time.Millisecond)
+	}
+	_ = killed.Process.Kill()
+	_ = killed.Wait()
+
+	want := fmt.Sprintf("bytes=%d-", kept())
+	if got := outcomeOf(t, clone(), ""); got.status != 0 || len(ranges) != 1 || <-ranges != want {
+		t.Fatalf("the second clone did not ask for just %s: %+v", want, got)
+	}
+	copied := gittest.At(t, home.Path("r.git"))
+	if copied.Fsck(); copied.Refs() != work.Refs() {
+		t.Errorf("the clone has %s", copied.Refs())
+	}
+	if litter, _ := filepath.Glob(copied.Path("objects/*tmp*")); len(litter) > 0 {
+		t.Errorf("the killed clone's %v is still there", litter)
 	}
 }
 

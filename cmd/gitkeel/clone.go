@@ -1,6 +1,7 @@
 package main
 
 import (
+	"context"
 	"errors"
 	"fmt"
 	"os"
@@ -11,6 +12,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/gitkeel/gitkeel/internal/config"
+	"github.com/gitkeel/gitkeel/storage"
 	"github.com/gitkeel/gitkeel/wire"
 )
 
@@ -54,6 +56,9 @@ func (a *app) cloneCommand() *cobra.Command {
 			if err != nil {
 				return err
 			}
+			if isEmpty(cmd.Context(), repo) {
+				a.logger.Warn("You appear to have cloned an empty repository.")
+			}
 			return repo.Close()
 		},
 	}
@@ -71,6 +76,14 @@ func (a *app) cloneCommand() *cobra.Command {
 	addShallowFlags(cmd, &opts.Depth, &opts.ShallowSince, &opts.ShallowExclude)
 	talk.add(cmd)
 	return cmd
+}
+
+func isEmpty(ctx context.Context, repo *storage.Repository) bool {
+	for range repo.Refs(ctx, "refs/") {
+		return false
+	}
+	head, err := repo.Ref(ctx, "HEAD")
+	return err == nil && head.ID.IsZero()
 }
 
 // cloneDirName returns the directory that git would choose for a bare clone, or "".

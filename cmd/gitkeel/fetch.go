@@ -23,7 +23,7 @@ func (a *app) fetchCommand() *cobra.Command {
 		RunE: a.inRepo(func(ctx context.Context, repo *storage.Repository, args []string) error {
 			remote := ""
 			if len(args) > 0 {
-				remote, opts.Refspecs = args[0], args[1:]
+				remote, opts.Refspecs = args[0], refspecs(args[1:])
 			}
 			c, err := repo.Config(ctx)
 			if err != nil {
@@ -47,6 +47,19 @@ func (a *app) fetchCommand() *cobra.Command {
 	addShallowFlags(cmd, &opts.Depth, &opts.ShallowSince, &opts.ShallowExclude)
 	talk.add(cmd)
 	return cmd
+}
+
+// refspecs spells out git's shorthand "tag NAME".
+func refspecs(args []string) (specs []string) {
+	for i := 0; i < len(args); i++ {
+		spec := args[i]
+		if spec == "tag" && i+1 < len(args) {
+			i++
+			spec = "refs/tags/" + args[i] + ":refs/tags/" + args[i]
+		}
+		specs = append(specs, spec)
+	}
+	return specs
 }
 
 func addShallowFlags(cmd *cobra.Command, depth *int, since *time.Time, exclude *[]string) {

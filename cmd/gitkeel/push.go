@@ -34,7 +34,7 @@ func (a *app) pushCommand() *cobra.Command {
 			if opts.ConnectOptions, err = a.connectOptions(c, talkFlags{}, meter); err != nil {
 				return err
 			}
-			opts.Refspecs, opts.Messages = args[1:], meter // Hooks must be heard, on a terminal or not.
+			opts.Refspecs, opts.Messages = refspecs(args[1:]), meter // Hooks must be heard, on a terminal or not.
 			results, err := wire.Push(ctx, repo, args[0], &opts)
 			meter.stop()
 			return report{heading: "To " + shownRemote(c, args[0], "pushurl"), push: true, quiet: quiet}.print(results, err)

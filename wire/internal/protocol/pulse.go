@@ -44,6 +44,20 @@ func (p *Pulse) Show(stage string, done, total int64) {
 	p.latest = progress{stage, done, total}
 }
 
+// Settle ends the line of progress, if one is showing, so that other text can follow.
+func (p *Pulse) Settle() {
+	p.sending.Lock()
+	defer p.sending.Unlock()
+	p.mu.Lock()
+	last := p.latest
+	p.latest = progress{}
+	p.mu.Unlock()
+	if p.shown != (progress{}) {
+		_ = p.out.Message(last.String() + "\n")
+		p.shown = progress{}
+	}
+}
+
 // Stop ends the Pulse, which writes nothing after it returns. It may be called again.
 func (p *Pulse) Stop() {
 	p.sending.Lock()
@@ -67,7 +81,7 @@ func (p *Pulse) beat() {
 	p.silence += tick
 	switch {
 	case now != p.shown:
-		_ = p.out.Message(now.String()) // The error sticks, and the work sees it.
+		_ = p.out.Message(now.String() + "\r") // The error sticks, and the work sees it.
 		p.shown, p.silence = now, 0
 	case p.keepAlive > 0 && p.silence >= p.keepAlive:
 		p.out.KeepAlive()
@@ -78,7 +92,7 @@ func (p *Pulse) beat() {
 
 func (p progress) String() string {
 	if p.total <= 0 {
-		return fmt.Sprintf("%s: %d\r", p.stage, p.done)
+		return fmt.Sprintf("%s: %d", p.stage, p.done)
 	}
-	return fmt.Sprintf("%s: %3d%% (%d/%d)\r", p.stage, p.done*100/p.total, p.done, p.total)
+	return fmt.Sprintf("%s: %3d%% (%d/%d)", p.stage, p.done*100/p.total, p.done, p.total)
 }

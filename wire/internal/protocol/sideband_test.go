@@ -52,8 +52,8 @@ func TestSidebandFillsPacketsAndWrites(t *testing.T) {
 func TestPulse(t *testing.T) {
 	for mode, want := range map[Mode]string{
 		Plain:      "",
-		BandedText: "001a\x02Counting:  25% (1/4)\r0005\x020005\x02",
-		Band:       "001a\x02Counting:  25% (1/4)\r0005\x010005\x01",
+		BandedText: "001a\x02Counting:  25% (1/4)\r0005\x020005\x02001a\x02Counting:  25% (1/4)\n",
+		Band:       "001a\x02Counting:  25% (1/4)\r0005\x010005\x01001a\x02Counting:  25% (1/4)\n",
 	} {
 		synctest.Test(t, func(t *testing.T) {
 			var wire strings.Builder
@@ -62,6 +62,8 @@ func TestPulse(t *testing.T) {
 			p := StartPulse(m, 5*time.Second)
 			p.Show("Counting", 1, 4)
 			time.Sleep(13 * time.Second)
+			p.Settle()
+			time.Sleep(time.Second)
 			p.Stop()
 			time.Sleep(time.Minute)
 			if wire.String() != want {

@@ -101,6 +101,7 @@ func (s *Session) Unpack(ctx context.Context, in *bufio.Reader, maxSize int64) (
 		return 0, err
 	}
 	s.requestRead()
+	s.pulse.Settle()
 	return objects, nil
 }
 
