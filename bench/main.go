@@ -44,8 +44,8 @@ type command struct {
 }
 
 func run(ctx context.Context, args []string, out, log io.Writer) error {
-	if suite.IsWorker() {
-		return suite.WorkerMain(ctx, jobs.All())
+	if child, err := jobs.Child(ctx); child {
+		return err
 	}
 	c := &command{out: out, log: log}
 	if err := c.parse(args); err != nil {
@@ -160,7 +160,7 @@ func (c *command) prepare(ctx context.Context) (source *corpus.Corpus, err error
 		return nil, err
 	}
 	if len(c.args) == 0 {
-		source, err = corpus.Generated(ctx, work, 1, c.scale)
+		source, err = corpus.Generated(ctx, work, c.scale)
 	} else {
 		source, err = corpus.Open(ctx, work, c.args[0])
 	}

@@ -9,7 +9,6 @@ import (
 	"errors"
 	"fmt"
 	"io"
-	"io/fs"
 	"os"
 	"path/filepath"
 	"slices"
@@ -35,10 +34,13 @@ type Corpus struct {
 	Dir string // Holds Plain and all that is derived from it.
 }
 
+// Work returns the work directory, for inputs that do not depend on the corpus.
+func (c *Corpus) Work() string { return filepath.Dir(c.Dir) }
+
 // Generated returns the corpus of a generated history.
-func Generated(ctx context.Context, work string, seed uint64, scale float64) (*Corpus, error) {
-	name := fmt.Sprintf("generated-%gx-seed%d", scale, seed)
-	source, err := Cached(work, name+".git", func(dir string) error { return generate(ctx, dir, seed, scale) })
+func Generated(ctx context.Context, work string, scale float64) (*Corpus, error) {
+	name := fmt.Sprintf("generated-%gx", scale)
+	source, err := Cached(work, name+".git", func(dir string) error { return generate(ctx, dir, scale) })
 	if err != nil {
 		return nil, err
 	}
@@ -111,12 +113,11 @@ func (c *Corpus) extract(ctx context.Context, source, dir string, tips ...string
 func alternates(repo string) string { return filepath.Join(repo, "objects", "info", "alternates") }
 
 func (c *Corpus) findPack() error {
-	dir := filepath.Join(c.Plain, "objects", "pack")
-	packs, _ := fs.Glob(os.DirFS(dir), "*.pack")
+	packs := Packs(filepath.Join(c.Plain, "objects", "pack"))
 	if len(packs) != 1 {
 		return fmt.Errorf("%s has %d packs, not one: remove it", c.Plain, len(packs))
 	}
-	c.Pack = filepath.Join(dir, packs[0])
+	c.Pack = packs[0]
 	f, err := os.Open(c.Pack)
 	if err != nil {
 		return err

@@ -52,11 +52,25 @@ func Warm(repo string) error {
 		if err != nil || d.IsDir() {
 			return err
 		}
-		f, err := os.Open(path)
-		if err != nil {
-			return err
-		}
-		_, err = io.Copy(io.Discard, f)
-		return errors.Join(err, f.Close())
+		return WarmFile(path)
 	})
+}
+
+// WarmFile reads a file into the page cache.
+func WarmFile(path string) error {
+	f, err := os.Open(path)
+	if err != nil {
+		return err
+	}
+	_, err = io.Copy(io.Discard, f)
+	return errors.Join(err, f.Close())
+}
+
+// Packs returns the paths of the packs in a directory.
+func Packs(dir string) []string {
+	packs, _ := fs.Glob(os.DirFS(dir), "*.pack") // The pattern is valid.
+	for i, name := range packs {
+		packs[i] = filepath.Join(dir, name)
+	}
+	return packs
 }

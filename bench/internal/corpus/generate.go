@@ -24,12 +24,12 @@ const (
 // generate makes at dir the history of an imaginary project: nested source
 // files of skewed sizes, a few of which get most of the small edits, with some
 // binary files, merged topic branches and annotated tags.
-func generate(ctx context.Context, dir string, seed uint64, scale float64) error {
+func generate(ctx context.Context, dir string, scale float64) error {
 	if err := gitcmd.Init(ctx, dir, "sha1"); err != nil {
 		return err
 	}
 	err := fastImport(ctx, dir, func(w io.Writer) {
-		p := &project{w: w, rng: rand.New(rand.NewPCG(seed, 0)), dirs: []string{""}}
+		p := &project{w: w, rng: rand.New(rand.NewPCG(1, 0)), dirs: []string{""}}
 		p.write(max(60, int(commitsPerScale*scale)), max(20, int(filesPerScale*scale)))
 	})
 	if err != nil {
@@ -40,15 +40,16 @@ func generate(ctx context.Context, dir string, seed uint64, scale float64) error
 	return gitcmd.Run(ctx, dir, "repack", "-qadf", "--threads=1")
 }
 
-// fastImport feeds what write writes to "git fast-import".
-func fastImport(ctx context.Context, dir string, write func(io.Writer)) error {
+// fastImport feeds what write writes to "git OPTIONS fast-import".
+func fastImport(ctx context.Context, dir string, write func(io.Writer), options ...string) error {
 	r, w := io.Pipe()
 	go func() {
 		buffered := bufio.NewWriter(w)
 		write(buffered)
 		w.CloseWithError(buffered.Flush())
 	}()
-	return errors.Join(gitcmd.Pipe(ctx, dir, r, nil, "fast-import", "--quiet", "--force"), r.Close())
+	args := append(options, "fast-import", "--quiet", "--force")
+	return errors.Join(gitcmd.Pipe(ctx, dir, r, nil, args...), r.Close())
 }
 
 type project struct {

@@ -129,16 +129,6 @@ func (c *Corpus) files(ctx context.Context) (files []treeFile, err error) {
 	return files, nil
 }
 
-// Noise returns a file in the work directory of size bytes that do not compress.
-func Noise(work string, size int64) (string, error) {
-	return Cached(work, fmt.Sprint("noise-", size), func(path string) error {
-		return writeFile(path, func(w io.Writer) error {
-			_, err := io.CopyN(w, rand.NewChaCha8([32]byte{}), size)
-			return err
-		})
-	})
-}
-
 func writeFile(path string, write func(io.Writer) error) error {
 	f, err := os.Create(path)
 	if err != nil {

@@ -21,10 +21,11 @@ type Push struct {
 	Thin, Whole []byte // Its pack as git sends it, and for a server that takes no thin one.
 }
 
-// Pushes returns n pushes that follow one another from Head.
-func (c *Corpus) Pushes(ctx context.Context, n int) (pushes []Push, err error) {
-	file, err := Cached(c.Dir, fmt.Sprintf("pushes-%d.json", n), func(path string) error {
-		pushes, err := c.makePushes(ctx, n)
+// Pushes returns n pushes that follow one another from Head. They have a Whole
+// pack only on request.
+func (c *Corpus) Pushes(ctx context.Context, n int, whole bool) (pushes []Push, err error) {
+	file, err := Cached(c.Dir, fmt.Sprintf("pushes-%d-%t.json", n, whole), func(path string) error {
+		pushes, err := c.makePushes(ctx, n, whole)
 		if err != nil {
 			return err
 		}
@@ -40,7 +41,7 @@ func (c *Corpus) Pushes(ctx context.Context, n int) (pushes []Push, err error) {
 	return pushes, json.Unmarshal(data, &pushes)
 }
 
-func (c *Corpus) makePushes(ctx context.Context, n int) (pushes []Push, err error) {
+func (c *Corpus) makePushes(ctx context.Context, n int, whole bool) (pushes []Push, err error) {
 	repo, err := os.MkdirTemp(c.Dir, "tmp_")
 	if err != nil {
 		return nil, err
@@ -58,17 +59,23 @@ func (c *Corpus) makePushes(ctx context.Context, n int) (pushes []Push, err erro
 	}
 	old := c.Head
 	for commit := range strings.FieldsSeq(commits) {
-		var thin, whole bytes.Buffer
-		for flag, out := range map[string]io.Writer{"--thin": &thin, "--no-thin": &whole} {
-			in := strings.NewReader(commit + "\n^" + old + "\n")
-			if err := gitcmd.Pipe(ctx, repo, in, out, "pack-objects", "-q", "--revs", "--stdout", "--delta-base-offset", flag); err != nil {
-				return nil, err
-			}
+		p := Push{Old: old, New: commit}
+		if p.Thin, err = p.pack(ctx, repo, "--thin"); err == nil && whole {
+			p.Whole, err = p.pack(ctx, repo, "--no-thin")
 		}
-		pushes = append(pushes, Push{old, commit, thin.Bytes(), whole.Bytes()})
-		old = commit
+		if err != nil {
+			return nil, err
+		}
+		pushes, old = append(pushes, p), commit
 	}
 	return pushes, nil
+}
+
+func (p Push) pack(ctx context.Context, repo, thin string) ([]byte, error) {
+	var out bytes.Buffer
+	in := strings.NewReader(p.New + "\n^" + p.Old + "\n")
+	err := gitcmd.Pipe(ctx, repo, in, &out, "pack-objects", "-q", "--revs", "--stdout", "--delta-base-offset", thin)
+	return out.Bytes(), err
 }
 
 // extend adds n commits to a copy's Branch. They edit up to 50 files, from the

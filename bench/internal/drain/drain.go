@@ -72,7 +72,7 @@ func (c *Client) Refs(ctx context.Context, prefix string) (refs []string, err er
 }
 
 // Push moves a ref, and fails unless the server says that it has.
-func (c *Client) Push(ctx context.Context, ref, from, to string, pack []byte) error {
+func (c *Client) Push(ctx context.Context, ref, from, to string, pack io.Reader) error {
 	capabilities := "report-status"
 	if c.format != "sha1" {
 		capabilities += " object-format=" + c.format
@@ -80,7 +80,7 @@ func (c *Client) Push(ctx context.Context, ref, from, to string, pack []byte) er
 	request := new(message)
 	request.line(from + " " + to + " " + ref + "\x00" + capabilities)
 	request.flush()
-	request.Write(pack)
+	request.pack = pack
 	status, err := c.lines(ctx, request)
 	if err == nil && !slices.Equal(status, []string{"unpack ok", "ok " + ref}) {
 		err = fmt.Errorf("push refused: %q", status)
@@ -110,7 +110,7 @@ func (c *Client) lines(ctx context.Context, request *message) (lines []string, e
 func (c *Client) exchange(ctx context.Context, request *message, read func(io.Reader) error) error {
 	method, url, body := http.MethodGet, c.url+"/info/refs?service="+c.service, io.Reader(nil)
 	if request != nil {
-		method, url, body = http.MethodPost, c.url+"/"+c.service, &request.Buffer
+		method, url, body = http.MethodPost, c.url+"/"+c.service, request.body()
 	}
 	req, err := http.NewRequestWithContext(ctx, method, url, body)
 	if err != nil {
@@ -135,7 +135,20 @@ func (c *Client) exchange(ctx context.Context, request *message, read func(io.Re
 }
 
 // message is a request in pkt-lines.
-type message struct{ bytes.Buffer }
+type message struct {
+	bytes.Buffer
+	pack io.Reader // Follows them, if set.
+}
+
+// body is of a known length unless it is large, as git's are.
+func (m *message) body() io.Reader {
+	if small, ok := m.pack.(*bytes.Reader); ok {
+		_, _ = small.WriteTo(m) // A Buffer does not fail.
+	} else if m.pack != nil {
+		return io.MultiReader(&m.Buffer, m.pack)
+	}
+	return &m.Buffer
+}
 
 func (m *message) line(s string) { fmt.Fprintf(m, "%04x%s", 4+len(s), s) }
 func (m *message) flush()        { m.WriteString("0000") }

@@ -48,6 +48,16 @@ func contentsOf(ctx context.Context, repo string) (string, error) {
 	return summarize("refs", slices.Sorted(strings.SplitSeq(refs, "\n"))) + "; " + objects, err
 }
 
+// indexInto has git add a pack, which may be thin, to a repository.
+func indexInto(ctx context.Context, repo, pack string) error {
+	f, err := os.Open(pack)
+	if err != nil {
+		return err
+	}
+	defer f.Close()
+	return gitcmd.Pipe(ctx, repo, f, nil, "-c", "core.fsync=none", "index-pack", "--stdin", "--fix-thin")
+}
+
 // received has git index a pack in a repository that holds what the commit have
 // reaches, and describes the objects that are then there. That is slow, so the
 // answer for these very bytes is kept.
@@ -61,12 +71,7 @@ func received(ctx context.Context, t *suite.Trial, pack, have string) (string, e
 		if err := t.Corpus.Receiver(ctx, repo, have); err != nil {
 			return err
 		}
-		f, err := os.Open(pack)
-		if err != nil {
-			return err
-		}
-		defer f.Close()
-		if err := gitcmd.Pipe(ctx, repo, f, nil, "-c", "core.fsync=none", "index-pack", "--stdin", "--fix-thin"); err != nil {
+		if err := indexInto(ctx, repo, pack); err != nil {
 			return err
 		}
 		answer, err := objectsOf(ctx, repo)

@@ -7,6 +7,7 @@ import (
 	"os"
 	"path/filepath"
 	"slices"
+	"time"
 
 	"github.com/gitkeel/gitkeel/bench/internal/corpus"
 	"github.com/gitkeel/gitkeel/bench/internal/engine"
@@ -22,10 +23,53 @@ func All() []suite.Job {
 	return slices.Concat(
 		localJobs(),
 		serveJobs(),
+		scaleJobs(),
+		largeJobs(),
+		odbJobs(),
+		upkeepJobs(),
+		refJobs(),
+		historyJobs(),
+		soakJobs(),
 	)
 }
 
+// Child does the work of a process that a job has started, and reports whether
+// this is one.
+func Child(ctx context.Context) (bool, error) {
+	switch {
+	case os.Getenv(helperVariable) != "":
+		return true, helperMain(ctx)
+	case suite.IsWorker():
+		return true, suite.WorkerMain(ctx, All())
+	}
+	return false, nil
+}
+
 const mb = 1e6
+
+func onlyGitkeel() []string   { return []string{engine.Gitkeel} }
+func gitkeelAndGit() []string { return []string{engine.Gitkeel, engine.Git} }
+
+// forFigures runs a job's Work, whose time as a whole means nothing.
+func forFigures(ctx context.Context, t *suite.Trial, args ...string) error {
+	err := t.Work(ctx, args...)
+	t.Sample.Time = 0
+	return err
+}
+
+// meanTime calls fn n times, and returns the mean time of a call.
+func meanTime(n int, fn func(i int) error) (time.Duration, error) {
+	start := time.Now()
+	for i := range n {
+		if err := fn(i); err != nil {
+			return 0, err
+		}
+	}
+	return time.Since(start) / time.Duration(n), nil
+}
+
+func micros(d time.Duration) float64 { return d.Seconds() * 1e6 }
+func millis(d time.Duration) float64 { return d.Seconds() * 1e3 }
 
 // Forget removes what gitkeel made of a corpus, so that it is made again.
 func Forget(c *corpus.Corpus) error {

@@ -52,15 +52,19 @@ func indexPack(ctx context.Context, t *suite.Trial) (err error) {
 }
 
 func readRandom(ctx context.Context, t *suite.Trial) error {
-	repo, err := plain(ctx, t)
-	if err != nil {
-		return err
-	}
-	list, err := t.Corpus.RandomIDs(ctx, t.Size(20_000, 200))
+	repo, list, err := readInputs(ctx, t)
 	if err != nil {
 		return err
 	}
 	return t.Work(ctx, repo, list)
+}
+
+// readInputs returns a repository, and a file of the ids to read from it.
+func readInputs(ctx context.Context, t *suite.Trial) (repo, list string, err error) {
+	if repo, err = plain(ctx, t); err == nil {
+		list, err = t.Corpus.RandomIDs(ctx, t.Size(20_000, 100))
+	}
+	return repo, list, err
 }
 
 func readAll(ctx context.Context, t *suite.Trial) error {

@@ -1,7 +1,9 @@
 package jobs
 
 import (
+	"bytes"
 	"context"
+	"strings"
 	"time"
 
 	"github.com/gitkeel/gitkeel/bench/internal/corpus"
@@ -47,7 +49,7 @@ func lsRefs(ctx context.Context, t *suite.Trial) error {
 }
 
 func acceptPushes(ctx context.Context, t *suite.Trial) error {
-	pushes, err := t.Corpus.Pushes(ctx, t.Size(20, 3))
+	pushes, err := t.Corpus.Pushes(ctx, t.Size(20, 3), true)
 	if err != nil {
 		return err
 	}
@@ -66,8 +68,8 @@ func acceptPushes(ctx context.Context, t *suite.Trial) error {
 	if err != nil || !t.Check {
 		return err
 	}
-	objects, err := gitcmd.Output(ctx, repo, "rev-list", "--objects", t.Corpus.Head+".."+corpus.Branch)
-	t.Answer = summarize("list of objects", []string{objects})
+	objects, err := gitcmd.Output(ctx, repo, "rev-list", "--objects", "--no-object-names", t.Corpus.Head+".."+corpus.Branch)
+	t.Answer = summarize("objects", strings.Fields(objects))
 	return err
 }
 
@@ -91,7 +93,7 @@ func push(ctx context.Context, t *suite.Trial, url string, p corpus.Push) error 
 	if c.Offers("no-thin") {
 		pack = p.Whole
 	}
-	return c.Push(ctx, corpus.Branch, p.Old, p.New, pack)
+	return c.Push(ctx, corpus.Branch, p.Old, p.New, bytes.NewReader(pack))
 }
 
 // timeEach calls fn n times, or for a second if that is less, and makes the mean

@@ -36,7 +36,7 @@ type Job struct {
 	Work func(ctx context.Context, t *Trial, args []string) error
 
 	CheckApart bool // Checking would distort a timing, so it gets its own run.
-	Once       bool // More runs would tell nothing new.
+	Long       bool // It runs once, and may take five times the timeout.
 }
 
 // Options are the same for all jobs.
@@ -98,7 +98,7 @@ type runner struct {
 
 func (r *runner) runs(name string) int {
 	switch {
-	case r.job.Once:
+	case r.job.Long:
 		return 1
 	case engine.IsPeer(name):
 		return r.opts.PeerRuns
@@ -113,6 +113,9 @@ func (r *runner) try(ctx context.Context, name string, timed, check bool) {
 		return
 	}
 	t := &Trial{Options: r.opts, Job: r.job.Name, EngineName: name, Corpus: r.corpus, Check: check}
+	if r.job.Long {
+		t.Timeout *= 5
+	}
 	if !timed {
 		t.Timeout *= 3 // Checking is slower, and the run is known to end.
 	} else if name == engine.Gitkeel && r.opts.Profiles != "" {
@@ -125,12 +128,14 @@ func (r *runner) try(ctx context.Context, name string, timed, check bool) {
 	case errors.Is(err, errors.ErrUnsupported) && engine.IsPeer(name):
 		result.Unsupported, outcome = true, "unsupported"
 	case errors.Is(err, errTimeout):
-		result.Over, outcome = r.opts.Timeout, "timed out"
+		result.Over, outcome = t.Timeout, "timed out"
 	case err != nil:
 		result.Failure, outcome = err.Error(), "failed: "+err.Error()
 	case timed:
 		result.Samples = append(result.Samples, t.Sample)
-		outcome = t.Sample.Time.Round(time.Microsecond).String()
+		if outcome = "done"; t.Sample.Time > 0 {
+			outcome = t.Sample.Time.Round(time.Microsecond).String()
+		}
 	}
 	if check && err == nil {
 		result.Answer = t.Answer

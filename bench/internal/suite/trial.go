@@ -86,6 +86,9 @@ func (t *Trial) charge(u Usage) {
 type Server struct {
 	URL string // Of its root, on loopback.
 
+	// The process's usage before it began to serve, and once it has been stopped.
+	Before, After Usage
+
 	trial  *Trial
 	worker *worker
 }
@@ -101,7 +104,7 @@ func (t *Trial) Serve(ctx context.Context, name, root string, opts engine.ServeO
 		return nil, err
 	}
 	first, err := w.receive()
-	return &Server{first.URL, t, w}, err
+	return &Server{URL: first.URL, Before: first.Usage, trial: t, worker: w}, err
 }
 
 // Usage collects the server's garbage, and returns what it then holds.
@@ -116,6 +119,7 @@ func (s *Server) Usage() (Usage, error) {
 // Stop ends the server, and makes its peak memory the sample's.
 func (s *Server) Stop() error {
 	last, err := s.worker.finish()
+	s.After = last.Usage
 	s.trial.charge(last.Usage)
 	return err
 }

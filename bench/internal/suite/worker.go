@@ -49,12 +49,13 @@ func WorkerMain(ctx context.Context, jobs []Job) error {
 }
 
 func serve(ctx context.Context, o order, m *meter, in *json.Decoder, out *json.Encoder) error {
+	before := m.usage()
 	handler, closer, err := o.Trial.Engine.Serve(ctx, o.Root, o.Serve)
 	if err != nil {
 		return err
 	}
 	server := httptest.NewServer(handler)
-	err = out.Encode(reply{URL: server.URL})
+	err = out.Encode(reply{URL: server.URL, Usage: before})
 	for err == nil && in.Decode(new(struct{})) == nil {
 		err = out.Encode(reply{Usage: m.usage()})
 	}
