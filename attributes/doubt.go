@@ -13,9 +13,13 @@ import (
 
 const odb = "odb"
 
+// odbAt returns the place of the first attribute that is or sets "odb", or -1.
+func (f *File) odbAt(attrs []Attr) int {
+	return slices.IndexFunc(attrs, func(a Attr) bool { return a.Name == odb || f.routing[a.Name] })
+}
+
 // doubtPattern says what is wrong with a pattern that is given attrs, or "".
-func doubtPattern(pattern string, attrs []Attr) string {
-	odbAt := slices.IndexFunc(attrs, func(a Attr) bool { return a.Name == odb })
+func doubtPattern(pattern string, attrs []Attr, odbAt int) string {
 	parts := strings.Split(strings.TrimPrefix(pattern, "/"), "/")
 	switch {
 	case odbAt < 0 && strings.Contains(pattern, odb+"="):

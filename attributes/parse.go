@@ -25,6 +25,8 @@ type File struct {
 
 	name  string
 	lines []line
+
+	routing map[string]bool // The macros so far that set "odb".
 }
 
 // line is "PATTERN ATTR..." or "[attr]MACRO ATTR...".
@@ -41,7 +43,7 @@ type line struct {
 // It always skips a UTF-8 byte-order mark. Git does so in a work tree, but not
 // when it reads the file from the index or a commit.
 func Parse(name string, data []byte) *File {
-	f := &File{name: name}
+	f := &File{name: name, routing: map[string]bool{}}
 	if len(data) >= MaxFileSize {
 		f.warn(0, "ignored: the file has %d MiB or more", MaxFileSize>>20)
 		return f
@@ -116,9 +118,11 @@ func (f *File) parseLine(number int, whole string) {
 	if l.macro == "" {
 		if l.pattern, err = compile(subject); err != nil {
 			f.warn(number, "%q matches nothing: %v", subject, err)
-		} else if doubt := doubtPattern(subject, l.attrs); doubt != "" {
+		} else if doubt := doubtPattern(subject, l.attrs, f.odbAt(l.attrs)); doubt != "" {
 			f.warn(number, "%q %s", subject, doubt)
 		}
+	} else if f.odbAt(l.attrs) >= 0 {
+		f.routing[l.macro] = true
 	}
 	for word, rest := cutWord(rest); word != ""; word, rest = cutWord(rest) {
 		if doubt := doubtODB(word); doubt != "" {

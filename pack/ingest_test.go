@@ -317,6 +317,10 @@ func FuzzIngest(f *testing.F) {
 	h.chain(h.blob([]byte("a blob to start from")), 20, 2)
 	h.ref(idOfBlob("base"), splice(4, 4, "!"))
 	f.Add(h.entries, uint8(4))
+	git, text := gittest.Init(f), strings.Repeat("a line that makes a good delta\n", 4)
+	git.Commit(map[string]string{"a": text, "b": text + "more"})
+	byGit := gitPacks(git, "--compression=0")
+	f.Add(byGit[packHeaderSize:len(byGit)-20], byGit[packHeaderSize-1])
 	f.Add([]byte("\x31\x78\x01\x01\x01\x00\xfe\xffa\x00\x62\x00\x62"), uint8(1))
 	f.Fuzz(func(t *testing.T, entries []byte, count uint8) {
 		ctx, data := vfs.With(t.Context(), vfs.NewMem()), withTrailer(append(appendPackHeader(nil, uint32(count)), entries...))

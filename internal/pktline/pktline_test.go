@@ -33,6 +33,7 @@ func TestWrite(t *testing.T) {
 }
 
 func FuzzRoundTrip(f *testing.F) {
+	f.Add([]byte("0014command=ls-refs\n00010009peel\n0000"))
 	f.Add([]byte("0007ab\n000100020004fff0" + strings.Repeat("x", MaxData) + "0000"))
 	f.Fuzz(func(t *testing.T, input []byte) {
 		var out bytes.Buffer

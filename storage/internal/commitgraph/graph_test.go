@@ -199,6 +199,12 @@ func TestDamage(t *testing.T) {
 }
 
 func FuzzParse(f *testing.F) {
+	git := gittest.Init(f)
+	git.Commit(map[string]string{"a": "1"})
+	git.Commit(map[string]string{"a": "2"})
+	git.Git("commit-graph", "write", "--reachable", "--changed-paths")
+	f.Add(must[[]byte](f)(os.ReadFile(git.Path(singleFile))))
+	f.Add([]byte(git.Git("rev-list", "main") + "\n")) // As a chain.
 	f.Add(smallGraph(f))
 	f.Fuzz(func(t *testing.T, data []byte) {
 		_ = exercise(t, data)

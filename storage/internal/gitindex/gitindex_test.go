@@ -131,6 +131,16 @@ func TestDamage(t *testing.T) {
 }
 
 func FuzzParse(f *testing.F) {
+	git := gittest.Init(f)
+	git.Commit(map[string]string{"a": "a", "d/e": "e"})
+	for _, flag := range []string{"--index-version=2", "--index-version=4", "--split-index"} {
+		git.Git("update-index", flag)
+		data, err := os.ReadFile(git.Path(".git/index"))
+		if err != nil {
+			f.Fatal(err)
+		}
+		f.Add(data[:len(data)-sha1.Size])
+	}
 	entry := strings.Repeat("\x01", 60) + "\x00\x01"
 	f.Add([]byte("DIRC\x00\x00\x00\x02\x00\x00\x00\x01" + entry + "a\x00TREE\x00\x00\x00\x06\x00-1 0\n"))
 	f.Add([]byte("DIRC\x00\x00\x00\x04\x00\x00\x00\x01" + entry + "\x00a\x00REUC\x00\x00\x00\x08a\x000\x000\x000\x00"))

@@ -39,7 +39,8 @@ func (s *Store) alternates(found []string, dir string, depth int) ([]string, err
 	} else if err != nil {
 		return found, err
 	}
-	for line := range strings.SplitSeq(string(data), "\n") {
+	text, _, _ := strings.Cut(string(data), "\x00") // Git stops there, as in a file saved as UTF-16.
+	for line := range strings.SplitSeq(text, "\n") {
 		if line == "" || line[0] == '#' {
 			continue
 		}

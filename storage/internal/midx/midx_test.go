@@ -27,7 +27,7 @@ func (l list) Len() int             { return len(l) }
 func (l list) ID(pos int) object.ID { return l[pos].id }
 func (l list) Offset(pos int) int64 { return l[pos].offset }
 
-func readFile(t *testing.T, name string) []byte {
+func readFile(t testing.TB, name string) []byte {
 	t.Helper()
 	data, err := os.ReadFile(name)
 	if err != nil {
@@ -235,6 +235,13 @@ func TestDamage(t *testing.T) {
 }
 
 func FuzzParse(f *testing.F) {
+	git := gittest.Init(f)
+	for _, content := range []string{"one pack", "another"} {
+		git.Commit(map[string]string{"a": content})
+		git.Git("repack", "-qd")
+	}
+	git.Git("multi-pack-index", "write", "--bitmap")
+	f.Add(readFile(f, git.Path(".git/objects/pack/multi-pack-index")))
 	f.Add(written(f, object.SHA1, madeUp(12, 1<<40, 20)))
 	f.Fuzz(func(t *testing.T, data []byte) { _ = exercise(t, data) })
 }

@@ -6,6 +6,7 @@ import (
 	"context"
 	"fmt"
 	"path"
+	"strings"
 
 	"github.com/gitkeel/gitkeel/attributes"
 	"github.com/gitkeel/gitkeel/object"
@@ -192,6 +193,7 @@ func (w *Walker) walk(ctx context.Context, id object.ID, parent rules, dir strin
 		case s.Mode() == object.ModeDir:
 			err = w.walk(ctx, s.ID(), here, dir+name)
 		case Regular(s.Mode()) && name != AttributesFile:
+			w.doubtName(dir, name, s.ID())
 			err = w.Found(s.ID(), here.get(name))
 		}
 	}
@@ -200,6 +202,20 @@ func (w *Walker) walk(ctx context.Context, id object.ID, parent rules, dir strin
 		err = fmt.Errorf("tree %s: %w", id, s.Err())
 	}
 	return err
+}
+
+// doubtName warns of a file that was surely meant to be an attributes file.
+func (w *Walker) doubtName(dir, name string, id object.ID) {
+	if !strings.EqualFold(strings.TrimSuffix(name, ".txt"), AttributesFile) {
+		return
+	}
+	warning := attributes.Warning{File: dir + name, Cause: "ignored: the name must be exactly " + AttributesFile}
+	if w.Options.Warn != nil {
+		w.Options.Warn(warning)
+	}
+	if w.Files.Parsed != nil {
+		w.Files.Parsed(id, &attributes.File{Warnings: []attributes.Warning{warning}})
+	}
 }
 
 func (w *Walker) enter(ctx context.Context, t *tree, parent rules, dir string) (here rules, err error) {
