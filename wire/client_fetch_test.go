@@ -150,6 +150,18 @@ func TestClientShallowFetches(t *testing.T) {
 	})
 }
 
+func TestClientShallowFetchOfAMergeIsAFastForward(t *testing.T) {
+	t.Parallel()
+	h := newHost(t)
+	repo, clone := clientClone(t, h.url, &wire.CloneOptions{Depth: 1, Branch: "side", SingleBranch: true})
+	// The newer parent's line is cut, and the older one's leads to the old tip.
+	step := h.bare.Git("commit-tree", "-m", "x", "-p", "side", "side^{tree}")
+	grow(h.bare, "main", 1720000000, 3)
+	h.bare.Git("branch", "-f", "side", h.bare.Git("commit-tree", "-m", "x", "-p", step, "-p", "main", "side^{tree}"))
+	clientFetch(t, repo, &wire.FetchOptions{Refspecs: []string{"side:side"}, Depth: 3})
+	gitAgrees(t, clone, h.bare, "rev-parse", "side")
+}
+
 func TestClientShallowRemote(t *testing.T) {
 	eachVersion(t, func(t *testing.T, how wire.ConnectOptions) {
 		h := newHost(t)

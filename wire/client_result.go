@@ -73,9 +73,7 @@ func judgeMove(ctx context.Context, repo *storage.Repository, r *RefResult, forc
 		}
 		if refusal = errNoAncestry; !from.IsZero() && !to.IsZero() {
 			refusal = ErrNotFastForward
-			// A walk that runs off the edge of a shallow fetch proves nothing.
-			descends, err := repo.IsAncestor(ctx, from, to)
-			if descends || err != nil && !errors.Is(err, object.ErrNotFound) {
+			if forward, err := descends(ctx, repo, from, to); forward || err != nil {
 				return err
 			}
 		}
@@ -84,6 +82,27 @@ func judgeMove(ctx context.Context, repo *storage.Repository, r *RefResult, forc
 		r.Err = refusal
 	}
 	return nil
+}
+
+// descends reports whether the commit to leads to from. Until a shallow fetch is
+// stored, its history has loose ends that the repository takes for damage.
+func descends(ctx context.Context, repo *storage.Repository, from, to object.ID) (bool, error) {
+	if found, err := repo.IsAncestor(ctx, from, to); !errors.Is(err, object.ErrNotFound) {
+		return found, err
+	}
+	seen := map[object.ID]bool{to: true}
+	for todo := []object.ID{to}; len(todo) > 0 && !seen[from]; todo = todo[1:] {
+		_, links, err := localCommit(ctx, repo, todo[0])
+		if err != nil {
+			return false, err
+		}
+		for _, parent := range links.Parents {
+			if !seen[parent] {
+				seen[parent], todo = true, append(todo, parent)
+			}
+		}
+	}
+	return seen[from], nil
 }
 
 // hasLocally asks no ODB and no promisor.
