@@ -74,6 +74,11 @@ func (r *Repository) commit(ctx context.Context, name string, req *CommitRequest
 		return id, err
 	}
 	defer done()
+	r, discard, err := r.drafting(ctx)
+	if err != nil {
+		return id, err
+	}
+	defer discard()
 	c := &object.Commit{Message: endLine(req.Message)}
 	if c.Author, c.Committer, err = r.identities(ctx, req.Author, req.Committer); err != nil {
 		return id, err
@@ -105,7 +110,7 @@ func (r *Repository) commit(ctx context.Context, name string, req *CommitRequest
 		return id, err
 	}
 	subject, _, _ := strings.Cut(c.Message, "\n")
-	return id, r.UpdateRefs(ctx, refs.Transaction{
+	return id, r.saveDraft(ctx, refs.Transaction{
 		Updates: []refs.Update{{Name: name, Old: tip.ID, New: id}}, Message: "commit: " + subject, Who: c.Committer,
 	})
 }

@@ -160,6 +160,9 @@ func (r *Repository) EditConfig(ctx context.Context, edit func(*ConfigEdit) erro
 	if err := r.writable(); err != nil {
 		return err
 	}
+	if r.host != nil {
+		return r.host.Edit(ctx, "config", func(before []byte) ([]byte, error) { return editedConfig("config", before, edit) })
+	}
 	path := r.path("config")
 	if target, err := r.fs.RealPath(path); err == nil {
 		path = target // A linked file stays linked.
@@ -173,15 +176,21 @@ func (r *Repository) EditConfig(ctx context.Context, edit func(*ConfigEdit) erro
 	if err != nil && !vfs.Absent(err) {
 		return err
 	}
-	if _, err := config.Parse(path, before); err != nil {
+	after, err := editedConfig(path, before, edit)
+	if err != nil || string(after) == string(before) {
 		return err
-	}
-	e := &ConfigEdit{name: path, data: before}
-	if err := edit(e); err != nil {
-		return err
-	} else if e.err != nil || string(e.data) == string(before) {
-		return e.err
 	}
 	defer r.config.Store(nil)
-	return lock.Commit(e.data)
+	return lock.Commit(after)
+}
+
+func editedConfig(name string, before []byte, edit func(*ConfigEdit) error) ([]byte, error) {
+	if _, err := config.Parse(name, before); err != nil {
+		return nil, err
+	}
+	e := &ConfigEdit{name: name, data: before}
+	if err := edit(e); err != nil {
+		return nil, err
+	}
+	return e.data, e.err
 }

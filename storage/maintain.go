@@ -11,6 +11,7 @@ import (
 	"strings"
 	"sync"
 
+	"github.com/gitkeel/gitkeel/internal/hosted"
 	"github.com/gitkeel/gitkeel/internal/vfs"
 	"github.com/gitkeel/gitkeel/object"
 	"github.com/gitkeel/gitkeel/pack"
@@ -31,8 +32,14 @@ func (s *shared) gate() gate.Gate { return gate.Gate{FS: s.fs, Dir: s.path("gitk
 func (r *Repository) writing(ctx context.Context) (_ context.Context, done func(), err error) {
 	if err := r.writable(); err != nil {
 		return ctx, nil, err
+	} else if r.host == nil {
+		return r.gate().Enter(ctx)
+	} else if hosted.MarkOf(ctx).Host != r.host {
+		if ctx, err = r.mark(ctx); err != nil {
+			return ctx, nil, err
+		}
 	}
-	return r.gate().Enter(ctx)
+	return ctx, func() {}, nil
 }
 
 // naming is writing for a caller that will name objects which it finds. A pack
@@ -61,13 +68,13 @@ func (r *Repository) maintain(ctx context.Context, progress func(Progress)) (_ *
 	if err := r.writable(); err != nil {
 		return nil, nil, err
 	}
-	unlock, err := r.gate().Maintain(ctx, r.path("gc.pid"), r.path("objects", "maintenance"))
+	repo, err := r.inspect(ctx, progress)
 	if err != nil {
 		return nil, nil, err
 	}
-	repo, err := r.inspect(ctx, progress)
+	unlock, err := r.exclude(ctx, repo)
 	if err != nil {
-		unlock()
+		repo.Store.Close()
 		return nil, nil, err
 	}
 	return repo, func() {
@@ -75,6 +82,21 @@ func (r *Repository) maintain(ctx context.Context, progress func(Progress)) (_ *
 		_ = r.Rescan(ctx) // Only to let go of retired packs: a reader rescans by itself.
 		unlock()
 	}, nil
+}
+
+// exclude keeps other maintainers away from a Repo that has not been used yet.
+func (r *Repository) exclude(ctx context.Context, repo *survey.Repo) (unlock func(), err error) {
+	if r.host == nil {
+		return r.gate().Maintain(ctx, r.path("gc.pid"), r.path("objects", "maintenance"))
+	}
+	m, err := r.host.Maintain(ctx)
+	if err != nil {
+		return nil, err
+	}
+	opts := repo.Store.Options
+	opts.Home = m
+	repo.Store, repo.Notes, repo.Drain = local.Open(r.withFS(ctx), r.local.Dir, opts), m, m.Drain
+	return m.Close, nil
 }
 
 // inspect opens the objects afresh, so that it is the disk that gets checked,
@@ -97,7 +119,7 @@ func (r *Repository) inspect(ctx context.Context, progress func(Progress)) (*sur
 	var serial sync.Mutex
 	return &survey.Repo{
 		FS: r.fs, Store: local.Open(r.withFS(ctx), r.local.Dir, opts), Notes: r.notes(ctx),
-		Chain: chain, Gate: r.gate(), Logger: r.opts.Logger,
+		Chain: chain, Gate: r.gate(), Drain: r.gate().Drain, Logger: r.opts.Logger,
 		Partial: c.partial(), MaxTreeDepth: depth,
 		Roots: r.roots, Shallow: r.Shallow,
 		Progress: func(stage string, done, total int64) {

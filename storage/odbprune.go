@@ -55,6 +55,9 @@ func (r *Repository) PruneODB(ctx context.Context, name string, opts *PruneODBOp
 		if slices.ContainsFunc(sharers, func(s odbprune.Sharer) bool { return s.Gate == other.gate() }) {
 			continue
 		}
+		if other.host != nil {
+			return PruneODBResult{}, fmt.Errorf("writers on a cluster's other nodes cannot be held off: %w", errors.ErrUnsupported)
+		}
 		repo, done, err := other.maintain(ctx, nil)
 		if err != nil {
 			return PruneODBResult{}, fmt.Errorf("%s: %w", other.Dir(), err)

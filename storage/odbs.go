@@ -103,6 +103,9 @@ func (s *shared) policies(c *Config) ([]odb.Policy, error) {
 		} else if i < len(s.opts.ODBs) {
 			p.URL, p.Process, p.Script = "", "", ""
 		}
+		if s.host != nil && p.CacheSize == odb.KeepLocal {
+			p.CacheSize = 0 // Nothing would bound the loose objects.
+		}
 		policies[i] = p
 	}
 	virtual, err := c.Bool("core.virtualizeObjects", false)

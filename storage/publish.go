@@ -45,7 +45,7 @@ func (q *Quarantine) Commit(ctx context.Context, updates []refs.Update, opts *Co
 	} else if ctx, err = q.hold(r.withFS(ctx)); err != nil {
 		return nil, err
 	}
-	b := &batch{repo: r, updates: slices.Clone(updates), refused: make([]error, len(updates)), atomic: o.Atomic}
+	b := &batch{repo: q.view, shallow: o.Shallow, updates: slices.Clone(updates), refused: make([]error, len(updates)), atomic: o.Atomic}
 	for i := range b.updates {
 		if err := q.view.complete(ctx, &b.updates[i]); err != nil && !b.refuse(i, err) {
 			return nil, err
@@ -59,6 +59,9 @@ func (q *Quarantine) Commit(ctx context.Context, updates []refs.Update, opts *Co
 	}
 	p := &publisher{q: q, shallow: o.Shallow}
 	defer p.finish(ctx)
+	if err := p.upload(ctx); err != nil {
+		return nil, err
+	}
 	if len(updates) == 0 {
 		err = p.publish(ctx)
 	} else {
@@ -74,14 +77,41 @@ func (q *Quarantine) Commit(ctx context.Context, updates []refs.Update, opts *Co
 type publisher struct {
 	q       *Quarantine
 	shallow []object.ID
+	uploads uploads
 	keeps   []string
 	done    bool
+}
+
+// upload does the slow part of publishing to a host, before any ref is locked.
+// The packs need no .keep file there, because they appear as the refs move.
+func (p *publisher) upload(ctx context.Context) error {
+	if p.uploads.Host = p.q.repo.host; p.uploads.Host == nil {
+		return nil
+	}
+	for _, in := range p.q.packs {
+		if err := in.publish(ctx, &p.uploads); err != nil {
+			return err
+		}
+	}
+	return nil
 }
 
 func (p *publisher) publish(ctx context.Context) error {
 	if p.done {
 		return nil
 	}
+	place := p.keepAndPublish
+	if p.uploads.Host != nil {
+		place = p.uploads.finish
+	}
+	if err := place(ctx); err != nil {
+		return err
+	}
+	p.done = true
+	return p.q.repo.editShallow(ctx, p.shallow, nil)
+}
+
+func (p *publisher) keepAndPublish(ctx context.Context) error {
 	r := p.q.repo
 	for _, in := range p.q.packs {
 		var extra []pack.Upload
@@ -90,15 +120,21 @@ func (p *publisher) publish(ctx context.Context) error {
 		} else {
 			extra, p.keeps = append(extra, textFile(in.Name+".keep", gc.KeepNote)), append(p.keeps, in.Name+".keep")
 		}
-		if in.promisor {
-			extra = append(extra, textFile(in.Name+".promisor", ""))
-		}
-		if err := in.Publish(ctx, r.local.Home, extra...); err != nil {
-			return fmt.Errorf("publish %s: %w", in.Name, err)
+		if err := in.publish(ctx, r.local.Home, extra...); err != nil {
+			return err
 		}
 	}
-	p.done = true
-	return r.editShallow(ctx, p.shallow, nil)
+	return nil
+}
+
+func (in *incoming) publish(ctx context.Context, to pack.Store, extra ...pack.Upload) error {
+	if in.promisor {
+		extra = append(extra, textFile(in.Name+".promisor", ""))
+	}
+	if err := in.Publish(ctx, to, extra...); err != nil {
+		return fmt.Errorf("publish %s: %w", in.Name, err)
+	}
+	return nil
 }
 
 func (p *publisher) finish(ctx context.Context) {
@@ -118,6 +154,7 @@ func textFile(name, text string) pack.Upload {
 // batch makes as many of some updates as it can, in as few transactions.
 type batch struct {
 	repo    *Repository
+	shallow []object.ID
 	updates []refs.Update
 	refused []error
 	atomic  bool
@@ -175,7 +212,7 @@ func (b *batch) try(ctx context.Context, tx refs.Transaction, indexes []int) err
 	for n, i := range indexes {
 		tx.Updates[n] = b.updates[i]
 	}
-	err := b.repo.apply(ctx, tx)
+	err := b.repo.applyChecked(ctx, tx, b.shallow)
 	refusal, ok := errors.AsType[*refs.UpdateError](err)
 	if !ok {
 		return err

@@ -10,6 +10,7 @@ import (
 	"sync"
 
 	"github.com/gitkeel/gitkeel/internal/dotgit"
+	"github.com/gitkeel/gitkeel/internal/hosted"
 	"github.com/gitkeel/gitkeel/object"
 	"github.com/gitkeel/gitkeel/pack"
 	"github.com/gitkeel/gitkeel/storage/internal/connect"
@@ -35,6 +36,7 @@ type Quarantine struct {
 	bases []object.ID // Blobs that completed a thin pack, and may be external.
 	err   error       // Why links cannot be trusted: an AddPack failed halfway.
 	leave func()      // Set while it holds off pruning.
+	mark  hosted.Mark // When it began to.
 }
 
 type incoming struct {
@@ -66,9 +68,10 @@ func (q *Quarantine) hold(ctx context.Context) (_ context.Context, err error) {
 	q.mu.Lock()
 	defer q.mu.Unlock()
 	if q.leave == nil {
-		_, q.leave, err = q.repo.writing(ctx)
+		ctx, q.leave, err = q.repo.writing(ctx)
+		q.mark = hosted.MarkOf(ctx)
 	}
-	return q.repo.gate().Inside(ctx), err
+	return q.mark.Attach(q.repo.gate().Inside(ctx)), err
 }
 
 func (q *Quarantine) release() {

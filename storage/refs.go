@@ -86,7 +86,7 @@ func (r *Repository) UpdateRefs(ctx context.Context, tx refs.Transaction) error 
 			return err
 		}
 	}
-	return r.apply(ctx, tx)
+	return r.applyChecked(ctx, tx, nil)
 }
 
 // SetHead points HEAD at a branch's full name, or if that is empty detaches it
@@ -104,7 +104,7 @@ func (r *Repository) SetHead(ctx context.Context, branch string, commit object.I
 		}
 		u.New, u.Peeled = commit, commit
 	}
-	return r.apply(ctx, refs.Transaction{Updates: []refs.Update{u}})
+	return r.applyChecked(ctx, refs.Transaction{Updates: []refs.Update{u}}, nil)
 }
 
 // complete follows symbolic refs from an update's name, and vets and peels its

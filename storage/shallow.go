@@ -1,6 +1,7 @@
 package storage
 
 import (
+	"cmp"
 	"context"
 	"fmt"
 	"slices"
@@ -17,7 +18,11 @@ func (r *Repository) Shallow(ctx context.Context) ([]object.ID, error) {
 	if err != nil && !vfs.Absent(err) {
 		return nil, err
 	}
-	var ids []object.ID
+	ids, err := r.parseShallow(data)
+	return ids, cmp.Or(err, ctx.Err())
+}
+
+func (r *Repository) parseShallow(data []byte) (ids []object.ID, err error) {
 	for text := range strings.FieldsSeq(string(data)) {
 		id, err := r.format.ParseID(text)
 		if err != nil {
@@ -25,13 +30,18 @@ func (r *Repository) Shallow(ctx context.Context) ([]object.ID, error) {
 		}
 		ids = append(ids, id)
 	}
-	return ids, ctx.Err()
+	return ids, nil
 }
 
 // editShallow adds commits to the shallow file and removes others.
 func (r *Repository) editShallow(ctx context.Context, add, remove []object.ID) error {
 	if len(add)+len(remove) == 0 {
 		return nil
+	} else if r.host != nil {
+		return r.host.Edit(ctx, "shallow", func(before []byte) ([]byte, error) {
+			ids, err := r.parseShallow(before)
+			return encodeShallow(append(ids, add...), remove), err
+		})
 	}
 	lock, err := lockfile.Acquire(ctx, r.fs, r.path("shallow"), lockWait)
 	if err != nil {
@@ -42,20 +52,23 @@ func (r *Repository) editShallow(ctx context.Context, add, remove []object.ID) e
 	if err != nil {
 		return err
 	}
-	gone := idSet(remove)
-	var data []byte
-	for _, id := range slices.Compact(slices.SortedFunc(slices.Values(append(ids, add...)), object.ID.Compare)) {
-		if !gone[id] {
-			data = append(append(data, id.String()...), '\n')
-		}
-	}
-	if len(data) > 0 {
+	if data := encodeShallow(append(ids, add...), remove); len(data) > 0 {
 		return lock.Commit(data)
 	}
 	if err := r.fs.Remove(r.path("shallow")); err != nil && !vfs.Absent(err) {
 		return err
 	}
 	return r.fs.SyncDir(r.path())
+}
+
+func encodeShallow(ids, except []object.ID) (data []byte) {
+	gone := idSet(except)
+	for _, id := range slices.Compact(slices.SortedFunc(slices.Values(ids), object.ID.Compare)) {
+		if !gone[id] {
+			data = append(append(data, id.String()...), '\n')
+		}
+	}
+	return data
 }
 
 func idSet(lists ...[]object.ID) map[object.ID]bool {

@@ -20,6 +20,7 @@ import (
 	"sync/atomic"
 
 	"github.com/gitkeel/gitkeel/external"
+	"github.com/gitkeel/gitkeel/internal/hosted"
 	"github.com/gitkeel/gitkeel/internal/vfs"
 	"github.com/gitkeel/gitkeel/object"
 	"github.com/gitkeel/gitkeel/pack"
@@ -95,7 +96,8 @@ type Progress struct {
 type Repository struct {
 	*shared
 	local       *local.Store
-	quarantined bool // This is a Quarantine's view, which cannot write.
+	quarantined bool   // This is a Quarantine's view, which cannot write.
+	draft       *draft // Where this view of a hosted repository writes objects.
 }
 
 // shared is what a Repository has in common with its quarantines' views.
@@ -105,6 +107,7 @@ type shared struct {
 	layout layout.Layout
 	format object.Format
 	refs   refs.Store
+	host   hosted.Host // Nil unless several machines share the repository.
 
 	config atomic.Pointer[Config]
 	odbs   odbSet
@@ -139,6 +142,7 @@ func Discover(ctx context.Context, dir string, opts *Options) (*Repository, erro
 
 func open(ctx context.Context, l layout.Layout, opts *Options) (*Repository, error) {
 	r := &Repository{shared: &shared{opts: *cmp.Or(opts, &Options{}), fs: vfs.From(ctx), layout: l}}
+	r.host, _ = r.opts.Packs.(hosted.Host)
 	if r.opts.Logger == nil {
 		r.opts.Logger = slog.New(slog.DiscardHandler)
 	}
@@ -148,7 +152,9 @@ func open(ctx context.Context, l layout.Layout, opts *Options) (*Repository, err
 	if err := r.openFormat(ctx); err != nil {
 		return nil, fmt.Errorf("open %s: %w", l.GitDir, err)
 	}
-	r.local = local.Open(ctx, r.path("objects"), local.Options{Format: r.format, Home: r.opts.Packs, Cache: r.opts.Cache, Logger: r.opts.Logger})
+	r.local = local.Open(ctx, r.path("objects"), local.Options{
+		Format: r.format, Home: r.opts.Packs, Hosted: r.host != nil, Cache: r.opts.Cache, Logger: r.opts.Logger,
+	})
 	r.odbs.init(r)
 	return r, nil
 }

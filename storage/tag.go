@@ -47,8 +47,13 @@ func (r *Repository) tag(ctx context.Context, req *TagRequest) (id object.ID, er
 			return id, fmt.Errorf("sign: %w", err)
 		}
 	}
+	r, discard, err := r.drafting(ctx)
+	if err != nil {
+		return id, err
+	}
+	defer discard()
 	if id, err = r.writeBytes(ctx, object.TypeTag, t.Encode()); err != nil {
 		return id, err
 	}
-	return id, r.UpdateRefs(ctx, refs.Transaction{Updates: []refs.Update{{Name: name, New: id}}, Who: tagger})
+	return id, r.saveDraft(ctx, refs.Transaction{Updates: []refs.Update{{Name: name, New: id}}, Who: tagger})
 }

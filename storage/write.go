@@ -32,6 +32,9 @@ func (r *Repository) Write(ctx context.Context, t object.Type, size int64, conte
 		defer s.Close()
 		size, content = s.Size, s.Reader()
 	}
+	if r.host != nil {
+		return r.writeHosted(ctx, t, size, content)
+	}
 	return r.local.Loose.Write(ctx, t, size, content)
 }
 

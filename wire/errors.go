@@ -1,6 +1,10 @@
 package wire
 
-import "github.com/gitkeel/gitkeel/wire/internal/protocol"
+import (
+	"errors"
+
+	"github.com/gitkeel/gitkeel/wire/internal/protocol"
+)
 
 // [Server.Authorize] refuses with these, and the client's functions report a
 // server's refusal with them.
@@ -31,3 +35,8 @@ func (e *RejectedError) Error() string { return "remote rejected: " + e.Reason }
 func (e *RejectedError) Is(target error) bool {
 	return target == ErrNotFastForward && e.Reason == target.Error()
 }
+
+// ErrUnavailable marks a failure of something that repositories are kept in,
+// such as a database. A [Server] logs the whole error, and tells the client only
+// this. Over HTTP it is status 503.
+var ErrUnavailable = errors.New("storage is unavailable; try again later")

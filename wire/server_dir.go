@@ -12,6 +12,7 @@ import (
 	"strings"
 	"syscall"
 
+	"github.com/gitkeel/gitkeel/internal/autogc"
 	"github.com/gitkeel/gitkeel/internal/vfs"
 	"github.com/gitkeel/gitkeel/pack"
 	"github.com/gitkeel/gitkeel/storage"
@@ -54,7 +55,7 @@ type Dir struct {
 	root string
 	opts DirOptions
 	open *repocache.Cache
-	gc   *repocache.Collector
+	gc   *autogc.Collector
 }
 
 // OpenDir returns the Dir for an existing directory.
@@ -77,7 +78,7 @@ func OpenDir(ctx context.Context, root string, opts *DirOptions) (*Dir, error) {
 		return nil, cmp.Or(err, fmt.Errorf("%s is not a directory", root))
 	}
 	d.open = repocache.New(d.fsys, cmp.Or(d.opts.MaxIdle, 256), d.openAt)
-	d.gc = repocache.NewCollector(ctx)
+	d.gc = autogc.NewCollector(ctx)
 	return d, nil
 }
 

@@ -57,6 +57,8 @@ func refusalFor(err error) *refusal {
 		return &refusal{err, http.StatusUnauthorized, err.Error()}
 	case errors.Is(err, ErrForbidden):
 		return &refusal{err, http.StatusForbidden, err.Error()}
+	case errors.Is(err, ErrUnavailable):
+		return &refusal{err, http.StatusServiceUnavailable, ErrUnavailable.Error()}
 	case errors.Is(err, storage.ErrNotRepository):
 		return &refusal{err, http.StatusNotFound, protocol.NoRepository}
 	}
@@ -250,6 +252,8 @@ func (x *exchange) explain(err error) string {
 	text := err.Error()
 	if r, ok := errors.AsType[*refusal](err); ok {
 		text = r.text
+	} else if errors.Is(err, ErrUnavailable) {
+		text = ErrUnavailable.Error()
 	} else if x.repo != nil && len(x.repo.Dir()) > 1 {
 		text = strings.ReplaceAll(text, x.repo.Dir()+string(filepath.Separator), "")
 	}

@@ -48,13 +48,17 @@ type Links struct {
 	// it. What is served there must be the same bytes: [pack.WriteSingle]'s.
 	// An empty result sends the blob in the pack.
 	Rewrite func(ctx context.Context, req *Request, blob object.ID, link string) (string, error)
+
+	// RewriteBundle is Rewrite for the link that [Server.Bundles] offers. The
+	// bundle is open only during the call. An empty result offers none.
+	RewriteBundle func(ctx context.Context, req *Request, bundle *storage.Bundle, link string) (string, error)
 }
 
 func (x *exchange) links() upload.Links {
 	links := upload.Links{Max: cmp.Or(x.Links.Max, 32), MinSize: cmp.Or(x.Links.MinSize, 1<<20)}
 	if x.Links.BaseURL != "" || x.req.HTTP != nil {
 		if links.Blob = x.blobLink; x.Bundles {
-			links.Bundle = x.repoURL() + "/" + bundleFolder + "/" + bundleFile
+			links.Bundle = x.bundleLink
 		}
 	}
 	return links
@@ -93,6 +97,14 @@ func (x *exchange) blobLink(ctx context.Context, blob object.ID) (string, error)
 		return "", refusalFor(err)
 	}
 	return link, nil
+}
+
+func (x *exchange) bundleLink(ctx context.Context, bundle *storage.Bundle) (string, error) {
+	link := x.repoURL() + "/" + bundleFolder + "/" + bundleFile
+	if x.Links.RewriteBundle == nil {
+		return link, nil
+	}
+	return x.Links.RewriteBundle(ctx, x.req, bundle, link)
 }
 
 func (x *exchange) sign(file, expires string) string {

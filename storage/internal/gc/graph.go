@@ -11,7 +11,9 @@ import (
 
 	"github.com/gitkeel/gitkeel/internal/vfs"
 	"github.com/gitkeel/gitkeel/object"
+	"github.com/gitkeel/gitkeel/pack"
 	"github.com/gitkeel/gitkeel/storage/internal/commitgraph"
+	"github.com/gitkeel/gitkeel/storage/internal/local"
 )
 
 // The files of a commit-graph, below the objects directory. Git prefers the
@@ -50,7 +52,7 @@ func (g *run) extendGraph(ctx context.Context) error {
 			commits = append(commits, graphed(base, pos))
 		}
 	}
-	return g.writeGraph(base, commits)
+	return g.writeGraph(ctx, base, commits)
 }
 
 // trimGraph leaves no graph that lists a doomed commit, which git calls damage.
@@ -71,17 +73,19 @@ func (g *run) trimGraph(ctx context.Context) error {
 	if g.graphable() {
 		commits, err := g.commits(ctx, old, nil)
 		if err == nil && len(commits) > 0 {
-			return g.writeGraph(nil, commits)
+			return g.writeGraph(ctx, nil, commits)
 		} else if err != nil && !errors.Is(err, object.ErrNotFound) {
 			return err
 		}
 	}
-	return g.removeGraphs(nil)
+	return g.removeGraphs(ctx, nil)
 }
 
 // ownChain reports whether a graph is a chain of the repository's own files.
 func (g *run) ownChain(graph *commitgraph.Graph) bool {
-	if _, err := g.FS.Stat(g.path(GraphFile)); graph == nil || !vfs.Absent(err) {
+	if g.Store.Hosted {
+		return true
+	} else if _, err := g.FS.Stat(g.path(GraphFile)); graph == nil || !vfs.Absent(err) {
 		return false
 	}
 	for ; graph != nil; graph = graph.Base() {
@@ -147,26 +151,42 @@ func graphed(graph *commitgraph.Graph, pos int) commitgraph.Commit {
 }
 
 // writeGraph makes the chain base and one more layer.
-func (g *run) writeGraph(base *commitgraph.Graph, commits []commitgraph.Commit) error {
+func (g *run) writeGraph(ctx context.Context, base *commitgraph.Graph, commits []commitgraph.Commit) error {
 	var layer bytes.Buffer
 	checksum, err := commitgraph.Write(&layer, g.Store.Format, base, commits)
 	if err != nil {
 		return err
 	}
 	chain := fmt.Appendln(base.Chain(), checksum)
-	if err := vfs.MkdirAll(g.FS, g.path(LayersDir)); err != nil {
-		return err
-	} else if err := vfs.WriteFile(g.FS, g.path(LayersDir, commitgraph.LayerName(checksum)), layer.Bytes(), 0o666); err != nil {
-		return err
-	} else if err := vfs.WriteFile(g.FS, g.path(ChainFile), chain, 0o666); err != nil {
+	if err := g.saveGraph(ctx, commitgraph.LayerName(checksum), layer.Bytes(), chain); err != nil {
 		return err
 	}
-	return g.removeGraphs(strings.Fields(string(chain)))
+	return g.removeGraphs(ctx, strings.Fields(string(chain)))
+}
+
+func (g *run) saveGraph(ctx context.Context, name string, layer, chain []byte) error {
+	if g.Store.Hosted {
+		return g.Store.Home.Publish(ctx, []pack.Upload{upload(name, layer), upload(local.HostedChain, chain)})
+	} else if err := vfs.MkdirAll(g.FS, g.path(LayersDir)); err != nil {
+		return err
+	} else if err := vfs.WriteFile(g.FS, g.path(LayersDir, name), layer, 0o666); err != nil {
+		return err
+	}
+	return vfs.WriteFile(g.FS, g.path(ChainFile), chain, 0o666)
 }
 
 // removeGraphs removes the single file and each layer that chain lacks, and the
 // chain's own file if it is empty.
-func (g *run) removeGraphs(chain []string) error {
+func (g *run) removeGraphs(ctx context.Context, chain []string) error {
+	unused := func(name string) bool {
+		hash, isLayer := strings.CutSuffix(strings.TrimPrefix(name, "graph-"), ".graph")
+		return isLayer && !slices.Contains(chain, hash)
+	}
+	if g.Store.Hosted {
+		return retireIf(ctx, g.Store.Home, func(f pack.FileInfo, _ func(string) bool) bool {
+			return unused(f.Name) || f.Name == local.HostedChain && len(chain) == 0
+		})
+	}
 	listings := []string{g.path(GraphFile)}
 	if len(chain) == 0 {
 		listings = append(listings, g.path(ChainFile))
@@ -182,8 +202,7 @@ func (g *run) removeGraphs(chain []string) error {
 	}
 	entries, err := g.FS.ReadDir(g.path(LayersDir))
 	for _, e := range entries {
-		hash, isLayer := strings.CutSuffix(strings.TrimPrefix(e.Name(), "graph-"), ".graph")
-		if isLayer && !slices.Contains(chain, hash) {
+		if unused(e.Name()) {
 			err = errors.Join(err, vfs.RemoveAll(g.FS, g.path(LayersDir, e.Name())))
 		}
 	}

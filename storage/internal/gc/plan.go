@@ -166,6 +166,9 @@ func (g *run) times(ctx context.Context, p *local.Pack) (func(pos int) time.Time
 	case kept, promisor:
 		all = forever
 	case cruft:
+		if g.Store.Hosted && all.After(p.Files[MtimesExt].ModTime) {
+			break // A writer has published the very same pack.
+		}
 		times, err := ReadMtimes(ctx, p)
 		if !errors.Is(err, object.ErrCorrupt) {
 			return times.At, err

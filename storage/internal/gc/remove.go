@@ -2,9 +2,11 @@ package gc
 
 import (
 	"context"
+	"errors"
 	"maps"
 	"slices"
 
+	"github.com/gitkeel/gitkeel/internal/hosted"
 	"github.com/gitkeel/gitkeel/internal/vfs"
 	"github.com/gitkeel/gitkeel/object"
 	"github.com/gitkeel/gitkeel/storage/internal/local"
@@ -40,10 +42,20 @@ func (g *run) unlink(ctx context.Context, id object.ID) error {
 // prune retires the rolled packs, and with them the doomed objects that are
 // still unused now that no writer is halfway.
 func (g *run) prune(ctx context.Context) error {
+	for {
+		// A host does not hold writers off. After a few tries, its Drain fails.
+		if err := g.tryPrune(ctx); !errors.Is(err, hosted.ErrOvertaken) {
+			return err
+		}
+		g.stats.PacksRemoved, g.stats.Pruned = 0, 0
+	}
+}
+
+func (g *run) tryPrune(ctx context.Context) error {
 	if len(g.doomed) == 0 {
 		return g.retire(ctx)
 	}
-	reopen, err := g.Gate.Drain(ctx)
+	reopen, err := g.Drain(ctx)
 	if err == nil {
 		ours := map[string]bool{}
 		for name := range g.published {
@@ -69,8 +81,8 @@ func (g *run) prune(ctx context.Context) error {
 	}
 	maps.DeleteFunc(g.doomed, func(id object.ID, _ bool) bool { return spared(id) })
 	g.stats.Pruned = len(g.doomed)
-	if err := g.retire(ctx); err != nil {
-		return err
+	if err := g.retire(ctx); err != nil || g.Store.Hosted {
+		return err // On a host, a push may be bringing a shallow commit back already.
 	}
 	return g.Unshallow(ctx, slices.DeleteFunc(slices.Clone(g.Source.Shallow), func(id object.ID) bool { return !g.doomed[id] }))
 }

@@ -22,6 +22,8 @@ const (
 func (v *View) CommitGraph(ctx context.Context) *commitgraph.Graph {
 	if v.Base != nil {
 		return v.Base.CommitGraph(ctx)
+	} else if v.store.Hosted {
+		return v.hostedGraph(ctx)
 	}
 	s := v.store
 	var names []string

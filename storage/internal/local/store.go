@@ -30,6 +30,7 @@ var ErrClosed = fmt.Errorf("repository is closed: %w", fs.ErrClosed)
 type Options struct {
 	Format object.Format
 	Home   pack.Store // Where the repository's own packs live; nil for DIR/pack.
+	Hosted bool       // Home has the commit-graph too, and DIR nothing that lasts.
 	Cache  *pack.Cache
 	Logger *slog.Logger
 }
@@ -70,7 +71,8 @@ func Open(ctx context.Context, dir string, opts Options) *Store {
 }
 
 // Overlay returns a store that has the objects of s and those of the packs
-// given to [Store.Add], which s never sees.
+// given to [Store.Add], which s never sees. Before its first use, it may be
+// given a Loose of its own as well.
 func (s *Store) Overlay() *Store {
 	return &Store{Options: s.Options, Dir: s.Dir, Loose: s.Loose, fs: s.fs, emptyTree: s.emptyTree, turns: s.turns, parent: s}
 }
@@ -141,6 +143,9 @@ func (s *Store) scanOverlay(ctx context.Context) error {
 	}
 	v := newView(s, slices.Concat(base.Packs, s.added))
 	v.Base, v.Loose, v.Damage = base, base.Loose, base.Damage
+	if s.Loose != s.parent.Loose {
+		v.Loose = append([]*loose.Store{s.Loose}, base.Loose...)
+	}
 	s.install(v)
 	return nil
 }

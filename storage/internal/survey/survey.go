@@ -50,6 +50,9 @@ type Repo struct {
 	Gate   gate.Gate
 	Logger *slog.Logger
 
+	// Drain is the Gate's, or a host's.
+	Drain func(context.Context) (reopen func(), err error)
+
 	Partial      bool // A promisor remote has what is absent.
 	MaxTreeDepth int
 

@@ -1,5 +1,5 @@
-// Package repocache keeps repositories open between requests, notices when the
-// directory at a path is no longer the one that was opened, and runs their gc.
+// Package repocache keeps repositories open between requests, and notices when
+// the directory at a path is no longer the one that was opened.
 package repocache
 
 import (

@@ -24,22 +24,30 @@ func (s *Session) configuredBundles() []string {
 // bundleURI lists the bundles in the repository's config, or else its own.
 func (s *Session) bundleURI(ctx context.Context) error {
 	lines := s.configuredBundles()
-	if len(lines) == 0 && s.Links.Bundle != "" {
-		b, err := s.OpenBundle(ctx)
-		if errors.Is(err, storage.ErrNoBundle) {
+	if len(lines) == 0 && s.Links.Bundle != nil {
+		link, err := s.bundleLink(ctx)
+		if errors.Is(err, storage.ErrNoBundle) || err == nil && link == "" {
 			return nil
 		} else if err != nil {
 			// A bundle is never needed, so its failure must not end the conversation.
 			s.Repo.Logger().WarnContext(ctx, "offering no bundle", "error", err)
 			return nil
 		}
-		b.Close()
-		lines = []string{"bundle.version=1", "bundle.mode=all", "bundle.main.uri=" + s.Links.Bundle}
+		lines = []string{"bundle.version=1", "bundle.mode=all", "bundle.main.uri=" + link}
 	}
 	for _, line := range lines {
 		s.Out.Line(line)
 	}
 	return nil
+}
+
+func (s *Session) bundleLink(ctx context.Context) (string, error) {
+	b, err := s.OpenBundle(ctx)
+	if err != nil {
+		return "", err
+	}
+	defer b.Close()
+	return s.Links.Bundle(ctx, b)
 }
 
 // OpenBundle returns the repository's bundle if the client may have all that is

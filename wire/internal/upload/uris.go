@@ -32,7 +32,9 @@ type Links struct {
 	Max     int
 	MinSize int64
 
-	Bundle string // The address of the repository's own bundle, if that is offered.
+	// Bundle returns the address of the repository's own bundle. It is nil if
+	// that is not offered.
+	Bundle func(ctx context.Context, b *storage.Bundle) (string, error)
 }
 
 // uriOffer collects the blobs that one reply sends as packfile URIs.

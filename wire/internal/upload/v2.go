@@ -42,7 +42,7 @@ func (s *Session) AdvertiseV2(ctx context.Context) error {
 	}
 	caps := append(s.Repo.Capabilities(), lsRefs, "fetch="+strings.Join(fetch, " "), "server-option")
 	caps = appendIf(caps, s.allowsObjectInfo(), "object-info")
-	caps = appendIf(caps, s.allowsBundleURI() && (s.Links.Bundle != "" || len(s.configuredBundles()) > 0), "bundle-uri")
+	caps = appendIf(caps, s.allowsBundleURI() && (s.Links.Bundle != nil || len(s.configuredBundles()) > 0), "bundle-uri")
 	caps = appendIf(caps, len(odbs) > 0, "odb="+strings.Join(odbs, " "))
 	if err := s.Repo.Err(); err != nil {
 		return err

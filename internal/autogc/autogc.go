@@ -1,4 +1,5 @@
-package repocache
+// Package autogc runs gc in the repositories that pushes leave in need of one.
+package autogc
 
 import (
 	"context"
