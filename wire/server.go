@@ -142,11 +142,14 @@ type Record struct {
 
 // Limits bound what clients can cost. Zero selects a field's default, and a
 // negative value lifts the limit. A refusal names the field.
+//
+// Git's keys http.maxRequestBuffer (for fetches) and receive.maxInputSize replace
+// the defaults of RequestBytes and PushBytes, and can lower a value that is set.
 type Limits struct {
 	Requests     int           // Served at once. 1,024.
 	Idle         time.Duration // How long one read or write may wait for the client. 10 minutes.
 	RequestBytes int64         // Of one request after gunzip, without a pushed pack. 128 MiB.
-	PushBytes    int64         // Of a pushed pack; receive.maxInputSize can lower it. 64 GiB.
+	PushBytes    int64         // Of a pushed pack. 64 GiB.
 	Wants        int           // Objects or refs that one request asks for. 2,097,152.
 	Haves        int           // Haves in one request, and likewise shallow commits. 1,048,576.
 	Prefixes     int           // In one ls-refs. 262,144.

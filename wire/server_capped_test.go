@@ -122,3 +122,17 @@ func TestServerFullOfSilentClients(t *testing.T) {
 	clients.Wait()
 	servedContains(t, silent(t.Context(), cappedServer(t, wire.Limits{Idle: 20 * time.Millisecond})).Error(), "limit Idle")
 }
+
+func TestServerTakesGitsKeyForRequestSize(t *testing.T) {
+	t.Parallel()
+	for _, c := range []struct {
+		field       int64
+		key, saying string
+	}{{0, "1k", "(1024)"}, {2000, "1k", "(1024)"}, {2000, "1g", "(2000)"}} {
+		req := httptest.NewRequest("POST", "/git-upload-pack", strings.NewReader(strings.Repeat(servedPackets("want "+strings.Repeat("a", 40)), 100)))
+		req.Header.Set("Content-Type", "application/x-git-upload-pack-request")
+		reply := httptest.NewRecorder()
+		cappedServer(t, wire.Limits{RequestBytes: c.field}, "http.maxRequestBuffer="+c.key).ServeHTTP(reply, req)
+		servedContains(t, reply.Body.String(), "limit RequestBytes "+c.saying)
+	}
+}

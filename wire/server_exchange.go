@@ -171,10 +171,30 @@ func (x *exchange) allowedBy(ctx context.Context, section string) error {
 	return err
 }
 
+// configured applies git's key for a limit. It replaces the default, but can
+// only lower a field of Limits that is set.
+func (x *exchange) configured(ctx context.Context, key string, field, limit int64) (int64, error) {
+	config, err := x.repo.Config(ctx)
+	if err != nil {
+		return 0, err
+	}
+	value, err := config.Int(key, 0)
+	if value > 0 && (field == 0 || value < limit) {
+		limit = min(value, 1<<62)
+	}
+	return limit, err
+}
+
 // converse holds the conversation of an admitted request.
 func (x *exchange) converse(ctx context.Context, in io.Reader) error {
+	size, err := x.limits.RequestBytes, error(nil)
+	if x.req.HTTP != nil && !x.req.Push {
+		if size, err = x.configured(ctx, "http.maxRequestBuffer", x.Limits.RequestBytes, size); err != nil {
+			return err
+		}
+	}
 	x.in = request.NewReader(in, request.Limits{
-		Bytes: x.limits.RequestBytes, Wants: int64(x.limits.Wants), Haves: int64(x.limits.Haves),
+		Bytes: size, Wants: int64(x.limits.Wants), Haves: int64(x.limits.Haves),
 		Prefixes: int64(x.limits.Prefixes), Commands: int64(x.limits.Commands),
 	})
 	advertise, answer := x.advertiseUpload, x.answerV0

@@ -40,7 +40,9 @@ func tenantHistory(t *testing.T, word string) *gittest.Repo {
 	return work
 }
 
-func newTenants(t *testing.T) *tenants {
+// newTenants makes both repositories. If forked, the guest's starts as a fork
+// without refs, so it holds the owner's packs and shares its ODB namespace.
+func newTenants(t *testing.T, forked bool) *tenants {
 	server := &wire.Server{Bundles: true, Links: wire.Links{MinSize: 1}, Authorize: func(_ context.Context, req *wire.Request) error {
 		if req.HTTP != nil {
 			req.User, _, _ = req.HTTP.BasicAuth()
@@ -60,6 +62,13 @@ func newTenants(t *testing.T) *tenants {
 	s.base, s.work = as("guest"), tenantHistory(t, "halibut!!")
 	s.url, s.bare, x.own = s.base+"/guest/r.git", gittest.At(t, filepath.Join(s.root, "guest", "r.git")), s.work.Git("rev-parse", "main")
 	x.owner.work.Git("push", "-q", x.owner.url, "main")
+	if forked {
+		fork, err := x.open("owner/r.git").Fork(t.Context(), s.bare.Dir, &storage.ForkOptions{Prefixes: []string{"refs/public/"}})
+		if err != nil {
+			t.Fatal(err)
+		}
+		fork.Close()
+	}
 	s.work.Git("push", "-q", s.url, "main")
 	for kind, rev := range map[string]string{"commit": "main", "tree": "main^{tree}", "blob": "main:notes", "external blob": "main:a.jpg"} {
 		x.secrets[kind] = x.owner.work.Git("rev-parse", rev)
@@ -91,11 +100,15 @@ func hashOf(t object.Type, content string) string {
 	return id.String()
 }
 
-// To a guest, another's id is no different from one that is nowhere.
 func TestTenantsLearnNothingFromIDs(t *testing.T) {
 	t.Parallel()
-	x := newTenants(t)
-	want, absent := "want "+x.own, strings.Repeat("a", 40)
+	t.Run("apart", func(t *testing.T) { probeIDs(t, newTenants(t, false)) })
+	t.Run("forked", func(t *testing.T) { probeIDs(t, newTenants(t, true)) })
+}
+
+// probeIDs checks that the owner's ids get the same replies as one that is nowhere.
+func probeIDs(t *testing.T, x *tenants) {
+	want, tree, absent := "want "+x.own, x.work.Git("rev-parse", "main^{tree}"), strings.Repeat("a", 40)
 	fetch := func(args ...string) string {
 		return x.post("upload-pack", servedCommand("fetch", append(args, "no-progress")...))
 	}
@@ -112,11 +125,17 @@ func TestTenantsLearnNothingFromIDs(t *testing.T) {
 		"have":        {"NAK", func(id string) string { return fetch(want, "have "+id) }},
 		"thin pack":   {"PACK", func(id string) string { return fetch(want, "have "+id, "thin-pack", "done") }},
 		"shallow":     {"PACK", func(id string) string { return fetch(want, "shallow "+id, "deepen 2147483647", "done") }},
-		"sparse":      {"unable to access", func(id string) string { return fetch(want, "filter sparse:oid="+id, "done") }},
+		"sparse":      {"sparse", func(id string) string { return fetch(want, "filter sparse:oid="+id, "done") }},
 		"size":        {"ID \n", func(id string) string { return x.post("upload-pack", servedCommand("object-info", "size", "oid "+id)) }},
 		"ref":         {"ng refs/tags/probe", func(id string) string { return x.push("refs/tags/probe", id, byte(object.TypeBlob), "", "x") }},
 		"tree entry":  {"ng refs/tags/probe", func(id string) string { return naming(object.TypeTree, "100644 b.jpg\x00"+rawID(id)) }},
 		"subtree":     {"ng refs/tags/probe", func(id string) string { return naming(object.TypeTree, "40000 d\x00"+rawID(id)) }},
+		"parent": {"ng refs/tags/probe", func(id string) string {
+			return naming(object.TypeCommit, "tree "+tree+"\nparent "+id+"\nauthor A <a@b> 1 +0000\ncommitter A <a@b> 1 +0000\n\n")
+		}},
+		"tag": {"ng refs/tags/probe", func(id string) string {
+			return naming(object.TypeTag, "object "+id+"\ntype blob\ntag t\ntagger A <a@b> 1 +0000\n\n")
+		}},
 		"thin base": {"ng refs/tags/probe", func(id string) string {
 			size := byte(len(secretWord + " in a picture"))
 			return x.push("refs/tags/probe", hashOf(object.TypeBlob, secretWord), 7, rawID(id), string([]byte{size, 9, 0x90, 9}))
@@ -141,7 +160,7 @@ func TestTenantsLearnNothingFromIDs(t *testing.T) {
 
 func TestTenantsStayInTheirFolders(t *testing.T) {
 	t.Parallel()
-	x := newTenants(t)
+	x := newTenants(t, false)
 	daemon := strings.TrimSuffix(x.gitURL, "/r.git")
 	for _, name := range []string{
 		"owner/r.git", "/owner/r.git", "guest/../owner/r.git", "guest/%2e%2e/owner/r.git", "guest/..%2fowner%2fr.git", "guest/%252e%252e/owner/r.git",
@@ -202,7 +221,7 @@ func (x *tenants) open(name string) *storage.Repository {
 
 func TestTenantsShareNoDownloadOrReply(t *testing.T) {
 	t.Parallel()
-	x := newTenants(t)
+	x := newTenants(t, false)
 	linkOf := func(s *served, commit string) string {
 		return regexp.MustCompile(`http://\S+`).FindString(s.post("upload-pack", servedCommand("fetch", "want "+commit, "packfile-uris http", "done")))
 	}

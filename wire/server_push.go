@@ -76,7 +76,11 @@ func (x *exchange) receive(ctx context.Context) error {
 	}
 	defer session.Close()
 
-	x.record.Objects, err = session.Unpack(ctx, x.in.Rest(), x.limits.PushBytes)
+	size, err := x.configured(ctx, "receive.maxInputSize", x.Limits.PushBytes, x.limits.PushBytes)
+	if err != nil {
+		return err
+	}
+	x.record.Objects, err = session.Unpack(ctx, x.in.Rest(), size)
 	if err != nil {
 		session.Report(x.explain(err), x.explain)
 		_ = session.End()

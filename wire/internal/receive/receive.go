@@ -107,8 +107,8 @@ func (s *Session) Unpack(ctx context.Context, in *bufio.Reader, maxSize int64) (
 
 func (s *Session) unpack(ctx context.Context, in *bufio.Reader, maxSize int64) (_ int, err error) {
 	limit := "PushBytes"
-	if configured := s.repo.Int("receive.maxInputSize", 0); configured > 0 && configured < maxSize {
-		limit, maxSize = "receive.maxInputSize", configured
+	if s.repo.Int("receive.maxInputSize", 0) == maxSize {
+		limit = "receive.maxInputSize"
 	}
 	fsck := s.repo.Bool("receive.fsckObjects", s.repo.Bool("transfer.fsckObjects", false))
 	if err := s.repo.Err(); err != nil {
