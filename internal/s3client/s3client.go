@@ -165,12 +165,13 @@ func (b *Bucket) Explain(ctx context.Context, key string, err error) error {
 		return nil
 	}
 	if minio.ToErrorResponse(err).Code == minio.NoSuchKey {
-		err = cmp.Or(b.check(ctx), ErrNoKey)
+		err = cmp.Or(b.Check(ctx), ErrNoKey)
 	}
 	return fmt.Errorf("%s: %w", b.URL(key), err)
 }
 
-func (b *Bucket) check(ctx context.Context) error {
+// Check fails unless the prefix can be listed, or could in the last minute.
+func (b *Bucket) Check(ctx context.Context) error {
 	if seen := b.seen.Load(); seen != nil && time.Since(*seen) < time.Minute {
 		return nil
 	}

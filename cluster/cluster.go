@@ -1,0 +1,202 @@
+// Package cluster keeps repositories in PostgreSQL and S3, so that any number of
+// stateless nodes can serve them.
+//
+// Refs, config and the list of packs are rows; packs are immutable objects in a
+// bucket. A node has only a cache. A [Cluster] stands where a [wire.Dir] would,
+// and what it opens is an ordinary [storage.Repository]: commits, config edits
+// and gc work through that, on any node.
+package cluster
+
+import (
+	"cmp"
+	"context"
+	"crypto/rand"
+	"errors"
+	"fmt"
+	"io/fs"
+	"log/slog"
+	"os"
+	"path/filepath"
+	"sync"
+	"time"
+
+	"github.com/gitkeel/gitkeel/cluster/internal/store"
+	"github.com/gitkeel/gitkeel/external/s3odb"
+	"github.com/gitkeel/gitkeel/internal/autogc"
+	"github.com/gitkeel/gitkeel/internal/s3client"
+	"github.com/gitkeel/gitkeel/internal/vfs"
+	"github.com/gitkeel/gitkeel/pack"
+	"github.com/gitkeel/gitkeel/storage"
+)
+
+const sweepInterval = 10 * time.Minute
+
+// Options configure one node. The zero value works.
+type Options struct {
+	// CacheDir is a directory for this process alone. What it keeps there may be
+	// deleted at any time. The default is a temporary one, removed by Close.
+	CacheDir string
+
+	// CacheSize bounds the cached packs and indexes, in bytes. 10 GiB.
+	CacheSize int64
+
+	// S3 overrides the AWS_* variables, for packs and ODBs.
+	S3 *s3odb.Options
+
+	// Storage is what each repository is opened with. Without a Cache, all share
+	// one of 64 MiB. Leave Refs, Packs and ODBs unset. Its Logger is the node's.
+	Storage storage.Options
+
+	// ODBs are added to a repository's config when it is made or pushed to, each
+	// with a namespace of its own.
+	ODBs []ODB
+
+	// MaxIdle is how many repositories stay open while no request uses them. 256.
+	MaxIdle int
+
+	// NoGC stops the node from running gc after writes, and [Cluster.Sweep] every
+	// ten minutes.
+	NoGC bool
+
+	// Grace is how long S3 keeps what this node retires, deletes, or uploads and
+	// does not publish. No request may take longer, and no backup of the database
+	// is complete for longer. 24 hours.
+	Grace time.Duration
+
+	// Presign makes [Cluster.Links] point at S3.
+	Presign bool
+}
+
+// ODB is an ODB at "s3://BUCKET/PREFIX" that every repository gets a part of. A
+// repository that has an ODB of this name keeps its own.
+type ODB struct {
+	Name, URL string
+}
+
+// Cluster is one node's access to all the repositories.
+type Cluster struct {
+	opts   Options
+	logger *slog.Logger
+	fsys   vfs.FS
+	dir    string
+	lock   vfs.File
+	store  *store.Store
+	open   handles
+	gc     *autogc.Collector
+
+	ctx        context.Context // Of the work in the background.
+	stop       context.CancelFunc
+	background sync.WaitGroup
+
+	mu      sync.Mutex
+	buckets map[string]*s3odb.Store // Of ODBs, by URL.
+	copying map[string]bool
+}
+
+// Open joins the cluster whose database is at a PostgreSQL URL, and whose packs
+// are at "s3://BUCKET/PREFIX". It creates or upgrades the schema. From then on,
+// a call that fails for want of either server matches [wire.ErrUnavailable], and
+// later ones work when it is back.
+func Open(ctx context.Context, postgres, packs string, opts *Options) (_ *Cluster, err error) {
+	c := &Cluster{opts: *cmp.Or(opts, &Options{}), fsys: vfs.From(ctx), buckets: map[string]*s3odb.Store{}, copying: map[string]bool{}}
+	o := &c.opts
+	if s := o.Storage; s.Refs != nil || s.Packs != nil || len(s.ODBs) > 0 {
+		return nil, errors.New("the repositories of a cluster cannot share Refs, Packs or ODBs")
+	} else if o.CacheSize < 0 || o.Grace < 0 {
+		return nil, errors.New("a cluster's cache size and grace period cannot be negative")
+	} else if s.Cache == nil {
+		o.Storage.Cache = pack.NewCache(64 << 20)
+	}
+	c.logger = cmp.Or(o.Storage.Logger, slog.New(slog.DiscardHandler))
+	c.open.init(cmp.Or(o.MaxIdle, 256))
+	c.gc = autogc.NewCollector(ctx)
+	c.ctx, c.stop = context.WithCancel(context.WithoutCancel(ctx))
+	defer func() {
+		if err != nil {
+			_ = c.Close()
+		}
+	}()
+	if err := errors.Join(c.checkODBs(ctx), c.claimDir()); err != nil {
+		return nil, err
+	}
+	c.store, err = store.Open(ctx, store.Options{
+		Postgres: postgres, Packs: packs, S3: (*s3client.Options)(o.S3), Grace: cmp.Or(o.Grace, 24*time.Hour),
+		CacheDir: filepath.Join(c.dir, "gitkeel-files"), CacheSize: cmp.Or(o.CacheSize, 10<<30), Squeeze: c.open.closeOldest,
+	})
+	if err != nil {
+		return nil, err
+	} else if !o.NoGC {
+		c.background.Go(c.keepSweeping)
+	}
+	return c, nil
+}
+
+// claimDir locks the cache directory, and clears what a dead process was doing.
+func (c *Cluster) claimDir() (err error) {
+	dir := cmp.Or(c.opts.CacheDir, filepath.Join(os.TempDir(), "gitkeel-"+rand.Text()))
+	if err := vfs.MkdirAll(c.fsys, filepath.Dir(filepath.Clean(dir))); err != nil {
+		return err
+	} else if err := c.fsys.Mkdir(dir, 0o700); err != nil && !errors.Is(err, fs.ErrExist) {
+		return err
+	} else if dir, err = c.fsys.RealPath(dir); err != nil {
+		return err
+	}
+	lock, err := c.fsys.OpenFile(filepath.Join(dir, "gitkeel-lock"), os.O_RDWR|os.O_CREATE, 0o600)
+	if err != nil {
+		return err
+	}
+	if ok, err := lock.TryLock(true); !ok {
+		_ = lock.Close()
+		return cmp.Or(err, fmt.Errorf("another node has its cache in %s", dir))
+	}
+	c.dir, c.lock = dir, lock
+	return vfs.RemoveAll(c.fsys, c.workDir())
+}
+
+// workDir holds a directory for each open repository, where pushes arrive.
+func (c *Cluster) workDir() string { return filepath.Join(c.dir, "gitkeel-work") }
+
+// Close stops the work in the background and closes the connections. Requests
+// that are still running fail.
+func (c *Cluster) Close() (err error) {
+	c.mu.Lock()
+	c.stop()
+	c.mu.Unlock()
+	c.gc.Close()
+	c.background.Wait()
+	if c.open.close(); c.store != nil {
+		c.store.Close()
+	}
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	for _, b := range c.buckets {
+		err = errors.Join(err, b.Close())
+	}
+	if c.lock != nil {
+		if err, c.lock = errors.Join(err, c.lock.Close()), nil; c.opts.CacheDir == "" {
+			err = errors.Join(err, vfs.RemoveAll(c.fsys, c.dir))
+		}
+	}
+	return err
+}
+
+// Sweep deletes from S3 what has outlived its grace period: retired packs,
+// uploads that were never published, and deleted repositories with their parts
+// of ODBs. It returns how many keys went, apart from those of ODBs. Any number
+// of nodes may sweep at once.
+func (c *Cluster) Sweep(ctx context.Context) (keys int, err error) {
+	return c.store.Sweep(ctx, c.emptyODBs)
+}
+
+func (c *Cluster) keepSweeping() {
+	for {
+		select {
+		case <-c.ctx.Done():
+			return
+		case <-time.After(sweepInterval):
+		}
+		if _, err := c.Sweep(c.ctx); err != nil && c.ctx.Err() == nil {
+			c.logger.WarnContext(c.ctx, "sweep failed", "error", err)
+		}
+	}
+}

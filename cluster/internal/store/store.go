@@ -1,0 +1,160 @@
+// Package store keeps repositories in PostgreSQL and S3.
+//
+// A repository is a row with a random id, which a name only points to. Its refs
+// and the list of its files are rows too, and change in transactions that lock
+// the first. A node reads from a snapshot of them in memory, which one query
+// brings up to date.
+//
+// A key in S3 is random, and is written once. From before its upload until after
+// its deletion, a row names it: a file's, or else one of garbage that expires.
+package store
+
+import (
+	"context"
+	"crypto/rand"
+	"encoding/binary"
+	"errors"
+	"fmt"
+	"io"
+	"sync/atomic"
+	"time"
+
+	"github.com/minio/minio-go/v7"
+
+	"github.com/gitkeel/gitkeel/cluster/internal/db"
+	"github.com/gitkeel/gitkeel/cluster/internal/diskcache"
+	"github.com/gitkeel/gitkeel/internal/s3client"
+	"github.com/gitkeel/gitkeel/wire"
+)
+
+// Options configure a Store.
+type Options struct {
+	Postgres, Packs string
+	S3              *s3client.Options
+
+	CacheDir  string
+	CacheSize int64
+	Squeeze   func() bool // See diskcache.Options.
+
+	Grace time.Duration // How long garbage lasts.
+}
+
+// Store is one node's access to all repositories.
+type Store struct {
+	LinkKey []byte // The same on every node.
+
+	db      *db.DB
+	bucket  *s3client.Bucket
+	cache   *diskcache.Cache
+	grace   time.Duration
+	maxRefs int // A snapshot leaves out the refs of a repository with more.
+	outage  atomic.Pointer[outage]
+}
+
+// outage is the latest failure of S3 as a whole.
+type outage struct {
+	err error
+	at  time.Time
+}
+
+// Open checks that both servers answer, and that they belong together.
+func Open(ctx context.Context, opts Options) (_ *Store, err error) {
+	s := &Store{grace: opts.Grace, maxRefs: 8192}
+	if s.bucket, err = s3client.Open(opts.Packs, opts.S3); err != nil {
+		return nil, err
+	}
+	defer func() {
+		if err != nil {
+			s.Close()
+		}
+	}()
+	if s.db, err = db.Open(ctx, opts.Postgres); err != nil {
+		return nil, err
+	} else if err := s.pair(ctx); err != nil {
+		return nil, err
+	}
+	s.cache, err = diskcache.Open(ctx, opts.CacheDir, diskcache.Options{Limit: opts.CacheSize, Fetch: s.fetch, Squeeze: opts.Squeeze})
+	if err != nil {
+		return nil, err
+	}
+	return s, nil
+}
+
+// pair ties a new database to the bucket. A node with another would publish
+// packs that the rest cannot read.
+func (s *Store) pair(ctx context.Context) error {
+	ours, theirs := s.bucket.URL(s.bucket.Prefix), ""
+	if err := s.bucket.Check(ctx); err != nil {
+		return fmt.Errorf("%s: %w", ours, err)
+	}
+	err := s.db.Do(ctx, db.Into(&theirs, &s.LinkKey), `
+		INSERT INTO gitkeel_cluster (packs, link_key) VALUES ($1, $2)
+		ON CONFLICT (one) DO UPDATE SET one = true RETURNING packs, link_key`, ours, []byte(rand.Text()))
+	if err == nil && theirs != ours {
+		err = fmt.Errorf("this database keeps its packs at %s, not %s", theirs, ours)
+	}
+	return err
+}
+
+// Close ends downloads and closes the connections.
+func (s *Store) Close() {
+	if s.cache != nil {
+		s.cache.Close()
+	}
+	if s.db != nil {
+		s.db.Close()
+	}
+	s.bucket.Close()
+}
+
+// fetch opens a range of a key. For a second after S3 has failed it fails at
+// once, or a request would sit through the retries for each of many packs.
+func (s *Store) fetch(ctx context.Context, key string, offset, length int64) (io.ReadCloser, error) {
+	if last := s.outage.Load(); last != nil && time.Since(last.at) < time.Second {
+		return nil, last.err
+	}
+	var opts minio.GetObjectOptions
+	opts.Set("Range", fmt.Sprintf("bytes=%d-%d", offset, offset+length-1))
+	body, _, _, err := s.bucket.Client.GetObject(ctx, s.bucket.Name, s.bucket.Prefix+key, opts)
+	if err == nil {
+		return body, nil
+	}
+	status := minio.ToErrorResponse(err).StatusCode
+	if err = s.bucket.Explain(ctx, s.bucket.Prefix+key, err); errors.Is(err, s3client.ErrNoKey) {
+		return nil, err
+	} else if err = unavailable(err); status == 0 || status >= 500 {
+		s.outage.Store(&outage{err, time.Now()})
+	}
+	return nil, err
+}
+
+func (s *Store) put(ctx context.Context, key string, size int64, content io.Reader) error {
+	err := s.bucket.Upload(ctx, s.bucket.Prefix+key, size, content)
+	if err != nil && ctx.Err() != nil {
+		return ctx.Err()
+	}
+	return unavailable(err)
+}
+
+func (s *Store) remove(ctx context.Context, key string) error {
+	key = s.bucket.Prefix + key
+	err := s.bucket.Explain(ctx, key, s.bucket.Client.RemoveObject(ctx, s.bucket.Name, key, minio.RemoveObjectOptions{}))
+	if errors.Is(err, s3client.ErrNoKey) {
+		return nil
+	}
+	return unavailable(err)
+}
+
+func unavailable(err error) error {
+	if err == nil {
+		return nil
+	}
+	return fmt.Errorf("%w: %v", wire.ErrUnavailable, err)
+}
+
+// randomNumber is never zero.
+func randomNumber() int64 {
+	var b [8]byte
+	_, _ = rand.Read(b[:]) // It cannot fail.
+	return int64(binary.BigEndian.Uint64(b[:])) | 1
+}

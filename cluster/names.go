@@ -1,0 +1,105 @@
+package cluster
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"io/fs"
+	"iter"
+	"slices"
+	"strings"
+
+	"github.com/gitkeel/gitkeel/object"
+	"github.com/gitkeel/gitkeel/refs"
+	"github.com/gitkeel/gitkeel/storage"
+	"github.com/gitkeel/gitkeel/wire"
+)
+
+func fullName(name string) string { return strings.TrimSuffix(name, ".git") + ".git" }
+
+// checkName admits the names that a [wire.Server] does.
+func checkName(name string) error {
+	odd := func(element string) bool {
+		return element == "" || element == "." || element == ".." || element == ".git"
+	}
+	if len(fullName(name)) > 1024 || slices.ContainsFunc(strings.Split(name, "/"), odd) ||
+		strings.ContainsFunc(name, func(c rune) bool { return c < ' ' || c == 0x7f || c == '\\' }) {
+		return fmt.Errorf("%w: %.200q cannot be the name of a repository", wire.ErrForbidden, name)
+	}
+	return nil
+}
+
+// Create makes the repository that req names, adding ".git" if the name lacks
+// it. It appears whole or not at all. Of the options, Branch and Format count. If
+// the name is taken, the error matches [fs.ErrExist]. Create fits
+// [wire.Server.Create].
+func (c *Cluster) Create(ctx context.Context, req *wire.Request, opts *storage.InitOptions) error {
+	o := cmp.Or(opts, &storage.InitOptions{})
+	head := "refs/heads/" + cmp.Or(o.Branch, "main")
+	if err := refs.CheckName(head); err != nil {
+		return err
+	}
+	return c.create(ctx, req.Repo, o.Format, func(h *handle) error { return h.SetHead(ctx, head, object.ID{}) })
+}
+
+// create has fill prepare a new repository, and only then names it.
+func (c *Cluster) create(ctx context.Context, name string, format object.Format, fill func(*handle) error) error {
+	if err := checkName(name); err != nil {
+		return err
+	}
+	name = fullName(name)
+	if _, err := c.store.Find(ctx, name, c.open.guess(name)); !errors.Is(err, storage.ErrNotRepository) {
+		return cmp.Or(err, fmt.Errorf("%q: %w", name, fs.ErrExist))
+	}
+	home, err := c.store.New(ctx, fmt.Appendf(nil,
+		"[core]\n\trepositoryformatversion = 1\n\tbare = true\n[extensions]\n\tobjectformat = %s\n\trefstorage = external\n", format))
+	if err != nil {
+		return err
+	}
+	h, err := c.openHome(ctx, home)
+	if err == nil {
+		defer h.close()
+		err = c.recordODBs(ctx, h)
+	}
+	if err == nil {
+		err = fill(h)
+	}
+	if err == nil {
+		err = home.Rename(ctx, "", name)
+	}
+	if err != nil {
+		_ = home.Delete(context.WithoutCancel(ctx), "") // Or else it is swept later.
+	}
+	return err
+}
+
+// List yields in byte order the names that start with prefix. Each ends in ".git".
+func (c *Cluster) List(ctx context.Context, prefix string) iter.Seq2[string, error] {
+	return c.store.Names(ctx, prefix)
+}
+
+// Rename gives a repository another name. It copies nothing, and requests in
+// progress go on. If the name is taken, the error matches [fs.ErrExist].
+func (c *Cluster) Rename(ctx context.Context, from, to string) error {
+	if err := checkName(to); err != nil {
+		return err
+	}
+	from = fullName(from)
+	home, err := c.store.Find(ctx, from, c.open.guess(from))
+	if err != nil {
+		return err
+	}
+	return home.Rename(ctx, from, fullName(to))
+}
+
+// Delete deletes a repository, and frees its name at once. Its data goes with the
+// first [Cluster.Sweep] after the grace period.
+func (c *Cluster) Delete(ctx context.Context, name string) error {
+	name = fullName(name)
+	home, err := c.store.Find(ctx, name, c.open.guess(name))
+	if err != nil {
+		return err
+	}
+	return home.Delete(ctx, name)
+}

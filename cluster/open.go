@@ -1,0 +1,103 @@
+package cluster
+
+import (
+	"context"
+	"crypto/rand"
+	"errors"
+	"io/fs"
+	"path/filepath"
+	"sync"
+
+	"github.com/gitkeel/gitkeel/cluster/internal/store"
+	"github.com/gitkeel/gitkeel/internal/vfs"
+	"github.com/gitkeel/gitkeel/storage"
+	"github.com/gitkeel/gitkeel/wire"
+)
+
+// Open implements [wire.Repositories], in one round trip to the database. "a/b"
+// and "a/b.git" are one name.
+//
+// The repository shows every write that any node acknowledged before the call,
+// so open it for each request. While it is held, its refs and objects are at most
+// a second behind. It cannot be forked, nor have its ODBs pruned.
+func (c *Cluster) Open(ctx context.Context, req *wire.Request) (repo *storage.Repository, release func(), err error) {
+	h, err := c.acquire(ctx, req.Repo)
+	if err != nil {
+		return nil, nil, err
+	}
+	if req.Push {
+		if err := c.recordODBs(ctx, h); err != nil {
+			c.release(h)
+			return nil, nil, err
+		}
+	}
+	return h.Repository, sync.OnceFunc(func() { c.release(h) }), nil
+}
+
+func (c *Cluster) release(h *handle) {
+	if c.opts.NoGC || !h.home.Wrote.Swap(false) {
+		c.open.release(h, false)
+	} else {
+		c.gc.Pushed(h.Repository, func() { c.open.release(h, false) })
+	}
+}
+
+func (c *Cluster) acquire(ctx context.Context, name string) (*handle, error) {
+	name = fullName(name)
+	guess := c.open.guess(name)
+	home, err := c.store.Find(ctx, name, guess)
+	if errors.Is(err, storage.ErrNotRepository) && guess != nil {
+		if h := c.open.use(guess.ID, name, nil); h != nil {
+			c.open.release(h, true)
+		}
+	}
+	if err != nil {
+		return nil, err
+	}
+	h := c.open.use(home.ID, name, nil)
+	if h != nil && h.home.Filled.Load() {
+		c.open.release(h, true) // Only a new one maps the pack, which is much faster.
+		h, home = nil, home.Clone()
+	}
+	if h == nil {
+		fresh, err := c.openHome(ctx, home)
+		if err != nil {
+			return nil, err
+		} else if h = c.open.use(home.ID, name, fresh); h != fresh {
+			fresh.close()
+		}
+	}
+	if h.home.CatchUp(home); h.home.Retired.Swap(false) {
+		_ = h.Rescan(ctx) // Only to let go of retired packs: if it fails, a reader rescans.
+	}
+	if _, err := c.fsys.Stat(filepath.Join(h.Dir(), "objects")); err != nil {
+		_ = c.makeDirs(h.Dir()) // The cache was wiped. If this fails, so will a write.
+	}
+	return h, nil
+}
+
+// openHome opens a repository in a new directory, which holds only what is
+// on its way in.
+func (c *Cluster) openHome(ctx context.Context, home *store.Repo) (h *handle, err error) {
+	dir := filepath.Join(c.workDir(), home.ID.String()+"-"+rand.Text()[:8])
+	opts := c.opts.Storage
+	opts.Refs, opts.Packs, opts.OpenODB = home.Refs(), home, c.openODB
+	h = &handle{home: home, fsys: home.FS(c.fsys, dir)}
+	if err = c.makeDirs(dir); err == nil {
+		h.Repository, err = storage.Open(vfs.With(ctx, h.fsys), dir, &opts)
+	}
+	if err != nil {
+		return nil, errors.Join(err, vfs.RemoveAll(c.fsys, dir))
+	}
+	return h, nil
+}
+
+// makeDirs syncs nothing, as no later process will look there.
+func (c *Cluster) makeDirs(dir string) error {
+	for _, name := range []string{c.dir, c.workDir(), dir, filepath.Join(dir, "refs"), filepath.Join(dir, "objects")} {
+		if err := c.fsys.Mkdir(name, 0o700); err != nil && !errors.Is(err, fs.ErrExist) {
+			return err
+		}
+	}
+	return nil
+}

@@ -1,0 +1,151 @@
+package cluster
+
+import (
+	"bufio"
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"io"
+	"io/fs"
+	"path/filepath"
+	"slices"
+	"strings"
+
+	"github.com/gitkeel/gitkeel/internal/config"
+	"github.com/gitkeel/gitkeel/internal/vfs"
+	"github.com/gitkeel/gitkeel/object"
+	"github.com/gitkeel/gitkeel/refs"
+	"github.com/gitkeel/gitkeel/storage"
+)
+
+// Import copies the repository in a directory into the cluster, and runs gc on
+// the copy. It appears whole or not at all. If the name is taken, the error
+// matches [fs.ErrExist].
+//
+// HEAD, the refs and all that they reach are copied, and external blobs go where
+// a push would put them. So is the config, apart from what describes the
+// directory: core, extensions, includes, ODBs, remotes and branches.
+func (c *Cluster) Import(ctx context.Context, name, dir string) error {
+	opts := c.opts.Storage
+	opts.OpenODB = c.openODB
+	src, err := storage.Open(vfs.With(ctx, c.fsys), dir, &opts)
+	if err != nil {
+		return err
+	}
+	defer src.Close()
+	return c.create(ctx, name, src.Format(), func(h *handle) error {
+		if err := copyRepo(ctx, h.Repository, src, c.fsys); err != nil {
+			return fmt.Errorf("import %s: %w", dir, err)
+		}
+		_, err := h.GC(ctx, nil)
+		return err
+	})
+}
+
+// Export copies what [Cluster.Import] would into a new directory, as a plain bare
+// repository that has its external blobs too. If dir exists, the error matches
+// [fs.ErrExist].
+func (c *Cluster) Export(ctx context.Context, name, dir string) error {
+	h, err := c.acquire(ctx, name)
+	if err != nil {
+		return err
+	}
+	defer c.release(h)
+	if _, err := c.fsys.Lstat(dir); !vfs.Absent(err) {
+		return cmp.Or(err, fmt.Errorf("%s: %w", dir, fs.ErrExist))
+	}
+	dst, err := storage.Init(vfs.With(ctx, c.fsys), dir, &storage.InitOptions{Bare: true, Format: h.Format()})
+	if err != nil {
+		return err
+	}
+	if err := errors.Join(copyRepo(ctx, dst, h.Repository, h.fsys), dst.Close()); err != nil {
+		return errors.Join(fmt.Errorf("export %q: %w", name, err), vfs.RemoveAll(c.fsys, dir))
+	}
+	return nil
+}
+
+// copyRepo fills an empty repository. The source's config file is in srcFS.
+func copyRepo(ctx context.Context, dst, src *storage.Repository, srcFS vfs.FS) error {
+	if err := copyConfig(ctx, dst, srcFS, filepath.Join(src.Dir(), "config")); err != nil {
+		return err
+	}
+	head, err := src.Ref(ctx, "HEAD")
+	if err != nil {
+		return err
+	}
+	var updates []refs.Update
+	var tips []object.ID
+	if head.Target == "" {
+		tips = append(tips, head.ID)
+	}
+	for ref, err := range src.Refs(ctx, "") {
+		if err != nil {
+			return err
+		} else if ref.Target != "" {
+			updates = append(updates, refs.Update{Name: ref.Name, Target: ref.Target})
+		} else {
+			updates, tips = append(updates, refs.Update{Name: ref.Name, New: ref.ID}), append(tips, ref.ID)
+		}
+	}
+	if len(tips) > 0 {
+		if err := copyHistory(ctx, dst, src, tips, updates); err != nil {
+			return err
+		}
+	}
+	return dst.SetHead(ctx, head.Target, head.ID)
+}
+
+func copyConfig(ctx context.Context, dst *storage.Repository, fsys vfs.FS, path string) error {
+	text, err := vfs.ReadFile(fsys, path)
+	if err != nil && !vfs.Absent(err) {
+		return err
+	}
+	settings, err := config.Parse(path, text)
+	if err != nil {
+		return err
+	}
+	left := []string{"core", "extensions", "include", "includeif", "odb", "gitkeel", "remote", "branch"}
+	return dst.EditConfig(ctx, func(e *storage.ConfigEdit) error {
+		for _, entry := range settings.Entries {
+			if entry.NoValue {
+				entry.Value = "true"
+			}
+			if section, _, _ := strings.Cut(entry.Key, "."); !slices.Contains(left, section) {
+				e.Add(entry.Key, entry.Value)
+			}
+		}
+		return nil
+	})
+}
+
+func copyHistory(ctx context.Context, dst, src *storage.Repository, tips []object.ID, updates []refs.Update) error {
+	shallow, err := src.Shallow(ctx)
+	if err != nil {
+		return err
+	}
+	plan, err := src.PlanPack(ctx, &storage.PackRequest{Wants: tips, Inline: true})
+	if err != nil {
+		return err
+	}
+	defer plan.Close()
+	q, err := dst.Quarantine(ctx)
+	if err != nil {
+		return err
+	}
+	defer q.Close()
+
+	r, w := io.Pipe()
+	defer r.Close()
+	go func() {
+		_, err := plan.Write(ctx, w)
+		w.CloseWithError(err)
+	}()
+	if _, err := q.AddPack(ctx, bufio.NewReaderSize(r, 256<<10), nil); err != nil {
+		return err
+	} else if err := q.Check(ctx, tips, &storage.CheckOptions{Shallow: shallow}); err != nil {
+		return err
+	}
+	refused, err := q.Commit(ctx, updates, &storage.CommitOptions{Shallow: shallow})
+	return errors.Join(append(refused, err)...)
+}
