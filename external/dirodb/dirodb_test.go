@@ -95,10 +95,10 @@ func TestOpenSweepsAbandonedFiles(t *testing.T) {
 }
 
 // sample is the blob "hello\n" in version 1 of the format.
-const sample = "474b4f42010300000000000000060dc188b76ad721fa68656c6c6f0a9e36a922d0193ae2"
+const helloV1 = "474b4f42010300000000000000060dc188b76ad721fa68656c6c6f0a9e36a922d0193ae2"
 
 func TestVersion1IsRead(t *testing.T) {
-	data, _ := hex.DecodeString(sample)
+	data, _ := hex.DecodeString(helloV1)
 	s := open(t, vfs.NewMem(), "odb", "app")
 	blobtest.Check(t, vfs.MkdirAll(s.fs, "odb/ns-app/ce"))
 	blobtest.Check(t, vfs.WriteFile(s.fs, "odb/ns-app/ce/013625030ba8dba906f756967f9e9ca394464a", data, 0o666))
@@ -107,7 +107,7 @@ func TestVersion1IsRead(t *testing.T) {
 
 // Whatever decodes is what encoding would have written.
 func FuzzDecode(f *testing.F) {
-	data, _ := hex.DecodeString(sample)
+	data, _ := hex.DecodeString(helloV1)
 	f.Add(data)
 	f.Add(data[:headerSize])
 	f.Fuzz(func(t *testing.T, data []byte) {
