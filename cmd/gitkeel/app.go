@@ -4,8 +4,10 @@ import (
 	"bufio"
 	"context"
 	"errors"
+	"fmt"
 	"log/slog"
 	"os"
+	"strings"
 
 	"github.com/spf13/cobra"
 
@@ -50,7 +52,9 @@ func (a *app) open(ctx context.Context) (*storage.Repository, error) {
 func (a *app) inRepo(run func(ctx context.Context, repo *storage.Repository, args []string) error) func(*cobra.Command, []string) error {
 	return func(cmd *cobra.Command, args []string) error {
 		repo, err := a.open(cmd.Context())
-		if err != nil {
+		if errors.Is(err, storage.ErrNotRepository) {
+			return fmt.Errorf("%w\nRun this inside one, or name one with 'gitkeel -C DIR %s'", err, strings.TrimPrefix(cmd.CommandPath(), "gitkeel "))
+		} else if err != nil {
 			return err
 		}
 		return errors.Join(run(cmd.Context(), repo, args), repo.Close())

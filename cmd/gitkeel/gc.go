@@ -17,9 +17,10 @@ func (a *app) gcCommand() *cobra.Command {
 	var opts storage.GCOptions
 	var auto, quiet bool
 	cmd := &cobra.Command{
-		Use:   "gc [--prune=WHEN] [--full] [--auto]",
-		Short: "Repack the repository, and delete unreachable objects that have expired",
-		Args:  between(0, 0),
+		Use:     "gc [--prune=WHEN] [--full] [--auto]",
+		Short:   "Repack the repository, and delete unreachable objects that have expired",
+		Example: "  gitkeel gc\n  gitkeel gc --full --prune=now",
+		Args:    between(0, 0),
 		RunE: a.inRepo(func(ctx context.Context, repo *storage.Repository, _ []string) error {
 			if auto {
 				if due, err := repo.NeedsGC(ctx); !due {
@@ -45,9 +46,11 @@ func (a *app) gcCommand() *cobra.Command {
 func (a *app) fsckCommand() *cobra.Command {
 	var opts storage.FsckOptions
 	cmd := &cobra.Command{
-		Use:   "fsck [--external]",
-		Short: "Check the repository's files, objects, refs and connectivity",
-		Args:  between(0, 0),
+		Use:     "fsck [--external]",
+		Short:   "Check the repository's files, objects, refs and connectivity",
+		Long:    "Check the repository's files, objects, refs and connectivity. It prints each\nproblem, and exits with 1 if the repository is damaged.",
+		Example: "  gitkeel fsck --external",
+		Args:    between(0, 0),
 		RunE: a.inRepo(func(ctx context.Context, repo *storage.Repository, _ []string) (status error) {
 			meter := newMeter(false)
 			defer meter.stop()

@@ -28,7 +28,7 @@ func run() int {
 	if status, ok := errors.AsType[exitStatus](err); ok {
 		return int(status)
 	} else if err != nil {
-		fmt.Fprintln(os.Stderr, "gitkeel:", err)
+		fmt.Fprintln(os.Stderr, "gitkeel:", withAdvice(err))
 		return 128 // As git's fatal errors, so that 1 can mean "no".
 	}
 	return 0
@@ -42,82 +42,46 @@ func (s exitStatus) Error() string { return fmt.Sprint("exit status ", int(s)) }
 func (a *app) rootCommand() *cobra.Command {
 	var dirs []string
 	root := &cobra.Command{
-		Use:           "gitkeel [-C DIR] [-c KEY=VALUE] COMMAND",
-		Short:         "Store, serve and clone git repositories without git",
+		Use:   "gitkeel [-C DIR] [-c KEY=VALUE] COMMAND",
+		Short: "Store, serve and clone git repositories without git",
+		Example: "  gitkeel serve --allow-push --create repos       # then: git push http://127.0.0.1:8080/demo.git HEAD\n" +
+			"  gitkeel clone https://example.com/app.git\n" +
+			"  gitkeel -C app.git cat-file -p main:README.md\n" +
+			"  source <(gitkeel completion bash)",
 		Version:       version(),
 		SilenceErrors: true,
 		SilenceUsage:  true,
 		// Like git's, these flags come before the command, which may have a -c of its own.
-		TraverseChildren:      true,
-		DisableFlagsInUseLine: true,
-		Args:                  cobra.ArbitraryArgs,
-		RunE:                  needCommand,
-		PersistentPreRunE: func(*cobra.Command, []string) error {
-			for _, dir := range dirs {
-				if dir == "" {
-					continue
-				} else if err := os.Chdir(dir); err != nil {
-					return err
-				}
-			}
-			return nil
-		},
+		TraverseChildren:  true,
+		Args:              cobra.ArbitraryArgs,
+		RunE:              needCommand,
+		PersistentPreRunE: func(*cobra.Command, []string) error { return enter(dirs) },
 	}
 	root.Flags().StringArrayVarP(&dirs, "directory", "C", nil, "run as if started in `DIR`")
 	root.Flags().StringArrayVarP(&a.config, "config", "c", nil, "override a config setting, as `KEY=VALUE`")
-	root.SetFlagErrorFunc(usageError)
-	root.AddCommand(
-		a.serveCommand(),
-		a.initCommand(),
-		a.cloneCommand(),
-		a.fetchCommand(),
-		a.pushCommand(),
-		a.lsRemoteCommand(),
-		a.catFileCommand(),
-		a.hashObjectCommand(),
-		a.checkAttrCommand(),
-		a.showRefCommand(),
-		a.updateRefCommand(),
-		a.indexPackCommand(),
-		a.bundleCommand(),
-		a.gcCommand(),
-		a.fsckCommand(),
-		a.odbCommand(),
-		a.uploadPackCommand(),
-		a.receivePackCommand(),
-		a.blobPackCommand(),
-		versionCommand(),
-	)
+	root.SetFlagErrorFunc(flagError)
+	root.SetUsageFunc(printUsage)
+	root.SetHelpCommand(helpCommand())
+	addGroup(root, "Server", a.serveCommand(), a.uploadPackCommand(), a.receivePackCommand())
+	addGroup(root, "Client", a.initCommand(), a.cloneCommand(), a.fetchCommand(), a.pushCommand(), a.lsRemoteCommand())
+	addGroup(root, "Maintenance", a.gcCommand(), a.fsckCommand(), a.odbCommand(), a.bundleCommand())
+	addGroup(root, "Low-level", a.catFileCommand(), a.hashObjectCommand(), a.checkAttrCommand(), a.showRefCommand(),
+		a.updateRefCommand(), a.indexPackCommand(), a.blobPackCommand())
+	root.AddCommand(versionCommand())
+	addCompletions(root)
 	return root
 }
 
-// needCommand is what a group of commands does when none of them is named.
-func needCommand(cmd *cobra.Command, args []string) error {
-	if len(args) == 0 {
-		_ = cmd.Help()
-		return exitStatus(1)
-	}
-	err := fmt.Errorf("unknown command %q", args[0])
-	cmd.SuggestionsMinimumDistance = 2
-	if similar := cmd.SuggestionsFor(args[0]); len(similar) > 0 {
-		err = fmt.Errorf("%w; did you mean %q?", err, similar[0])
-	}
-	return usageError(cmd, err)
-}
-
-// usageError adds to err where to learn a command's use.
-func usageError(cmd *cobra.Command, err error) error {
-	return fmt.Errorf("%w\nRun '%s --help' for usage", err, cmd.CommandPath())
-}
-
-// between accepts from least to most arguments.
-func between(least, most int) cobra.PositionalArgs {
-	return func(cmd *cobra.Command, args []string) error {
-		if len(args) < least || len(args) > most {
-			return usageError(cmd, fmt.Errorf("wrong number of arguments: %s", cmd.Use))
+// enter goes to the directories of -C in turn.
+func enter(dirs []string) error {
+	for _, dir := range dirs {
+		if dir == "" {
+			continue
+		} else if err := os.Chdir(dir); err != nil {
+			return err
 		}
-		return nil
 	}
+	return nil
 }
 
 func version() string {

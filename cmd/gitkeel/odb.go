@@ -10,7 +10,14 @@ import (
 )
 
 func (a *app) odbCommand() *cobra.Command {
-	cmd := &cobra.Command{Use: "odb COMMAND", Short: "Work with external object databases", RunE: needCommand}
+	cmd := &cobra.Command{
+		Use:   "odb COMMAND",
+		Short: "Work with external object databases",
+		Long: "Work with external object databases (ODBs), which keep chosen blobs outside the\n" +
+			"packs. The config names an ODB, and the attribute odb=NAME sends files to it.",
+		Example: "  git config odb.media.url dir:/srv/media\n  echo '*.mp4 odb=media' >>.gitattributes\n  gitkeel odb offload",
+		RunE:    needCommand,
+	}
 	cmd.AddCommand(
 		a.odbStatusCommand(),
 		a.odbMoveCommand("offload", "Move the matching blobs of existing history to their ODBs", "Offloaded", (*storage.Repository).Offload),

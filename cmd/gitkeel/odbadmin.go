@@ -15,13 +15,14 @@ import (
 
 func (a *app) odbStatusCommand() *cobra.Command {
 	return &cobra.Command{
-		Use:   "status",
-		Short: "Show whether each ODB can be reached, what it holds, and its cache",
-		Args:  between(0, 0),
+		Use:     "status",
+		Short:   "Show whether each ODB can be reached, what it holds, and its cache",
+		Example: "  gitkeel -C app.git odb status",
+		Args:    between(0, 0),
 		RunE: a.inRepo(func(ctx context.Context, repo *storage.Repository, _ []string) error {
 			all, err := repo.ODBStatus(ctx)
 			if err == nil && len(all) == 0 {
-				fmt.Fprintln(a.out, "No ODB is configured.")
+				fmt.Fprintln(a.out, "No ODB is configured. Add one with: git config odb.NAME.url dir:PATH")
 			}
 			for _, s := range all {
 				if a.printStatus(s); s.Err != nil && err == nil {
@@ -66,9 +67,10 @@ func (a *app) printStatus(s storage.ODBStatus) {
 // odbMoveCommand makes offload or restore.
 func (a *app) odbMoveCommand(name, short, did string, move func(*storage.Repository, context.Context, *storage.MoveOptions) (storage.MoveStats, error)) *cobra.Command {
 	return &cobra.Command{
-		Use:   name,
-		Short: short,
-		Args:  between(0, 0),
+		Use:     name,
+		Short:   short,
+		Example: "  gitkeel -C app.git odb " + name,
+		Args:    between(0, 0),
 		RunE: a.inRepo(func(ctx context.Context, repo *storage.Repository, _ []string) error {
 			meter := newMeter(false)
 			defer meter.stop()
@@ -85,9 +87,10 @@ func (a *app) odbPruneCommand() *cobra.Command {
 	var opts storage.PruneODBOptions
 	var sharers []string
 	cmd := &cobra.Command{
-		Use:   "prune [--dry-run] [--grace DURATION] [--sharer DIR]... NAME",
-		Short: "Mark an ODB's unused blobs, and delete those marked a grace period ago",
-		Args:  between(1, 1),
+		Use:     "prune [--dry-run] [--grace DURATION] [--sharer DIR]... NAME",
+		Short:   "Mark an ODB's unused blobs, and delete those marked a grace period ago",
+		Example: "  gitkeel odb prune --dry-run media\n  gitkeel odb prune --grace 72h --sharer . --sharer ../other.git media",
+		Args:    between(1, 1),
 		RunE: a.inRepo(func(ctx context.Context, repo *storage.Repository, args []string) error {
 			for _, dir := range sharers {
 				other, err := storage.Open(ctx, dir, a.options())

@@ -24,10 +24,11 @@ func (a *app) receivePackCommand() *cobra.Command {
 
 func (a *app) serviceCommand(name, short string, req wire.Request) *cobra.Command {
 	cmd := &cobra.Command{
-		Use:   name + " [--stateless-rpc] [--advertise-refs] DIR",
-		Short: short,
-		Long:  short + ".\nGit runs it when given --" + name + "='gitkeel " + name + "'. GIT_PROTOCOL selects the version.",
-		Args:  between(1, 1),
+		Use:     name + " [--stateless-rpc] [--advertise-refs] DIR",
+		Short:   short,
+		Long:    short + ".\nGit runs it when given --" + name + "='gitkeel " + name + "'. GIT_PROTOCOL selects the version.",
+		Example: "  git config remote.origin." + strings.ReplaceAll(name, "-", "") + " 'gitkeel " + name + "'",
+		Args:    between(1, 1),
 		RunE: func(cmd *cobra.Command, args []string) error {
 			if os.Getenv("GIT_NAMESPACE") != "" {
 				return errors.New("GIT_NAMESPACE is not supported") // Ignoring it would show every namespace.

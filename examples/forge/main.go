@@ -96,7 +96,7 @@ func protectDefaultBranch(ctx context.Context, push *wire.IncomingPush) error {
 		return err
 	}
 	for _, c := range push.Commands {
-		if c.Err != nil || c.Ref != head.Target || c.Old.IsZero() {
+		if c.Err != nil || c.Name != head.Target || c.Old.IsZero() {
 			continue
 		}
 		if c.New.IsZero() {
