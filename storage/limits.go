@@ -26,6 +26,10 @@ type Limits struct {
 	// MaxSparseSize is the bytes of patterns in a sparse filter. 1 MiB.
 	MaxSparseSize int64
 
+	// MaxAttributesSize is the bytes of the .gitattributes files along one path,
+	// when blobs are routed. 4 MiB.
+	MaxAttributesSize int64
+
 	// MaxPatternCost is the steps that routing or a sparse filter may take for
 	// a name, averaged over at least 10,000 names. A rule such as "*.jpg" takes
 	// one, and parsing takes 32 for each byte. 100,000.
@@ -41,6 +45,8 @@ func lifted(limit int64) int64 {
 }
 
 func (l *Limits) sparseSize() int64 { return cmp.Or(lifted(l.MaxSparseSize), 1<<20) }
+
+func (l *Limits) attributesSize() int64 { return cmp.Or(lifted(l.MaxAttributesSize), 4<<20) }
 
 func (l *Limits) patternBudget() *patterncost.Budget {
 	return patterncost.New(cmp.Or(lifted(l.MaxPatternCost), 100_000))

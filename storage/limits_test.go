@@ -156,10 +156,18 @@ var excesses = map[string]func(*testing.T, *crafted, *storage.Repository) error{
 		check(t, c.push(t, repo, c.file("g", "g")))
 		return c.push(t, repo, c.nest(c.file("f", ""), 3000, 1))
 	},
-	"MaxPatternCost of parsing": func(t *testing.T, c *crafted, repo *storage.Repository) error {
+	"MaxAttributesSize in one file": func(t *testing.T, c *crafted, repo *storage.Repository) error {
 		const line = "a odb=x\n"
 		rules := object.TreeEntry{Name: ".gitattributes", Mode: object.ModeFile, ID: c.add(object.TypeBlob, bytes.Repeat([]byte(line), 4<<20))}
 		return c.push(t, repo, rules)
+	},
+	"MaxAttributesSize along a path": func(t *testing.T, c *crafted, repo *storage.Repository) error {
+		rules := c.file(".gitattributes", strings.Repeat("a-rather-long-name-for-a-file.jpg odb=media\n", 20_000))
+		dir := c.dir("d", rules)
+		for range 1000 {
+			dir = c.dir("d", rules, dir)
+		}
+		return c.push(t, repo, dir)
 	},
 	"MaxPatternCost of routing": func(t *testing.T, c *crafted, repo *storage.Repository) error {
 		return c.push(t, repo, append(copies(c.file(slowName, ""), 500), c.file(".gitattributes", slowRules(" odb=media")))...)
@@ -199,20 +207,21 @@ func TestLimitsCanBeSetAndLifted(t *testing.T) {
 		return err
 	}
 	for name, limits := range map[string]storage.Limits{
-		"MaxObjects (3)":     {MaxObjects: 3},
-		"MaxObjectSize (50)": {MaxObjectSize: 50},
-		"MaxDeltaDepth (1)":  {MaxDeltaDepth: 1},
-		"MaxExpansion (1)":   {MaxExpansion: 1},
-		"MaxTreeDepth":       {MaxTreeDepth: 2},
-		"MaxSparseSize (9)":  {MaxSparseSize: 9},
-		"MaxPatternCost (1)": {MaxPatternCost: 1},
+		"MaxObjects (3)":        {MaxObjects: 3},
+		"MaxObjectSize (50)":    {MaxObjectSize: 50},
+		"MaxDeltaDepth (1)":     {MaxDeltaDepth: 1},
+		"MaxExpansion (1)":      {MaxExpansion: 1},
+		"MaxTreeDepth":          {MaxTreeDepth: 2},
+		"MaxSparseSize (9)":     {MaxSparseSize: 9},
+		"MaxAttributesSize (9)": {MaxAttributesSize: 9},
+		"MaxPatternCost (1)":    {MaxPatternCost: 1},
 	} {
 		refusedBy(t, name, use(limits))
 	}
 	refusedBy(t, "MaxTreeDepth or core.maxTreeDepth (2)", use(storage.Limits{}, "core.maxTreeDepth=2"))
 	check(t, use(storage.Limits{}, "core.maxTreeDepth=3"))
 	check(t, use(storage.Limits{MaxObjects: -1, MaxObjectSize: -1, MaxDeltaDepth: -1, MaxExpansion: -1,
-		MaxTreeDepth: -1, MaxSparseSize: -1, MaxPatternCost: -1}, "core.maxTreeDepth=2"))
+		MaxTreeDepth: -1, MaxSparseSize: -1, MaxAttributesSize: -1, MaxPatternCost: -1}, "core.maxTreeDepth=2"))
 }
 
 // The tree has a trillion paths, and 12 distinct directories.

@@ -56,7 +56,8 @@ func (r *Repository) newRouter(ctx context.Context, chain *odb.Chain, v *local.V
 // attributesFiles reads .gitattributes blobs. One that a partial clone lacks
 // counts as empty.
 func (r *Repository) attributesFiles() route.Files {
-	return route.Files{Budget: r.opts.Limits.patternBudget(), Read: func(ctx context.Context, id object.ID) (*object.Reader, error) {
+	limits := &r.opts.Limits
+	return route.Files{Budget: limits.patternBudget(), MaxSize: limits.attributesSize(), Read: func(ctx context.Context, id object.ID) (*object.Reader, error) {
 		blob, err := r.peek(ctx, id)
 		if errors.Is(err, object.ErrNotFound) {
 			return nil, nil

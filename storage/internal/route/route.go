@@ -10,8 +10,6 @@ import (
 
 	"github.com/gitkeel/gitkeel/attributes"
 	"github.com/gitkeel/gitkeel/object"
-	"github.com/gitkeel/gitkeel/storage/internal/local"
-	"github.com/gitkeel/gitkeel/storage/internal/patterncost"
 )
 
 const (
@@ -26,55 +24,6 @@ const (
 	maxPath     = 4096 // Bytes in a directory's path.
 	maxRuleSets = 256  // Different sets of rules that one tree is walked under.
 )
-
-// Files loads .gitattributes blobs, each once. It is not safe for concurrent use.
-type Files struct {
-	// Read returns nil for a blob that is not to be had.
-	Read func(ctx context.Context, id object.ID) (*object.Reader, error)
-
-	// Parsed, if set, is told of each file once.
-	Parsed func(id object.ID, file *attributes.File)
-
-	// Budget, if set, pays for the files and for the matching in a [Walker].
-	Budget *patterncost.Budget
-
-	parsed map[object.ID]parsed
-}
-
-type parsed struct {
-	file *attributes.File
-	size int64
-}
-
-// Load parses a blob. The directory is for warnings. The zero id gives nil.
-func (f *Files) Load(ctx context.Context, dir string, id object.ID) (*attributes.File, error) {
-	if p, ok := f.parsed[id]; ok || id.IsZero() {
-		return p.file, f.Budget.Spend(p.size) // Its rules are about to be taken in again.
-	}
-	r, err := f.Read(ctx, id)
-	if r == nil {
-		return nil, err
-	}
-	name := path.Join(dir, AttributesFile)
-	if r.Size >= attributes.MaxFileSize {
-		return &attributes.File{Warnings: []attributes.Warning{{File: name, Cause: "ignored: the file is too large for git"}}}, r.Close()
-	} else if err := f.Budget.Parse(r.Size); err != nil {
-		_ = r.Close()
-		return nil, fmt.Errorf("%s: %w", name, err)
-	}
-	data, err := local.ReadAll(r)
-	if err != nil {
-		return nil, err
-	}
-	if f.parsed == nil {
-		f.parsed = map[object.ID]parsed{}
-	}
-	file := attributes.Parse(name, data)
-	if f.parsed[id] = (parsed{file, r.Size}); f.Parsed != nil {
-		f.Parsed(id, file)
-	}
-	return file, nil
-}
 
 // Walker reports blobs with their attribute. It is not safe for concurrent use.
 type Walker struct {
@@ -104,7 +53,10 @@ type tree struct {
 }
 
 // rules are those in force in a directory: the trees' own, and the override.
-type rules struct{ own, override *attributes.Dir }
+type rules struct {
+	own, override *attributes.Dir
+	size          int64 // Of the trees' own files.
+}
 
 type rulesKey [2]attributes.Key
 
@@ -220,7 +172,14 @@ func (w *Walker) doubtName(dir, name string, id object.ID) {
 
 func (w *Walker) enter(ctx context.Context, t *tree, parent rules, dir string) (here rules, err error) {
 	file, err := w.Files.Load(ctx, dir, t.rules)
-	if here.own = Enter(parent.own, dir, file, w.Options); err == nil && w.Override != nil {
+	if err != nil {
+		return here, err
+	}
+	here.size = parent.size + w.Files.parsed[t.rules].size
+	if err := w.Files.fits(here.size); err != nil {
+		return here, fmt.Errorf("%s: %w", dir+AttributesFile, err)
+	}
+	if here.own = Enter(parent.own, dir, file, w.Options); w.Override != nil {
 		file, err = w.Override(ctx, dir)
 		here.override = Enter(parent.override, dir, file, w.Options)
 	}
