@@ -6,6 +6,7 @@ import (
 	"errors"
 	"fmt"
 	"path/filepath"
+	"slices"
 	"strings"
 
 	"github.com/gitkeel/gitkeel/storage"
@@ -16,7 +17,6 @@ const defaultRemote = "origin"
 
 // remoteConfig is what a repository's config says about talking to one remote.
 type remoteConfig struct {
-	name         string // Empty for a bare address.
 	url, pushURL string
 	fetch        refspec.List
 	push         []string
@@ -25,6 +25,7 @@ type remoteConfig struct {
 
 	promisor bool
 	filter   string
+	partial  bool // This remote or another is a promisor.
 
 	fsck         bool
 	uriProtocols []string
@@ -57,6 +58,10 @@ func loadRemote(ctx context.Context, repo *storage.Repository, nameOrURL string)
 			r.uriProtocols = append(r.uriProtocols, scheme)
 		}
 	}
+	isPromisor := func(name string) bool {
+		return flag("remote."+name+".promisor", get("extensions.partialClone") == name)
+	}
+	r.partial = slices.ContainsFunc(cfg.Subsections("remote"), isPromisor)
 	name := cmp.Or(nameOrURL, defaultRemote)
 	section := "remote." + name + "."
 	urls := cfg.All(section + "url")
@@ -66,11 +71,11 @@ func loadRemote(ctx context.Context, repo *storage.Repository, nameOrURL string)
 		}
 		return r, errors.Join(errs...)
 	}
-	r.name, r.url = name, anchor(repo, urls[0])
+	r.url = anchor(repo, urls[0])
 	r.pushURL = anchor(repo, append(cfg.All(section+"pushurl"), urls...)[0])
 	r.push, r.tags = cfg.All(section+"push"), get(section+"tagOpt")
 	r.prune = flag(section+"prune", r.prune)
-	if r.promisor = flag(section+"promisor", get("extensions.partialClone") == name); r.promisor {
+	if r.promisor = isPromisor(name); r.promisor {
 		r.filter = get(section + "partialCloneFilter")
 	}
 	r.fetch, err = refspec.ParseFetch(cfg.All(section + "fetch")...)

@@ -327,6 +327,27 @@ func TestClientPartialCloneWithTagsOfTreesAndBlobs(t *testing.T) {
 	}
 }
 
+func TestClientPartialCloneWorksWithASecondRemote(t *testing.T) {
+	t.Parallel()
+	h := newHost(t)
+	h.bare.Git("config", "uploadpack.allowFilter", "true")
+	fork := &host{work: h.work, bare: h.bare.Bare()}
+	fork.serve(t, httpBackend(t, fork.bare))
+	fork.advance("a.txt", h.work.Git("show", "main:a.txt")+"a small change")
+	for _, filter := range []string{"blob:none", "tree:0"} {
+		repo, clone := clientClone(t, h.url, &wire.CloneOptions{Filter: filter})
+		if _, err := wire.Fetch(t.Context(), repo, fork.url, &wire.FetchOptions{Refspecs: []string{"main:topic"}}); err != nil {
+			t.Fatal(filter, err)
+		}
+		target := h.bare.Bare()
+		if _, err := wire.Push(t.Context(), repo, target.Dir, &wire.PushOptions{Refspecs: []string{"topic:main"}}); err != nil {
+			t.Fatal(filter, err)
+		}
+		isCopy(t, target, fork.bare)
+		clone.Fsck()
+	}
+}
+
 func TestClientObjectSizes(t *testing.T) {
 	t.Parallel()
 	h := newHost(t)

@@ -33,7 +33,8 @@ func (f *fetcher) fetchMatches(ctx context.Context, matches []refspec.Match, lis
 	if len(req.Wants) == 0 {
 		return nil
 	}
-	req.Thin, req.IncludeTags = true, f.followTags
+	// A partial clone may lack the bases that a thin pack would count on.
+	req.Thin, req.IncludeTags = !f.from.partial, f.followTags
 	if req.Negotiator, err = f.negotiator(ctx, whole, listed); err != nil {
 		return err
 	}
@@ -53,8 +54,9 @@ func (f *fetcher) fetchMatches(ctx context.Context, matches []refspec.Match, lis
 		tips[i] = matches[i].Src.ID
 	}
 	err = f.check(ctx, tips)
-	if missing, ok := errors.AsType[*storage.MissingError](err); ok && len(f.sharedODBs) > 0 {
-		// Our ODB has the name of the remote's, but is not the same store.
+	if missing, ok := errors.AsType[*storage.MissingError](err); ok && (len(f.sharedODBs) > 0 || f.from.partial) {
+		// The remote was wrong about what we have: our ODB has only the name of
+		// its own, or the objects are below a tree that a filter left out.
 		if err := f.fetchAbsent(ctx, missing.IDs); err != nil {
 			return err
 		}
