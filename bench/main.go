@@ -130,6 +130,9 @@ func (c *command) measure(ctx context.Context) (err error) {
 		return err
 	}
 	r := &report.Report{Corpus: source.Name, Objects: source.Objects, PackBytes: source.Size}
+	if c.Small { // So that no one takes these for real figures, or merges them.
+		r.Corpus += " (-small)"
+	}
 	if r.Machine, err = machine(ctx); err != nil {
 		return err
 	}

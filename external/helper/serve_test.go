@@ -124,3 +124,7 @@ func FuzzServe(f *testing.F) {
 		}
 	})
 }
+
+func BenchmarkProcess(b *testing.B) {
+	odbtest.Benchmark(b, func(t testing.TB) external.Backend { return served(t, object.SHA1) })
+}

@@ -12,7 +12,7 @@ import (
 	"github.com/gitkeel/gitkeel/refs/reftable"
 )
 
-func check(t *testing.T, err error) {
+func check(t testing.TB, err error) {
 	t.Helper()
 	if err != nil {
 		t.Fatal(err)
@@ -26,9 +26,9 @@ type gitStore interface {
 	Close() error
 }
 
-type opener func(ctx context.Context, t *testing.T, gitDir, commonDir string, f object.Format) gitStore
+type opener func(ctx context.Context, t testing.TB, gitDir, commonDir string, f object.Format) gitStore
 
-func openFiles(ctx context.Context, t *testing.T, gitDir, commonDir string, f object.Format) gitStore {
+func openFiles(ctx context.Context, t testing.TB, gitDir, commonDir string, f object.Format) gitStore {
 	check(t, vfs.MkdirAll(vfs.From(ctx), gitDir))
 	s, err := refs.OpenFiles(ctx, gitDir, f, &refs.FilesOptions{CommonDir: commonDir, Reflog: refs.ReflogBranches})
 	check(t, err)
@@ -36,7 +36,7 @@ func openFiles(ctx context.Context, t *testing.T, gitDir, commonDir string, f ob
 	return s
 }
 
-func openReftable(ctx context.Context, t *testing.T, gitDir, commonDir string, f object.Format) gitStore {
+func openReftable(ctx context.Context, t testing.TB, gitDir, commonDir string, f object.Format) gitStore {
 	check(t, reftable.Init(ctx, commonDir))
 	s, err := reftable.Open(ctx, gitDir, f, &reftable.Options{CommonDir: commonDir, Reflog: refs.ReflogBranches})
 	check(t, err)
@@ -46,7 +46,7 @@ func openReftable(ctx context.Context, t *testing.T, gitDir, commonDir string, f
 
 var gitStores = map[string]opener{"files": openFiles, "reftable": openReftable}
 
-func openPebble(t *testing.T) *pebblerefs.DB {
+func openPebble(t testing.TB) *pebblerefs.DB {
 	db, err := pebblerefs.Open(t.Context(), t.TempDir(), nil)
 	check(t, err)
 	t.Cleanup(func() { check(t, db.Close()) })

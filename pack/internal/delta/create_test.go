@@ -83,3 +83,23 @@ func BenchmarkCreate(b *testing.B) {
 		d, _ = e.Create(d[:0], target, len(target))
 	}
 }
+
+func BenchmarkApply(b *testing.B) {
+	base := gittest.Noise(1, 64<<10)
+	target := slices.Clone(base)
+	for at := 0; at < len(target); at += 2000 {
+		copy(target[at:], "an edit")
+	}
+	var e Encoder
+	e.Reset(base)
+	d, _ := e.Create(nil, target, len(target))
+	var result []byte
+	b.SetBytes(int64(len(target)))
+	b.ReportAllocs()
+	for b.Loop() {
+		var err error
+		if result, err = Apply(result[:0], base, d); err != nil {
+			b.Fatal(err)
+		}
+	}
+}
