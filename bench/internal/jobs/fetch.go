@@ -106,7 +106,7 @@ func warmUp(ctx context.Context, t *suite.Trial, c *drain.Client) error {
 func (f fetch) send(ctx context.Context, t *suite.Trial, c *drain.Client, req drain.Request, w io.Writer) error {
 	g, ctx := errgroup.WithContext(ctx)
 	g.SetLimit(max(f.atOnce, 1))
-	for range f.copies - 1 {
+	for range t.Size(f.copies, min(f.copies, 2)) - 1 {
 		g.Go(func() error {
 			_, err := c.Fetch(ctx, req, io.Discard)
 			return err

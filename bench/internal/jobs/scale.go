@@ -31,9 +31,8 @@ func scaleJobs() []suite.Job {
 }
 
 func manyClones(ctx context.Context, t *suite.Trial) error {
-	n := t.Size(100, 4)
 	t.Check = false // The core job checks this very reply.
-	err := fetch{copies: n, atOnce: n}.run(ctx, t)
+	err := fetch{copies: 100, atOnce: 100}.run(ctx, t)
 	t.Sample.Pack = 0
 	t.Figure("peak heap", float64(t.Sample.Heap)/mb, "MB", report.AtMost(300))
 	return err
