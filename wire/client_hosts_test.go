@@ -37,8 +37,8 @@ type host struct {
 
 func newHost(t *testing.T, initFlags ...string) *host {
 	t.Helper()
-	h := &host{work: gittest.History(t, initFlags...)}
-	h.bare = h.work.Bare()
+	h := new(host)
+	h.work, h.bare = historyAndBare(t, t.TempDir(), initFlags...)
 	h.serve(t, httpBackend(t, h.bare))
 	return h
 }

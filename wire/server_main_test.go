@@ -45,9 +45,8 @@ func servedAllow(context.Context, *wire.Request) error { return nil }
 // newServed starts server, which by default admits everyone, on a new history.
 func newServed(t *testing.T, server *wire.Server, opts *wire.DirOptions, initFlags ...string) *served {
 	t.Helper()
-	s := &served{t: t, root: t.TempDir(), work: gittest.History(t, initFlags...)}
-	s.bare = gittest.At(t, filepath.Join(s.root, "r.git"))
-	s.work.Git("clone", "-q", "--template=", "--bare", "--no-local", ".", s.bare.Dir)
+	s := &served{t: t, root: t.TempDir()}
+	s.work, s.bare = historyAndBare(t, filepath.Join(s.root, "r.git"), initFlags...)
 
 	var err error
 	if s.dir, err = wire.OpenDir(t.Context(), s.root, opts); err != nil {
