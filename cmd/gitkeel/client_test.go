@@ -122,6 +122,15 @@ func TestHTTPSettings(t *testing.T) {
 	keel(t, home.Dir, "", list("http."+server.URL+"/.extraHeader=Authorization: Bearer token")...)
 	keelFails(t, home.Dir, "", "authentication required", list("http."+server.URL[:len(server.URL)-1]+".extraHeader=Authorization: Bearer token")...)
 
+	for scope, works := range map[string]bool{url: true, url + "/other": false} {
+		cmd := keelCommand(t, t.TempDir(), "-c", "http.extraHeader=Authorization: Bearer token", "-c", "http."+scope+".sslCAInfo=~/ca.pem", "ls-remote", url)
+		cmd.Env = append(cmd.Env, "HOME="+home.Dir, "USERPROFILE="+home.Dir)
+		if got := outcomeOf(t, cmd, ""); got.status == 0 != works {
+			t.Errorf("with a certificate for %s: %+v", scope, got)
+		}
+	}
+	keel(t, home.Dir, "", "-c", "http.sslCAInfo=absent", "ls-remote", remote.Dir)
+
 	home.Write("askpass", "#!/bin/sh\necho \"${1%% \\'*}\"\n")
 	if err := os.Chmod(home.Path("askpass"), 0o755); err != nil {
 		t.Fatal(err)
