@@ -41,7 +41,8 @@ func TestCloneFetchPush(t *testing.T) {
 	got := outcomeOf(t, keelCommand(t, work.Dir, "push", remote.Dir, "main", "side~1:side", "main:topic"), "")
 	want := "To " + remote.Dir + "\n   " + old + ".." + tip[:7] + "  main -> main\n" +
 		" ! [rejected]        " + work.Git("rev-parse", "--short=7", "side~1") + " -> side (non-fast-forward)\n" +
-		" * [new branch]      main -> topic\n"
+		" * [new branch]      main -> topic\n" +
+		"hint: fetch and build on what the remote has, or overwrite it with --force\n"
 	if got.status != 1 || got.stderr != want {
 		t.Errorf("push exited with %d and said\n%swant\n%s", got.status, got.stderr, want)
 	}

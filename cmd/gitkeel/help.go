@@ -6,13 +6,13 @@ import (
 	"io"
 	"slices"
 	"strings"
+	"syscall"
 	"text/tabwriter"
 
 	"github.com/spf13/cobra"
 	"github.com/spf13/pflag"
 
 	"github.com/gitkeel/gitkeel/storage"
-	"github.com/gitkeel/gitkeel/wire"
 )
 
 // addGroup adds commands that the help lists together, under a title.
@@ -141,8 +141,8 @@ func between(least, most int) cobra.PositionalArgs {
 // withAdvice adds what to do next to the errors that have a usual cure.
 func withAdvice(err error) error {
 	switch {
-	case errors.Is(err, wire.ErrUnauthorized):
-		return fmt.Errorf("%w\nOver HTTP, give a password in the URL or through GIT_ASKPASS. Over SSH, add a key to the agent", err)
+	case errors.Is(err, syscall.EADDRINUSE):
+		return fmt.Errorf("%w\nStop what listens there, or choose another port, as in --listen 127.0.0.1:8081", err)
 	case errors.Is(err, storage.ErrBusy):
 		return fmt.Errorf("%w\nTry again when that has finished", err)
 	}

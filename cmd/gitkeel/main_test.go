@@ -3,6 +3,7 @@ package main
 import (
 	"bytes"
 	"errors"
+	"net"
 	"os"
 	"os/exec"
 	"strings"
@@ -82,6 +83,12 @@ func TestMistakesSayWhatToDo(t *testing.T) {
 	keelFails(t, dir, "", "use 'git status'", "status")
 	keelFails(t, dir, "", "-C goes before the command", "show-ref", "-C", ".")
 	keelFails(t, t.TempDir(), "", "gitkeel -C DIR odb status", "odb", "status")
+	taken, err := net.Listen("tcp", "127.0.0.1:0")
+	if err != nil {
+		t.Fatal(err)
+	}
+	defer taken.Close()
+	keelFails(t, dir, "", "another port", "serve", "--listen", taken.Addr().String(), ".")
 	keelFails(t, dir, "", "absent", "-C", "absent", "show-ref")
 	keelFails(t, t.TempDir(), "", "not a git repository", "show-ref")
 	keelFails(t, dir, "", "odb.x.cacheSize", "-c", "odb.x.cacheSize=lots", "cat-file", "-e", strings.Repeat("1", 40))

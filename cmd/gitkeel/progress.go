@@ -46,7 +46,7 @@ func (m *meter) show(p storage.Progress) {
 	bar := m.bars[p.Stage]
 	if bar == nil {
 		bar = m.display.New(0, mpb.BarStyle().Padding(" "),
-			mpb.PrependDecorators(decor.Name(p.Stage, decor.WC{W: 20, C: decor.DindentRight})),
+			mpb.PrependDecorators(decor.Name(p.Stage, decor.WC{W: 22, C: decor.DindentRight})),
 			mpb.AppendDecorators(decor.Any(describeCount)))
 		m.bars[p.Stage] = bar
 	}

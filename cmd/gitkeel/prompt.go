@@ -37,7 +37,7 @@ func prompt(ctx context.Context, question string, secret bool) (string, error) {
 	stdin := int(os.Stdin.Fd())
 	state, err := term.GetState(stdin)
 	if err != nil || os.Getenv("GIT_TERMINAL_PROMPT") == "0" {
-		return "", errors.New("there is no terminal to ask on; set GIT_ASKPASS or put the credentials in the URL")
+		return "", errors.New("the credentials are missing or wrong, and there is no terminal to ask on; set GIT_ASKPASS or put them in the URL")
 	}
 	fmt.Fprint(os.Stderr, question)
 	var answer []byte

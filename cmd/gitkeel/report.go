@@ -32,6 +32,9 @@ func (p report) print(results []wire.RefResult, err error) error {
 	for _, r := range results {
 		fmt.Fprintln(os.Stderr, p.line(r))
 	}
+	if p.push && errors.Is(err, wire.ErrNotFastForward) {
+		fmt.Fprintln(os.Stderr, "hint: fetch and build on what the remote has, or overwrite it with --force")
+	}
 	if refused {
 		return exitStatus(1)
 	}
