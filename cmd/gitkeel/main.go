@@ -62,7 +62,7 @@ func (a *app) rootCommand() *cobra.Command {
 	root.SetFlagErrorFunc(flagError)
 	root.SetUsageFunc(printUsage)
 	root.SetHelpCommand(helpCommand())
-	addGroup(root, "Server", a.serveCommand(), a.uploadPackCommand(), a.receivePackCommand())
+	addGroup(root, "Server", a.serveCommand(), a.clusterCommand(), a.uploadPackCommand(), a.receivePackCommand())
 	addGroup(root, "Client", a.initCommand(), a.cloneCommand(), a.fetchCommand(), a.pushCommand(), a.lsRemoteCommand())
 	addGroup(root, "Maintenance", a.gcCommand(), a.fsckCommand(), a.odbCommand(), a.bundleCommand())
 	addGroup(root, "Low-level", a.catFileCommand(), a.hashObjectCommand(), a.checkAttrCommand(), a.showRefCommand(),

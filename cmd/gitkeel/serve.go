@@ -13,21 +13,25 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/gitkeel/gitkeel/external/odburl"
 	"github.com/gitkeel/gitkeel/wire"
 )
 
 type serveFlags struct {
 	listen, gitListen, sshListen            string
 	allowPush, create, bundles, noGC        bool
-	odbs                                    []string
 	tlsCert, tlsKey, hostKey                string
 	tokenFile, passwordFile, authorizedKeys string
 	anonymousRead, anonymousPush            bool
 	reachableOnly                           bool
 	baseURL, linkKeyFile                    string
 	shutdownTimeout                         time.Duration
+
+	clusterFlags
+	cacheSize string
+	presign   bool
 }
+
+const odbFlagUsage = "keep blobs with the attribute odb=NAME at URL, given as `NAME=URL`"
 
 func (a *app) serveCommand() *cobra.Command {
 	var o serveFlags
@@ -35,13 +39,14 @@ func (a *app) serveCommand() *cobra.Command {
 		Use:   "serve [FLAGS] ROOT",
 		Short: "Serve the repositories in a directory",
 		Long: "Serve the repositories in a directory: ROOT/a/b.git is http://ADDR/a/b.git.\n" +
-			"Unless told otherwise it listens on loopback and is read-only.",
+			"Unless told otherwise it listens on loopback and is read-only.\n" +
+			"With --postgres and --packs it is a node of a cluster, and ROOT is only a cache.",
 		Example: "  gitkeel serve --allow-push --create --odb media=pebble:data/media data/repos\n" +
 			"  gitkeel serve --listen :443 --tls-cert cert.pem --tls-key key.pem --token-file tokens --allow-push /srv/git",
 		DisableFlagsInUseLine: true,
 		Args:                  between(1, 1),
 		RunE: func(cmd *cobra.Command, args []string) error {
-			if err := o.check(); err != nil {
+			if err := o.check(cmd); err != nil {
 				return usageError(cmd, err)
 			}
 			return a.serve(cmd.Context(), &o, args[0])
@@ -54,7 +59,7 @@ func (a *app) serveCommand() *cobra.Command {
 	f.StringVar(&o.sshListen, "ssh-listen", "", "serve SSH on `ADDR`")
 	f.BoolVar(&o.allowPush, "allow-push", false, "take pushes")
 	f.BoolVar(&o.create, "create", false, "make a repository on its first push")
-	f.StringArrayVar(&o.odbs, "odb", nil, "keep blobs with the attribute odb=NAME at URL, given as `NAME=URL`")
+	f.StringArrayVar(&o.odbs, "odb", nil, odbFlagUsage)
 	f.BoolVar(&o.bundles, "bundles", false, "offer each repository's main pack as a bundle, so that clones resume")
 	f.BoolVar(&o.noGC, "no-gc", false, "do not run gc when packs pile up")
 	f.StringVar(&o.tlsCert, "tls-cert", "", "serve HTTPS with the certificates in `FILE`")
@@ -69,10 +74,18 @@ func (a *app) serveCommand() *cobra.Command {
 	f.StringVar(&o.baseURL, "base-url", "", "the server's public `URL`, for download links")
 	f.StringVar(&o.linkKeyFile, "link-key-file", "", "sign download links with the secret in `FILE`, so they outlive a restart")
 	f.DurationVar(&o.shutdownTimeout, "shutdown-timeout", 30*time.Second, "how long requests may run on after a signal")
+	o.add(cmd)
+	f.StringVar(&o.cacheSize, "cache-size", "10g", "on a cluster, keep at most `SIZE` of packs in ROOT")
+	f.BoolVar(&o.presign, "presign", false, "on a cluster, have clients download bundles and large blobs from S3")
 	return cmd
 }
 
-func (o *serveFlags) check() error {
+func (o *serveFlags) check(cmd *cobra.Command) error {
+	if slices.ContainsFunc([]string{"postgres", "packs", "grace", "cache-size", "presign"}, cmd.Flags().Changed) {
+		if err := o.clusterFlags.check(); err != nil {
+			return err
+		}
+	}
 	switch {
 	case (o.create || o.anonymousPush) && !o.allowPush:
 		return errors.New("--create and --anonymous-push need --allow-push")
@@ -105,20 +118,19 @@ func (a *app) serve(ctx context.Context, o *serveFlags, root string) (err error)
 		return err
 	}
 
-	opts := &wire.DirOptions{Storage: *a.options(), NoGC: o.noGC}
-	if opts.ODBs, err = a.openODBs(ctx, o.odbs); err != nil {
-		return err
+	var repos repositories
+	if o.postgres == "" {
+		repos, err = a.openDir(ctx, o, root)
+	} else {
+		repos, err = a.openNode(ctx, o, root, &server.Links)
+		root = "the cluster"
 	}
-	if err := os.MkdirAll(root, 0o777); err != nil {
-		return err
-	}
-	dir, err := wire.OpenDir(ctx, root, opts)
 	if err != nil {
 		return err
 	}
-	defer func() { err = errors.Join(err, dir.Close()) }()
-	if server.Repos = dir; o.create {
-		server.Create = dir.Create
+	defer func() { err = errors.Join(err, repos.Close()) }()
+	if server.Repos = repos; o.create {
+		server.Create = repos.Create
 	}
 	if err := a.greet(o, root, endpoints); err != nil {
 		return err
@@ -135,29 +147,6 @@ func readLinkKey(path string) ([]byte, error) {
 		err = fmt.Errorf("%s: the secret must have at least 16 bytes", path)
 	}
 	return key, err
-}
-
-// openODBs opens each store now, so that a mistake shows before the first push.
-func (a *app) openODBs(ctx context.Context, specs []string) ([]wire.DirODB, error) {
-	var odbs []wire.DirODB
-	for _, spec := range specs {
-		name, url, ok := strings.Cut(spec, "=")
-		if !ok || name == "" || strings.ContainsAny(name, ": \t\n") {
-			return nil, errors.New("--odb takes NAME=URL, such as media=pebble:data/media")
-		}
-		if slices.ContainsFunc(odbs, func(o wire.DirODB) bool { return o.Name == name }) {
-			return nil, fmt.Errorf("--odb names %s twice", name)
-		}
-		url, err := odburl.Abs(url)
-		if err == nil {
-			_, err = a.opener.Open(ctx, url, "")
-		}
-		if err != nil {
-			return nil, fmt.Errorf("--odb %s: %w", name, err)
-		}
-		odbs = append(odbs, wire.DirODB{Name: name, URL: url})
-	}
-	return odbs, nil
 }
 
 func (a *app) greet(o *serveFlags, root string, endpoints endpoints) error {

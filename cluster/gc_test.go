@@ -1,0 +1,113 @@
+package cluster_test
+
+import (
+	"bytes"
+	"context"
+	"fmt"
+	"strings"
+	"sync/atomic"
+
+	"github.com/gitkeel/gitkeel/cluster"
+	"github.com/gitkeel/gitkeel/internal/gittest"
+	"github.com/gitkeel/gitkeel/internal/pgtest"
+	"github.com/gitkeel/gitkeel/object"
+	"github.com/gitkeel/gitkeel/refs"
+	"github.com/gitkeel/gitkeel/storage"
+	"github.com/gitkeel/gitkeel/wire"
+)
+
+var pruneNow = &storage.GCOptions{Prune: "now"}
+
+// A push has been checked on one node when gc prunes on another.
+func testPruneUnderPush(x *fixture) {
+	a, b := x.node(cluster.Options{}), x.node(cluster.Options{})
+	work := gittest.Init(x)
+	work.Commit(map[string]string{"file": "main"})
+	work.Git("push", "-q", a.url+"app", "main")
+	for _, relies := range []bool{false, true} {
+		a.server.BeforePush = nil
+		work.Git("checkout", "-qB", "doomed", "main")
+		work.Commit(map[string]string{"doomed": fmt.Sprint(relies)})
+		work.Git("push", "-q", a.url+"app", "doomed")
+		if !relies {
+			work.Git("checkout", "-q", "main")
+		}
+		work.Commit(map[string]string{"new": fmt.Sprint(relies)})
+		a.server.BeforePush = func(ctx context.Context, _ *wire.IncomingPush) error {
+			repo := b.open("app")
+			x.check(repo.UpdateRefs(ctx, refs.Transaction{Updates: []refs.Update{{Name: "refs/heads/doomed", Force: true}}}))
+			if stats, err := repo.GC(ctx, pruneNow); err != nil || stats.Pruned != 3 {
+				x.Errorf("gc: %+v, %v", stats, err)
+			}
+			return nil
+		}
+		_, err := work.Try(nil, "push", "-q", a.url+"app", fmt.Sprint("HEAD:refs/heads/", relies))
+		if relies != (err != nil) || relies && !strings.Contains(err.Error(), "gc has deleted objects") {
+			x.Errorf("a push that relies on what is pruned: %v; got %v", relies, err)
+		}
+		b.clone("app")
+	}
+	a.server.BeforePush = nil
+	work.Git("push", "-q", a.url+"app", "HEAD:refs/heads/again")
+	b.sweepLater()
+	x.node(cluster.Options{}).clone("app")
+}
+
+// Before each of gc's transactions in turn, another node names a dead commit.
+func testPushUnderPrune(x *fixture) {
+	a := x.node(cluster.Options{})
+	x.postgres += "&default_query_exec_mode=cache_describe" // The proxy sees each statement.
+	b := x.node(cluster.Options{})
+	for turn, reached := int32(1), true; reached; turn++ {
+		name := fmt.Sprint(turn)
+		x.check(a.Create(x.ctx, &wire.Request{Repo: name}, nil))
+		repo := a.open(name)
+		x.commit(repo, "main", "file", "live")
+		revived, dead := x.commit(repo, "revived", "file", "revived"), x.commit(repo, "dead", "file", "dead")
+		x.check(repo.UpdateRefs(x.ctx, refs.Transaction{Updates: []refs.Update{{Name: "refs/heads/revived", Old: revived}, {Name: "refs/heads/dead", Old: dead}}}))
+
+		var begun atomic.Int32
+		var named atomic.Bool
+		b.db.Intercept(func(sent []byte) pgtest.Fate {
+			if bytes.Contains(sent, []byte("BEGIN ISOLATION")) && begun.Add(1) == turn {
+				_, busy := repo.GC(x.ctx, nil)
+				x.wantError(busy, storage.ErrBusy)
+				named.Store(repo.UpdateRefs(x.ctx, refs.Transaction{Updates: []refs.Update{{Name: "refs/heads/revived", New: revived}}}) == nil)
+			}
+			return pgtest.Pass
+		})
+		stats := must(b.open(name).GC(x.ctx, pruneNow))(x)
+		b.db.Intercept(nil)
+		want := 6
+		if reached = begun.Load() >= turn; named.Load() {
+			want = 3
+		}
+		if stats.Pruned != want || turn == 1 && !named.Load() {
+			x.Errorf("turn %d: revived %v, and gc gave %+v", turn, named.Load(), stats)
+		}
+		a.sweepLater()
+		a.clone(name)
+		_, err := a.open(name).Stat(x.ctx, dead)
+		x.wantError(err, object.ErrNotFound)
+	}
+}
+
+func testBackgroundGC(x *fixture) {
+	a := x.node(cluster.Options{Storage: storage.Options{Config: []string{"gc.autoPackLimit=4"}}})
+	x.check(a.Create(x.ctx, &wire.Request{Repo: "app"}, nil))
+	for i := range 5 {
+		repo, release, err := a.Open(x.ctx, &wire.Request{Repo: "app"})
+		x.check(err)
+		x.commit(repo, "", "file", fmt.Sprint(i))
+		release()
+	}
+	count := func(pattern string) string {
+		return x.sql("SELECT count(*) FROM gitkeel_files WHERE name LIKE '" + pattern + "'")
+	}
+	x.eventually("gc", func() bool { return count("%.pack") == "1" })
+	x.equal(count("%.bitmap")+count("%.graph"), "11")
+	if now, later := must(a.Sweep(x.ctx))(x), a.sweepLater(); now != 0 || later != 5 {
+		x.Errorf("swept %d keys at once and %d after the grace period, want the 5 packs later", now, later)
+	}
+	x.equal(x.node(cluster.Options{}).clone("app").Git("rev-list", "--count", "main"), "5")
+}
