@@ -81,10 +81,9 @@ func (a *app) clusterCommand() *cobra.Command {
 		cmd.Flags().StringArrayVar(&o.odbs, "odb", nil, odbFlagUsage)
 	}
 	cmd := &cobra.Command{
-		Use:     "cluster COMMAND --postgres URL --packs URL",
-		Short:   "Manage repositories that are kept in PostgreSQL and S3",
-		Example: "  gitkeel cluster import --postgres postgres://git@db/git --packs s3://git/packs team/app /srv/git/app.git",
-		RunE:    needCommand, DisableFlagsInUseLine: true,
+		Use:   "cluster COMMAND --postgres URL --packs URL",
+		Short: "Manage repositories that are kept in PostgreSQL and S3",
+		RunE:  needCommand,
 	}
 	cmd.AddCommand(create, importRepo, a.clusterConfigCommand(o), a.clusterGCCommand(o),
 		a.onCluster(o, "export NAME DIR", "Copy a repository out as a plain bare one", 2, 2,
@@ -99,6 +98,13 @@ func (a *app) clusterCommand() *cobra.Command {
 			func(ctx context.Context, c *cluster.Cluster, args []string) error { return c.Delete(ctx, args[0]) }),
 		a.onCluster(o, "list [PREFIX]", "List the repositories", 0, 1, a.listCluster),
 	)
+	examples := map[string]string{
+		"create": "team/app", "import": "team/app /srv/git/app.git", "export": "team/app app.git", "list": "team/",
+		"rename": "team/app attic/app", "delete": "attic/app", "config": "team/app receive.denyDeletes true", "gc": "team/app",
+	}
+	for _, sub := range cmd.Commands() {
+		sub.Example = fmt.Sprintf("  gitkeel cluster %s --postgres postgres://git@db/git --packs s3://git/packs %s", sub.Name(), examples[sub.Name()])
+	}
 	return cmd
 }
 

@@ -22,6 +22,10 @@ import (
 type Server struct {
 	Address string
 
+	// Sync makes Restart turn fsync on. Only a crash of the whole machine, or a
+	// stopwatch, could tell.
+	Sync bool
+
 	t      testing.TB
 	bin    string
 	dir    string
@@ -110,13 +114,12 @@ func (s *Server) Stop() {
 	}
 }
 
-// Restart stops the server, and starts it with the same address and data. It
-// does not sync, which only a crash of the whole machine would show.
+// Restart stops the server, and starts it with the same address and data.
 func (s *Server) Restart() {
 	s.t.Helper()
 	s.Stop()
 	_, port, _ := net.SplitHostPort(s.Address)
-	cmd := s.command("postgres", "-h", "127.0.0.1", "-p", port, "-k", "", "-c", "fsync=off", "-c", "shared_buffers=16MB")
+	cmd := s.command("postgres", "-h", "127.0.0.1", "-p", port, "-k", "", "-c", fmt.Sprint("fsync=", s.Sync), "-c", "shared_buffers=16MB")
 	var output strings.Builder
 	cmd.Stdout, cmd.Stderr = &output, &output
 	if err := cmd.Start(); err != nil {
