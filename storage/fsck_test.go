@@ -59,7 +59,8 @@ func TestFsckNamesEveryProblem(t *testing.T) {
 	if len(found) != len(want) || t.Failed() {
 		t.Errorf("found:\n%s", strings.Join(found, "\n"))
 	}
-	for p := range repo.Fsck(t.Context(), nil) {
+	for p, err := range repo.Fsck(t.Context(), nil) {
+		check(t, err)
 		if p.Severity != object.Error {
 			t.Errorf("%v is no error", p)
 		}
