@@ -103,7 +103,7 @@ func (a *app) odbPruneCommand() *cobra.Command {
 			opts.Grace = cmp.Or(opts.Grace, time.Nanosecond) // Zero would mean the default.
 			result, err := repo.PruneODB(ctx, args[0], &opts)
 			if errors.Is(err, storage.ErrSharedODB) {
-				return fmt.Errorf("%w\nName each with --sharer DIR, or say that there is none with --sharer .", err)
+				return fmt.Errorf("%w\nName each with '--sharer DIR', or give '--sharer .' if there is none", err)
 			}
 			marked, deleted := "marked", "deleted"
 			if opts.DryRun {
