@@ -86,8 +86,9 @@ func Ingest(ctx context.Context, r io.Reader, f object.Format, dir string, opts 
 		return nil, err
 	}
 	ix := &indexer{opts: opts.withDefaults(), format: f, file: file, temp: tempDir{fsys, dir}}
-	l, err := ix.run(ctx, r, file)
-	if err == nil {
+	w := &writeBehind{file: file}
+	l, err := ix.run(ctx, r, w)
+	if err = cmp.Or(err, w.wait()); err == nil {
 		_, err = file.WriteAt(ix.checksum.Bytes(), ix.end)
 	}
 	if err != nil {
