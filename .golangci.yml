@@ -47,6 +47,7 @@ linters:
             - { pkg: github.com/cockroachdb, desc: only its own backend links Pebble }
             - { pkg: github.com/minio, desc: only its own backend links S3 }
             - { pkg: github.com/jackc, desc: only its own backend links SQL }
+            - { pkg: github.com/gitkeel/gitkeel/cluster, desc: imports point down }
         storage:
           files: ["**/storage/**", "!$test"]
           deny:

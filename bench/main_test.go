@@ -109,3 +109,12 @@ func TestBadArguments(t *testing.T) {
 		}
 	}
 }
+
+func TestClusterJobs(t *testing.T) {
+	t.Parallel()
+	gittest.Need(t, "versitygw")
+	tables, r := bench(t, "-jobs=^cluster/")
+	if len(r.Rows) != 2 || !strings.Contains(tables, "cold clone") || !strings.Contains(tables, "rows and indexes") {
+		t.Errorf("got %s", tables)
+	}
+}

@@ -29,6 +29,7 @@ func All() []suite.Job {
 		upkeepJobs(),
 		refJobs(),
 		historyJobs(),
+		clusterJobs(),
 		soakJobs(),
 	)
 }

@@ -6,6 +6,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"strings"
 	"time"
 
 	"github.com/jackc/pgx/v5"
@@ -37,7 +38,9 @@ func Open(ctx context.Context, url string) (*DB, error) {
 	if err != nil {
 		return nil, errors.New("a PostgreSQL URL has the form postgres://USER@HOST/DATABASE") // The cause may quote a password.
 	}
-	config.MaxConns = max(config.MaxConns, 2)
+	if config.MaxConns = max(config.MaxConns, 2); !strings.Contains(url, "pool_max_conns") {
+		config.MaxConns = 16
+	}
 	config.ConnConfig.ConnectTimeout = cmp.Or(config.ConnConfig.ConnectTimeout, connectTimeout)
 	// A ping would double the cost of a request. A dead connection shows when it is used.
 	config.ShouldPing = func(context.Context, pgxpool.ShouldPingParams) bool { return false }
