@@ -28,7 +28,7 @@ func ExampleServer() {
 		if err != nil {
 			log.Fatal(err)
 		}
-		io.Copy(io.Discard, response.Body)
+		_, _ = io.Copy(io.Discard, response.Body)
 		response.Body.Close()
 		fmt.Println(service, response.Status)
 	}

@@ -67,7 +67,7 @@ func refusalFor(err error) *refusal {
 
 // serve runs work for a request, within the limits, and has fail tell the client
 // of an error. Whatever happens, nothing stays held and the error is recorded.
-func (s *Server) serve(ctx context.Context, req *Request, link listen.Link, work func(*exchange, context.Context) error, fail func(*exchange, error)) error {
+func (s *Server) serve(ctx context.Context, req *Request, link listen.Link, work func(context.Context, *exchange) error, fail func(*exchange, error)) error {
 	s.init()
 	x := &exchange{Server: s, req: req, release: func() {}, started: time.Now()}
 	connCtx, conn := listen.Watch(ctx, link, s.limits.Idle)
@@ -92,7 +92,7 @@ func (s *Server) serve(ctx context.Context, req *Request, link listen.Link, work
 	return err
 }
 
-func (x *exchange) run(ctx context.Context, work func(*exchange, context.Context) error) (err error) {
+func (x *exchange) run(ctx context.Context, work func(context.Context, *exchange) error) (err error) {
 	defer x.running.Add(-1)
 	if x.running.Add(1) > int64(x.limits.Requests) {
 		return refuseWith(http.StatusServiceUnavailable, "the server is at its limit Requests (%d); try again later", x.limits.Requests)
@@ -108,7 +108,7 @@ func (x *exchange) run(ctx context.Context, work func(*exchange, context.Context
 	if !validRepoName(x.req.Repo) {
 		return refuseWith(http.StatusBadRequest, "invalid repository path %.200q", x.req.Repo)
 	}
-	return work(x, ctx)
+	return work(ctx, x)
 }
 
 func validRepoName(name string) bool {
@@ -186,8 +186,8 @@ func (x *exchange) configured(ctx context.Context, key string, field, limit int6
 }
 
 // converse holds the conversation of an admitted request.
-func (x *exchange) converse(ctx context.Context, in io.Reader) error {
-	size, err := x.limits.RequestBytes, error(nil)
+func (x *exchange) converse(ctx context.Context, in io.Reader) (err error) {
+	size := x.limits.RequestBytes
 	if x.req.HTTP != nil && !x.req.Push {
 		if size, err = x.configured(ctx, "http.maxRequestBuffer", x.Limits.RequestBytes, size); err != nil {
 			return err

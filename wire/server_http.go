@@ -49,7 +49,7 @@ type httpReply struct {
 }
 
 // route fills in req from its address and returns the work to do.
-func (h *httpReply) route(req *Request) func(*exchange, context.Context) error {
+func (h *httpReply) route(req *Request) func(context.Context, *exchange) error {
 	r := req.HTTP
 	rest, last := path.Split("/" + r.URL.Path)
 	parent, folder := path.Split(strings.TrimSuffix(rest, "/"))
@@ -64,10 +64,10 @@ func (h *httpReply) route(req *Request) func(*exchange, context.Context) error {
 		}
 	case folder == blobFolder && strings.HasSuffix(last, ".pack"):
 		req.Repo = parent
-		work = func(x *exchange, ctx context.Context) error { return x.serveBlobPack(ctx, h, last) }
+		work = func(ctx context.Context, x *exchange) error { return x.serveBlobPack(ctx, h, last) }
 	case folder == bundleFolder && last == bundleFile:
 		req.Repo = parent
-		work = func(x *exchange, ctx context.Context) error { return x.serveBundle(ctx, h) }
+		work = func(ctx context.Context, x *exchange) error { return x.serveBundle(ctx, h) }
 	default:
 		req.Repo = r.URL.Path
 		return refuseAll(http.StatusNotFound, "not found: this address is for git to clone")
@@ -80,11 +80,11 @@ func (h *httpReply) route(req *Request) func(*exchange, context.Context) error {
 	return work
 }
 
-func refuseAll(status int, format string, args ...any) func(*exchange, context.Context) error {
-	return func(*exchange, context.Context) error { return refuseWith(status, format, args...) }
+func refuseAll(status int, format string, args ...any) func(context.Context, *exchange) error {
+	return func(context.Context, *exchange) error { return refuseWith(status, format, args...) }
 }
 
-func (h *httpReply) converse(x *exchange, ctx context.Context) error {
+func (h *httpReply) converse(ctx context.Context, x *exchange) error {
 	if err := x.admit(ctx, "http"); err != nil {
 		return err
 	}

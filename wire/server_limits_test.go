@@ -49,7 +49,7 @@ func TestServerExplainsBadRequests(t *testing.T) {
 
 	var bomb bytes.Buffer
 	z := gzip.NewWriter(&bomb)
-	io.WriteString(z, servedCommand("ls-refs", slices.Repeat([]string{"peel"}, 100_000)...))
+	_, _ = io.WriteString(z, servedCommand("ls-refs", slices.Repeat([]string{"peel"}, 100_000)...))
 	z.Close()
 	const mediaType = "application/x-git-upload-pack-request"
 	for _, c := range []struct {
@@ -120,7 +120,7 @@ func TestServerLetsGoOfStalledAndVanishedClients(t *testing.T) {
 				reading := s.dial(address, "upload-pack", fetch, 0)
 				conns := []net.Conn{reading, s.dial(address, "upload-pack", fetch, 10), s.dial(address, "receive-pack", push, 100)}
 				if vanish {
-					io.CopyN(io.Discard, reading, 10_000)
+					_, _ = io.CopyN(io.Discard, reading, 10_000)
 					for _, conn := range conns {
 						conn.Close()
 					}
@@ -156,7 +156,7 @@ func TestServerSharesIdenticalFetches(t *testing.T) {
 	want := "want " + s.rev("main")
 	request := servedCommand("fetch", want, "deepen 1", "no-progress", "done")
 	stalled := s.dial(s.url, "upload-pack", request, 0)
-	io.CopyN(io.Discard, stalled, 1000)
+	_, _ = io.CopyN(io.Discard, stalled, 1000)
 
 	var fetches sync.WaitGroup
 	for range 3 {

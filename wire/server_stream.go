@@ -35,7 +35,7 @@ func (s *Server) ServeStream(ctx context.Context, req *Request, in io.Reader, ou
 			c.Close()
 		}
 	}}
-	return s.serve(ctx, own, link, func(x *exchange, ctx context.Context) error {
+	return s.serve(ctx, own, link, func(ctx context.Context, x *exchange) error {
 		if err := x.admit(ctx, ""); err != nil {
 			return err
 		}
@@ -62,7 +62,7 @@ func (s *Server) serveDaemonConn(ctx context.Context, conn net.Conn) {
 	req := &Request{Repo: hello.Path, Push: hello.Service == protocol.ReceivePack,
 		Host: hello.Host, RemoteAddr: conn.RemoteAddr().String(), Protocol: hello.Protocol}
 	link := listen.Link{In: in.Rest(), Out: conn, Interrupt: func() { conn.Close() }}
-	_ = s.serve(ctx, req, link, func(x *exchange, ctx context.Context) error {
+	_ = s.serve(ctx, req, link, func(ctx context.Context, x *exchange) error {
 		if err != nil {
 			return err
 		}

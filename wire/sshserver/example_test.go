@@ -45,7 +45,7 @@ func Example() {
 		},
 	}
 	l := must(net.Listen("tcp", "127.0.0.1:0"))
-	go server.Serve(ctx, l)
+	go func() { _ = server.Serve(ctx, l) }()
 
 	client := must(ssh.Dial("tcp", l.Addr().String(), &ssh.ClientConfig{
 		Auth: []ssh.AuthMethod{ssh.PublicKeys(userKey)}, HostKeyCallback: ssh.FixedHostKey(hostKey.PublicKey()),

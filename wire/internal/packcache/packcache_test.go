@@ -114,7 +114,7 @@ func TestBuildLastsWhileAnyoneWaits(t *testing.T) {
 		if err := <-waiter; err != nil {
 			t.Error(err)
 		}
-		<-leader
+		<-leader //nolint:errcheck // Only its end matters here.
 		f.expect(2)
 	})
 }

@@ -30,7 +30,7 @@ func TestSidebandFillsPacketsAndWrites(t *testing.T) {
 		m := NewMux(&wire)
 		m.SetMode(mode)
 		for rest, n := data, 1; len(rest) > 0; rest, n = rest[min(n, len(rest)):], n*3 {
-			m.Write(rest[:min(n, len(rest))])
+			_, _ = m.Write(rest[:min(n, len(rest))])
 		}
 		if err := m.Message("done\n"); err != nil {
 			t.Fatal(err)
