@@ -32,8 +32,10 @@ func (r *Repository) Archive(ctx context.Context, w io.Writer, rev string, opts 
 		return err
 	}
 	tree := archive.Tree{Prefix: o.Prefix}
-	if commit, err := r.resolver().PeelTo(ctx, id, object.TypeCommit); err == nil {
-		tree.Comment = commit.String()
+	if end, err := r.Peel(ctx, id); err != nil {
+		return err
+	} else if end.Type == object.TypeCommit {
+		tree.Comment = end.ID.String()
 	}
 	depth, err := r.maxTreeDepth(ctx)
 	if err != nil {

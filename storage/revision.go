@@ -61,8 +61,10 @@ func (r *Repository) treeFS(ctx context.Context, rev string) (*treefs.FS, error)
 		return nil, err
 	}
 	var modified time.Time
-	if commit, err := r.resolver().PeelTo(ctx, id, object.TypeCommit); err == nil {
-		c, err := r.ReadCommit(ctx, commit)
+	if end, err := r.Peel(ctx, id); err != nil {
+		return nil, err
+	} else if end.Type == object.TypeCommit {
+		c, err := r.ReadCommit(ctx, end.ID)
 		if err != nil {
 			return nil, err
 		}
