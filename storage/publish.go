@@ -113,6 +113,11 @@ func (p *publisher) publish(ctx context.Context) error {
 
 func (p *publisher) keepAndPublish(ctx context.Context) error {
 	r := p.q.repo
+	if len(p.q.packs) == 0 { // Publishing one settles the others too.
+		if err := r.local.Settle(); err != nil {
+			return err
+		}
+	}
 	for _, in := range p.q.packs {
 		var extra []pack.Upload
 		if f, err := r.local.Home.Open(ctx, in.Name+".keep"); err == nil {

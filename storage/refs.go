@@ -86,6 +86,9 @@ func (r *Repository) UpdateRefs(ctx context.Context, tx refs.Transaction) error 
 			return err
 		}
 	}
+	if err := r.local.Settle(); err != nil {
+		return err
+	}
 	return r.applyChecked(ctx, tx, nil)
 }
 
@@ -100,6 +103,8 @@ func (r *Repository) SetHead(ctx context.Context, branch string, commit object.I
 	u := refs.Update{Name: "HEAD", Target: branch, Force: true}
 	if branch == "" {
 		if _, err := r.load(ctx, commit, object.TypeCommit); err != nil {
+			return err
+		} else if err := r.local.Settle(); err != nil {
 			return err
 		}
 		u.New, u.Peeled = commit, commit

@@ -23,12 +23,19 @@ import (
 // covers the moments before its writer locks it and after it lets go.
 const abandonedAfter = time.Hour
 
+// flushedAfter is how long the system may take to write what nobody has synced.
+const flushedAfter = 5 * time.Minute
+
 // Store is one namespace of a directory. It is an external.Backend, and holds
 // nothing open.
 type Store struct {
 	fs       vfs.FS
 	dir, tmp string
-	durable  [256]atomic.Bool // By an id's first byte: whether its folder is known to be.
+
+	// By an id's first byte: whether its folder is known to be durable, and when
+	// a sync of the folder's entries last began, in Unix nanoseconds.
+	durable [256]atomic.Bool
+	synced  [256]atomic.Int64
 }
 
 // Open returns a namespace, which may be any text, of the store in dir. It
@@ -90,6 +97,7 @@ func (s *Store) open(id object.ID) (vfs.File, *decoder, error) {
 		_ = f.Close()
 		return nil, nil, err
 	}
+	d.modified = stat.ModTime()
 	return f, d, nil
 }
 
@@ -102,7 +110,24 @@ func (s *Store) describe(id object.ID, emit func(object.Info) error) error {
 		return fmt.Errorf("stat %s: %w", id, err)
 	}
 	_ = f.Close()
+	if err := s.settle(id, d.modified); err != nil {
+		return fmt.Errorf("stat %s: %w", id, err)
+	}
 	return emit(d.info)
+}
+
+// settle makes a new file's name durable. Its writer may have died before it
+// did, and whoever hears that the object is here may drop another copy.
+func (s *Store) settle(id object.ID, modified time.Time) error {
+	synced, now := &s.synced[id.Bytes()[0]], time.Now()
+	if now.Sub(modified).Abs() > flushedAfter || modified.UnixNano() < synced.Load() {
+		return nil
+	}
+	err := s.fs.SyncDir(filepath.Dir(s.path(id)))
+	if err == nil {
+		synced.Store(now.UnixNano())
+	}
+	return err
 }
 
 // present fails if the store itself is gone, as on an unmounted disk, which
@@ -174,7 +199,13 @@ func (s *Store) put(ctx context.Context, info object.Info, r io.Reader) error {
 		vfs.Discard(s.fs, f)
 		return err
 	}
-	return vfs.Commit(s.fs, f, s.path(info.ID))
+	synced, now := &s.synced[info.ID.Bytes()[0]], time.Now()
+	if err := vfs.Commit(s.fs, f, s.path(info.ID)); err != nil {
+		synced.Store(0)
+		return err
+	}
+	synced.Store(now.UnixNano())
+	return nil
 }
 
 // prepare makes the folders that a put needs. It syncs them even if they

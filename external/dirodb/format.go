@@ -6,6 +6,7 @@ import (
 	"errors"
 	"fmt"
 	"io"
+	"time"
 
 	"github.com/gitkeel/gitkeel/external/internal/odbio"
 	"github.com/gitkeel/gitkeel/object"
@@ -48,6 +49,8 @@ type decoder struct {
 	record int64 // The next one's number.
 	left   int64 // Bytes of content.
 	buf    []byte
+
+	modified time.Time // Of the file.
 }
 
 func newDecoder(r io.Reader, name string, id object.ID) (*decoder, error) {

@@ -53,6 +53,7 @@ type Store struct {
 	closed bool
 
 	opened  atomic.Uint64 // How many packs have been.
+	settled atomic.Uint64 // How many had been at the last Settle.
 	graph   derived[*commitgraph.Graph]
 	bitmaps derived[*Bitmaps]
 	turns   chan struct{} // Holds one for each walk of a whole history.
@@ -130,6 +131,20 @@ func (s *Store) Rescan(ctx context.Context) (*View, error) {
 	v := s.view.Load()
 	v.acquire()
 	return v, nil
+}
+
+// Settle makes the packs that have been seen durable, before something is built
+// on them: whoever published one may have died before its last sync.
+func (s *Store) Settle() error {
+	opened := s.opened.Load()
+	if s.own.packDir == "" || s.settled.Load() == opened {
+		return nil
+	}
+	if err := s.fs.SyncDir(s.own.packDir); err != nil && !vfs.Absent(err) {
+		return err
+	}
+	s.settled.Store(opened)
+	return nil
 }
 
 func (s *Store) scanOverlay(ctx context.Context) error {
