@@ -25,7 +25,8 @@ const (
 // PutOptions adjust PutAll.
 type PutOptions struct {
 	// Confirm asks each ODB afterwards whether it has the blobs, and makes
-	// every failure an error.
+	// every failure an error. A blob that it had already must read back whole,
+	// or is put again.
 	Confirm bool
 
 	// Progress is called, perhaps concurrently, after each blob.
@@ -74,7 +75,7 @@ func (p *putter) putGroup(ctx context.Context, o *ODB, blobs []Located) ([]Locat
 			if p.Progress != nil {
 				defer func() { p.Progress(p.done.Add(1)) }()
 			}
-			if held[b.ID] == b.Info || ctx.Err() != nil {
+			if held[b.ID] == b.Info && (!p.Confirm || o.readBack(ctx, b.ID) == nil) || ctx.Err() != nil {
 				return ctx.Err()
 			} else if failures.Load() >= maxFailures {
 				blobs[i].ODB = nil
@@ -111,12 +112,7 @@ func (o *ODB) confirm(ctx context.Context, blobs []Located) error {
 	}
 	for _, b := range blobs {
 		if blind {
-			r, err := o.Get(ctx, b.ID)
-			if err == nil {
-				_, err = io.Copy(io.Discard, r)
-				_ = r.Close()
-			}
-			if err != nil {
+			if err := o.readBack(ctx, b.ID); err != nil {
 				return fmt.Errorf("cannot read back a blob that was put: %v", err)
 			}
 		} else if held[b.ID] != b.Info {
@@ -137,6 +133,16 @@ func (o *ODB) refresh(ctx context.Context) error {
 	if errors.Is(err, errors.ErrUnsupported) {
 		return nil
 	}
+	return err
+}
+
+func (o *ODB) readBack(ctx context.Context, id object.ID) error {
+	r, err := o.Get(ctx, id)
+	if err != nil {
+		return err
+	}
+	defer r.Close()
+	_, err = io.Copy(io.Discard, r)
 	return err
 }
 
