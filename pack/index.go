@@ -103,6 +103,34 @@ var errChecksum = corruptf("checksum does not match")
 // [Index.ID] rather than looked up.
 func (x *Index) Verify() error { return x.verify() }
 
+// maxVerified is the most objects in an index that takes under a millisecond to verify.
+const maxVerified = 1 << 15
+
+// VerifyMiss fails if damage may be why [Index.Find] did not find an id. In a
+// large index that takes a full Verify only if the ids around its place look
+// wrong: one is much like it, or they are at odds with each other or the fan-out.
+func (x *Index) VerifyMiss(id object.ID) error {
+	if x.Len() <= maxVerified || x.suspect(id) {
+		return x.verify()
+	}
+	return nil
+}
+
+func (x *Index) suspect(id object.ID) bool {
+	at, want, half := x.Search(id), id.Bytes(), x.format.Size()/2
+	var previous []byte
+	for pos := max(at-2, 0); pos < min(at+2, x.Len()); pos++ {
+		raw := x.ids[pos*x.idStride:][:2*half]
+		inOrder := bytes.Compare(previous, raw) <= 0 && bytes.Compare(raw, want) < 0 == (pos < at)
+		inBucket := int(x.fanout[raw[0]]) <= pos && pos < int(x.fanout[int(raw[0])+1])
+		if !inOrder || !inBucket || bytes.Equal(raw[:half], want[:half]) || bytes.Equal(raw[half:], want[half:]) {
+			return true
+		}
+		previous = raw
+	}
+	return false
+}
+
 // Len returns the number of objects.
 func (x *Index) Len() int { return int(x.fanout[256]) }
 

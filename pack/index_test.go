@@ -91,3 +91,38 @@ func FuzzIndex(f *testing.F) {
 		}
 	})
 }
+
+// Whichever byte of the fan-out or the ids is wrong, a miss that it causes is
+// suspect. In a sound index no miss is, so none costs a full check.
+func TestDamageMakesAMissSuspect(t *testing.T) {
+	entries := make([]indexEntry, 600)
+	for i := range entries {
+		entries[i] = indexEntry{offset: int64(packHeaderSize + i), id: idOfBlob(fmt.Sprint(i))}
+	}
+	var file bytes.Buffer
+	noError(t, newListing(object.SHA1, entries).writeIndex(&file, entries[0].id))
+	data := file.Bytes()
+	sound, err := parseIndex("p.idx", object.SHA1, slices.Clone(data))
+	noError(t, err)
+	for i := range 1000 {
+		if id := idOfBlob(fmt.Sprint("absent", i)); sound.suspect(id) {
+			t.Errorf("%s is suspect in a sound index", id)
+		}
+	}
+	misses := 0
+	for at := 8; at < 8+fanoutSize+100*20; at++ {
+		data[at] ^= 1 << (at / 4 % 8)
+		x, err := parseIndex("p.idx", object.SHA1, data)
+		for pos := 0; err == nil && pos < sound.Len(); pos++ {
+			if _, ok := x.Find(sound.ID(pos)); !ok {
+				if misses++; !x.suspect(sound.ID(pos)) || x.VerifyMiss(sound.ID(pos)) == nil {
+					t.Fatalf("byte %d hides %s", at, sound.ID(pos))
+				}
+			}
+		}
+		data[at] ^= 1 << (at / 4 % 8)
+	}
+	if misses < 100*20 {
+		t.Errorf("only %d misses", misses)
+	}
+}

@@ -25,6 +25,9 @@ func (s *Store) IDs(ctx context.Context, prefix string) (ids []object.ID, err er
 	defer vfs.Guard().Recover(&err, "pack index")
 	for _, p := range v.Packs {
 		index := p.Index()
+		if err := index.Verify(); err != nil {
+			return nil, err
+		}
 		for pos := index.Search(lowest); pos < p.Len(); pos++ {
 			id := index.ID(pos)
 			if prefix != "" && !strings.HasPrefix(id.String(), prefix) {

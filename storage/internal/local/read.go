@@ -40,10 +40,22 @@ func (g getter[T]) get(ctx context.Context, v *View, id object.ID) (T, error) {
 			return result, nil
 		}
 	}
-	if err = cmp.Or(failure, err, fresh.Damage); err != nil {
+	if err = cmp.Or(failure, err, fresh.Damage); err == nil {
+		err = fresh.verifyMiss(id)
+	}
+	if err != nil {
 		return result, fmt.Errorf("object %s: %w", id, err)
 	}
 	return result, &object.NotFoundError{ID: id}
+}
+
+// verifyMiss fails if a damaged index may be hiding id.
+func (v *View) verifyMiss(id object.ID) (err error) {
+	defer vfs.Guard().Recover(&err, "pack index")
+	for i := 0; i < len(v.Packs) && err == nil && id.Format() == v.Format(); i++ {
+		err = v.Packs[i].Index().VerifyMiss(id)
+	}
+	return err
 }
 
 func (g getter[T]) try(ctx context.Context, v *View, id object.ID) (result T, ok bool, failure error) {
