@@ -7,13 +7,16 @@
 package loose
 
 import (
+	"bytes"
 	"context"
 	"errors"
 	"fmt"
 	"io"
+	"io/fs"
 	"iter"
 	"path/filepath"
 	"strings"
+	"sync"
 
 	"github.com/gitkeel/gitkeel/internal/vfs"
 	"github.com/gitkeel/gitkeel/object"
@@ -26,6 +29,7 @@ type Store struct {
 	dir     string
 	format  object.Format
 	fanOuts [256]fanOut
+	damaged sync.Map // By id, the info of each file in which a read has met damage.
 }
 
 // Open returns the store in dir. It touches no file: an absent directory is an
@@ -71,14 +75,36 @@ func (s *Store) Stat(ctx context.Context, id object.ID) (object.Info, error) {
 }
 
 // Read streams an object. If the file is damaged or does not hash to id, a read
-// fails with [object.ErrCorrupt] before the content is complete.
+// fails with [object.ErrCorrupt] before the content is complete. Read itself does
+// if the object is small or the file has failed before, so that the caller can
+// turn to another copy.
 func (s *Store) Read(ctx context.Context, id object.ID) (*object.Reader, error) {
 	f, err := s.open(ctx, id)
 	if err != nil {
 		return nil, err
 	}
-	return read(ctx, f, id)
+	if bad, ok := s.damaged.Load(id); ok {
+		if now, err := f.Stat(); err == nil && vfs.Unchanged(bad.(fs.FileInfo), now) {
+			_ = f.Close()
+			return nil, fmt.Errorf("%s: %w", f.Name(), corruptf("an earlier read found it damaged"))
+		}
+		s.damaged.Delete(id)
+	}
+	r, err := s.read(ctx, f, id)
+	if err != nil || r.Size > eagerSize {
+		return r, err
+	}
+	defer r.Close()
+	content := bytes.NewBuffer(make([]byte, 0, r.Size+1))
+	if err := copyExactly(content, r, r.Size); err != nil {
+		return nil, err
+	}
+	return &object.Reader{Info: r.Info, ReadCloser: io.NopCloser(content)}, nil
 }
+
+// eagerSize is the size up to which an object is verified before Read returns.
+// Zlib inflates that much to give the header anyway.
+const eagerSize = 32 << 10
 
 func (s *Store) open(ctx context.Context, id object.ID) (vfs.File, error) {
 	if err := ctx.Err(); err != nil {
@@ -92,27 +118,34 @@ func (s *Store) open(ctx context.Context, id object.ID) (vfs.File, error) {
 }
 
 // read takes over f.
-func read(ctx context.Context, f vfs.File, id object.ID) (*object.Reader, error) {
+func (s *Store) read(ctx context.Context, f vfs.File, id object.ID) (*object.Reader, error) {
 	t, size, body, err := Decode(cancelable{ctx, f})
 	if err != nil {
 		_ = f.Close()
 		return nil, fmt.Errorf("%s: %w", f.Name(), err)
 	}
 	info := object.Info{ID: id, Type: t, Size: size}
-	return &object.Reader{Info: info, ReadCloser: &fileReader{object.Verify(info, body), body, f}}, nil
+	return &object.Reader{Info: info, ReadCloser: &fileReader{object.Verify(info, body), body, f, s, id}}, nil
 }
 
-// fileReader names its file in errors.
+// fileReader names its file in errors, and tells the store of damage.
 type fileReader struct {
 	verified io.Reader
 	body     io.Closer
 	file     vfs.File
+	store    *Store
+	id       object.ID
 }
 
 func (r *fileReader) Read(p []byte) (int, error) {
 	n, err := r.verified.Read(p)
 	if err != nil && !errors.Is(err, io.EOF) {
 		err = fmt.Errorf("%s: %w", r.file.Name(), err)
+	}
+	if errors.Is(err, object.ErrCorrupt) {
+		if info, err := r.file.Stat(); err == nil {
+			r.store.damaged.Store(r.id, info)
+		}
 	}
 	return n, err
 }

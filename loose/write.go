@@ -95,7 +95,7 @@ func (s *Store) verifyAndSync(ctx context.Context, id object.ID) error {
 	if err != nil {
 		return err
 	}
-	r, err := read(ctx, f, id)
+	r, err := s.read(ctx, f, id)
 	if err != nil {
 		return err
 	}

@@ -111,7 +111,7 @@ func (b *build) write(ctx context.Context) (err error) {
 			largest = i
 		}
 	}
-	if len(selections) == 1 && len(b.added) == 0 && b.verbatim(&selections[0]) {
+	if len(selections) == 1 && len(b.added) == 0 && b.verbatim(ctx, &selections[0]) {
 		return b.copyFile(selections[0].pack)
 	}
 
@@ -138,26 +138,31 @@ func (b *build) write(ctx context.Context) (err error) {
 
 // take copies what it can of a selection, and makes items of the rest.
 func (b *build) take(ctx context.Context, s *selection, settled bool) (err error) {
-	if b.opts.Verify {
-		// The CRCs do not cover the ids, which go into the new index.
+	if b.opts.Verify || b.opts.RefDeltas {
+		// The CRCs do not cover the ids, which go into the new index or pack.
 		if err := s.pack.index.Verify(); err != nil {
 			return err
 		}
 	}
 	if settled = settled && b.reusable(s); settled {
 		b.settled = append(b.settled, s)
-		if b.verbatim(s) {
+		if b.verbatim(ctx, s) {
 			return b.copyEntries(s)
 		}
 	}
 	if s.order, err = s.pack.Order(); err != nil {
 		return err
 	}
-	if settled {
-		return b.copySelected(s)
+	if s.trusted = !b.opts.Verify && s.pack.scrubbed(); settled {
+		return b.copySelected(ctx, s)
 	}
 	var e entry
 	for rank := s.next(0); rank >= 0; rank = s.next(rank + 1) {
+		if ok, err := b.usable(ctx, s, rank, 0); err != nil {
+			return err
+		} else if !ok {
+			continue
+		}
 		if err := s.pack.peek(s.order, rank, &e); err != nil {
 			return s.pack.named(err)
 		}
@@ -174,11 +179,11 @@ func (b *build) reusable(s *selection) bool {
 
 // verbatim reports whether a selection can go out without a look inside. The
 // look is worth it if that may find bases for many other objects.
-func (b *build) verbatim(s *selection) bool {
+func (b *build) verbatim(ctx context.Context, s *selection) bool {
 	if len(b.bases) > 0 || len(b.hints) > 0 && b.count-s.count > s.count/16 {
 		return false
 	}
-	return s.count == s.pack.Len() && !b.opts.NoReuse && !b.opts.Verify && !b.opts.RefDeltas
+	return s.count == s.pack.Len() && !b.opts.NoReuse && !b.opts.Verify && !b.opts.RefDeltas && b.scrub(ctx, s)
 }
 
 func (b *build) storedItem(s *selection, rank int, e *entry) *item {

@@ -1,6 +1,7 @@
 package pack
 
 import (
+	"context"
 	"hash/crc32"
 	"math/bits"
 	"sort"
@@ -15,8 +16,9 @@ type selection struct {
 	ranks []uint64
 	count int
 
-	order *Order
-	runs  []copiedRun // In order.
+	order   *Order
+	trusted bool        // The pack has been scrubbed lately.
+	runs    []copiedRun // In order.
 }
 
 // copiedRun is a stretch of the source in which every entry was copied, and
@@ -95,13 +97,20 @@ func (b *build) copyRange(p *Pack, start, end int64) error {
 
 // copySelected copies, in order, the chosen entries that are whole or whose
 // base it has copied. The others become items.
-func (b *build) copySelected(s *selection) error {
+func (b *build) copySelected(ctx context.Context, s *selection) error {
 	var e entry
 	var ahead int64
 	for rank := s.next(0); rank >= 0; rank = s.next(rank + 1) {
 		e = entry{offset: s.order.Offset(rank), end: s.order.Offset(rank + 1)}
-		if e.end > ahead {
+		if !s.order.spans(e.offset, e.end) {
+			return s.pack.named(errOrderChanged)
+		} else if e.end > ahead {
 			ahead = s.readAhead(rank)
+		}
+		if ok, err := b.usable(ctx, s, rank, ahead); err != nil {
+			return err
+		} else if !ok {
+			continue
 		}
 		head, err := b.in.read(s.pack, e.offset, e.end, ahead)
 		if err != nil {
@@ -147,7 +156,7 @@ func (s *selection) readAhead(rank int) int64 {
 		}
 		end = next
 	}
-	return end
+	return min(end, s.order.end)
 }
 
 // findCopiedBase returns where a delta's base was written, or zero. It sets
@@ -243,7 +252,7 @@ type window struct {
 // If it must fetch them, it fetches those up to ahead too. They are valid until
 // the next call.
 func (w *window) read(p *Pack, start, end, ahead int64) (_ []byte, err error) {
-	end, ahead = min(end, start+windowSize), min(ahead, start+windowSize)
+	end, ahead = min(end, start+windowSize), min(max(ahead, end), start+windowSize)
 	if p != w.pack || start < w.start || end > w.start+int64(len(w.data)) {
 		w.pack, w.start = p, start
 		if ahead-start <= maxMappedRead {
@@ -256,6 +265,7 @@ func (w *window) read(p *Pack, start, end, ahead int64) (_ []byte, err error) {
 			err = readAt(p.file, w.data, start)
 		}
 		if err != nil {
+			w.pack = nil
 			return nil, p.named(err)
 		}
 	}

@@ -35,8 +35,9 @@ type BuildOptions struct {
 	// NoReuse compresses every object afresh.
 	NoReuse bool
 
-	// Verify checks all copied bytes against the CRC-32s of their index.
-	// [Builder.Stage] always does; the receiver of a pack checks it anyway.
+	// Verify checks the source packs' indexes, and the CRC-32 of each entry as
+	// it is copied, even where a recent look found none damaged.
+	// [Builder.Stage] always does; the receiver of a pack hashes it anyway.
 	Verify bool
 
 	// Progress, if set, is told now and then how many objects are written.
@@ -100,7 +101,7 @@ func NewBuilder(f object.Format, src Source, opts *BuildOptions) *Builder {
 // of rank r. The slice may be short. It is not copied, and must not change.
 //
 // A stored delta is reused if its base is added too, from wherever, or if the
-// receiver has it.
+// receiver has it. An object whose entry is damaged is read from the source.
 func (b *Builder) AddStored(p *Pack, ranks []uint64) {
 	s := selection{pack: p, ranks: ranks[:min(len(ranks), (p.Len()+63)/64)]}
 	for i, word := range s.ranks {

@@ -67,13 +67,13 @@ func TestBuildCopiesInBulk(t *testing.T) {
 
 	t.Run("whole pack", func(t *testing.T) {
 		b := o.builder(all, nil)
-		if j := o.judge(b, all); !bytes.Equal(j.data, p.data) || j.Reused != len(all) || o.reads.Swap(0) > windows {
-			t.Errorf("got %+v, not the stored bytes in %d reads", j.Stats, windows)
+		if j := o.judge(b, all); !bytes.Equal(j.data, p.data) || j.Reused != len(all) || o.reads.Swap(0) > 2*windows {
+			t.Errorf("got %+v, not the stored bytes in %d reads to check and as many to copy", j.Stats, windows)
 		}
 		run := newBuild(t.Context(), b, io.Discard, false)
 		hash := run.out.sink.sum
-		if err := run.write(t.Context()); err != nil || !bytes.Equal(hash.Sum(nil), o.format.NewChecksum().Sum(nil)) {
-			t.Errorf("the pack was hashed, or failed: %v", err)
+		if err := run.write(t.Context()); err != nil || !bytes.Equal(hash.Sum(nil), o.format.NewChecksum().Sum(nil)) || o.reads.Swap(0) > windows {
+			t.Errorf("the pack was hashed, checked again, or failed: %v", err)
 		}
 	})
 	t.Run("and a few more", func(t *testing.T) {

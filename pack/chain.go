@@ -13,7 +13,10 @@ type link struct {
 	rank int
 }
 
-var errCycle = corruptf("deltas form a cycle")
+var (
+	errCycle   = corruptf("deltas form a cycle")
+	errDamaged = corruptf("an earlier read found it damaged")
+)
 
 // startChain loads the entry at a position as the first of x.chain.
 func (p *Pack) startChain(o *Order, x *expander, pos int) error {
@@ -156,11 +159,14 @@ func (p *Pack) applyLink(ctx context.Context, o *Order, x *expander, i int, base
 		case i > 0:
 			c, err = p.temp.spill(r)
 		default:
-			if !e.hasCRC {
+			pos := o.Pos(x.chain[0].rank)
+			if _, known := p.damaged.Load(pos); known {
+				return c, nil, errDamaged // Now, while the caller can still turn to another copy.
+			} else if !e.hasCRC {
 				r = object.Verify(*info, r)
 			}
 			p.users.Add(1)
-			return c, &objectStream{r, p, info.ID, base}, nil
+			return c, &objectStream{r, p, pos, info.ID, base}, nil
 		}
 	}
 	if err == nil && scratch == nil && c.spill == nil {

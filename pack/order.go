@@ -125,6 +125,11 @@ func (o *Order) Rank(pos int) int {
 
 var errOrderChanged = corruptf("index or reverse index has changed while open")
 
+// spans reports whether an entry could lie between two offsets.
+func (o *Order) spans(start, end int64) bool {
+	return packHeaderSize <= start && start < end && end <= o.end
+}
+
 // checkedRank is Rank, but notices such rot.
 func (o *Order) checkedRank(pos int) (int, error) {
 	if rank := o.Rank(pos); o.Pos(rank) == pos {

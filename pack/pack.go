@@ -11,6 +11,7 @@ import (
 	"os"
 	"sync"
 	"sync/atomic"
+	"time"
 
 	"github.com/gitkeel/gitkeel/internal/vfs"
 	"github.com/gitkeel/gitkeel/object"
@@ -46,6 +47,9 @@ type Pack struct {
 	cache   *Cache
 	cacheID uint64
 	temp    tempDir
+
+	scrubbedAt atomic.Pointer[time.Time] // When every entry last matched its CRC-32.
+	damaged    sync.Map                  // Positions whose streams would fail, as keys.
 
 	closed atomic.Bool
 	_      [64]byte     // Keeps the writes to users off the cache lines above.

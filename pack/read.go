@@ -144,6 +144,7 @@ func (r *sliceReader) Close() error {
 type objectStream struct {
 	r    io.Reader // Nil once closed.
 	pack *Pack
+	pos  int
 	id   object.ID
 	base content
 }
@@ -154,6 +155,9 @@ func (s *objectStream) Read(b []byte) (n int, err error) {
 	}
 	if err != nil && !errors.Is(err, io.EOF) {
 		err = s.pack.aboutObject(s.id, err)
+		if errors.Is(err, object.ErrCorrupt) {
+			s.pack.damaged.Store(s.pos, true)
+		}
 	}
 	return n, err
 }

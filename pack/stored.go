@@ -58,7 +58,7 @@ func (p *Pack) block(n int64) ([]byte, error) {
 func (p *Pack) peek(o *Order, rank int, e *entry) error {
 	pos := o.Pos(rank)
 	*e = entry{offset: p.index.Offset(pos), end: o.Offset(rank + 1), hasCRC: p.index.hasCRC}
-	if e.offset < packHeaderSize || e.end <= e.offset || e.end > o.end {
+	if !o.spans(e.offset, e.end) {
 		return errOrderChanged
 	}
 	if e.hasCRC {

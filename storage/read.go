@@ -54,7 +54,32 @@ func lookup[T any](ctx context.Context, r *Repository, id object.ID,
 // size, and if its content is wrong a read fails before that is complete. The
 // error matches [object.ErrNotFound] only if every place to look has answered.
 func (r *Repository) Read(ctx context.Context, id object.ID) (*object.Reader, error) {
-	return lookup(ctx, r, id, (*local.View).Read, (*odb.Chain).Read)
+	obj, err := lookup(ctx, r, id, (*local.View).Read, (*odb.Chain).Read)
+	if err == nil && obj.Size > 32<<10 { // Damage in a smaller one is found before now.
+		obj.ReadCloser = &mending{obj.ReadCloser, func() {
+			if good, err := lookup(ctx, r, id, (*local.View).Read, (*odb.Chain).Read); err == nil {
+				_ = good.Close()
+			}
+		}}
+	}
+	return obj, err
+}
+
+// mending looks an object up once more if its stream meets damage. That is too
+// late for this reader, but it replaces a bad cached copy for the next, who may
+// be another process.
+type mending struct {
+	io.ReadCloser
+	mend func()
+}
+
+func (m *mending) Read(p []byte) (int, error) {
+	n, err := m.ReadCloser.Read(p)
+	if m.mend != nil && errors.Is(err, object.ErrCorrupt) {
+		m.mend()
+		m.mend = nil
+	}
+	return n, err
 }
 
 // peek is Read for a caller that must leave no trace: it caches nothing.
