@@ -35,6 +35,23 @@ func (d *Disk) Cut(luck *rand.Rand) Image {
 	return d.cutDir(nil, ".", root, luck)
 }
 
+// Snapshot returns all that is on the disk, synced or not.
+func (d *Disk) Snapshot() Image {
+	d.mu.Lock()
+	defer d.mu.Unlock()
+	return d.snapshot(nil, ".")
+}
+
+func (d *Disk) snapshot(im Image, dir string) Image {
+	infos := d.list(dir)
+	for _, name := range slices.Sorted(maps.Keys(infos)) {
+		e := Entry{Path: path.Join(dir, name), Mode: infos[name].Mode(), Modified: infos[name].ModTime()}
+		e.Data, _ = vfs.ReadFile(d.mem, e.Path)
+		im = d.snapshot(append(im, e), e.Path)
+	}
+	return im
+}
+
 func (d *Disk) cutDir(left Image, dir string, info fs.FileInfo, luck *rand.Rand) Image {
 	synced := d.entries[info.Sys()]
 	latest := synced

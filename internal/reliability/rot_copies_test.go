@@ -1,0 +1,103 @@
+package reliability
+
+import (
+	"bytes"
+	"errors"
+	"strings"
+	"testing"
+
+	"github.com/gitkeel/gitkeel/external/pebbleodb"
+	"github.com/gitkeel/gitkeel/internal/gittest"
+	"github.com/gitkeel/gitkeel/internal/pebbledb"
+	"github.com/gitkeel/gitkeel/internal/vfs"
+	"github.com/gitkeel/gitkeel/internal/vfs/vfstest"
+	"github.com/gitkeel/gitkeel/object"
+	"github.com/gitkeel/gitkeel/storage"
+)
+
+// writeBlob returns an image with one more blob.
+func writeBlob(t *testing.T, im vfstest.Image, name, content string) vfstest.Image {
+	m := must(boot(t, im.Disk(), "files"))
+	defer m.stop()
+	must(m.repo.WriteBlob(m.ctx, name, -1, strings.NewReader(content)))
+	return m.disk.Cut(nil)
+}
+
+// A small copy is replaced unnoticed. A large one is streamed, so its reader fails,
+// but the next process does not.
+func TestRottenCachedCopyIsReplaced(t *testing.T) {
+	base := newFixture(t).image(t, "files")
+	for setting, pattern := range map[string]string{"": "objects/??/*", "cacheSize = 10m": "gitkeel/cache/*/*"} {
+		for _, size := range []int{1000, 1<<20 + 1} {
+			content := string(gittest.Noise(1, size))
+			disk := writeBlob(t, base, "a.psd", content).Disk()
+			once := func() error {
+				m := must(boot(t, disk, "files"))
+				defer m.stop()
+				return read(m.ctx, m.repo, blobID(content))
+			}
+			config := bytes.Replace(must(vfs.ReadFile(disk, repoDir+"/config")), []byte("cacheSize = 0"), []byte(setting), 1)
+			check(t, errors.Join(vfs.WriteFile(disk, repoDir+"/config", config, 0o666), once()))
+			disk = flipLargest(disk.Snapshot(), repoDir+"/"+pattern).Disk()
+			if err := once(); errors.Is(err, object.ErrCorrupt) != (size > 1000) || errors.Is(err, errWrongData) {
+				t.Errorf("%d bytes in %s: %v", size, pattern, err)
+			}
+			check(t, errors.Join(vfs.RemoveAll(disk, odbDir), once()))
+		}
+	}
+}
+
+func TestRottenLargeEntryGivesWayToAnotherCopy(t *testing.T) {
+	if stride > 1 {
+		t.Skip("slow with the race detector")
+	}
+	content := string(gittest.Noise(1, 1<<20)) + strings.Repeat("0", 16<<20)
+	m := must(boot(t, writeBlob(t, newFixture(t).image(t, "files"), "a.txt", content).Disk(), "files"))
+	defer m.stop()
+	must(m.repo.GC(m.ctx, nil))
+	im := writeBlob(t, flipLargest(m.disk.Cut(nil), repoDir+"/objects/pack/*.pack"), "a.txt", content)
+
+	reader, server := must(boot(t, im.Disk(), "files")), must(boot(t, im.Disk(), "files"))
+	defer reader.stop()
+	defer server.stop()
+	if err := read(reader.ctx, reader.repo, blobID(content)); !errors.Is(err, object.ErrCorrupt) {
+		t.Errorf("the first read: %v", err)
+	}
+	check(t, read(reader.ctx, reader.repo, blobID(content)))
+	check(t, server.serve(&storage.PackRequest{Wants: []object.ID{blobID(content)}}))
+}
+
+func TestOffloadDoesNotTrustARottenCopy(t *testing.T) {
+	im := writeBlob(t, newFixture(t).image(t, "files"), "early.psd", early)
+	m := must(boot(t, flipText(im, odbDir, early).Disk(), "files"))
+	defer m.stop()
+	if stats := must(m.repo.Offload(m.ctx, nil)); stats.Objects != 1 {
+		t.Errorf("moved %+v", stats)
+	}
+	check(t, fsck(m.ctx, m.repo))
+}
+
+func TestRottenPebbleValueGivesWayToTheNextODB(t *testing.T) {
+	content := string(gittest.Noise(1, 1000))
+	disk := writeBlob(t, newFixture(t).image(t, "files"), "a.psd", content).Disk()
+	with := func(fn func(*machine, storage.ODB)) {
+		m := must(powerOn(t, disk, "files"))
+		db := must(pebbleodb.Open(pebbledb.WithFS(m.ctx, newPebbleFS(disk)), "first.db", nil))
+		defer db.Close()
+		defer m.stop()
+		m.opts.ODBs, m.opts.Config = []storage.ODB{{Name: "first", Backend: db.Namespace("")}}, []string{"odb.first.cacheSize=0"}
+		check(t, m.open())
+		fn(m, m.opts.ODBs[0])
+	}
+	info := object.Info{ID: blobID(content), Type: object.TypeBlob, Size: int64(len(content))}
+	with(func(m *machine, o storage.ODB) { check(t, o.Backend.Put(m.ctx, info, strings.NewReader(content))) })
+	with(func(*machine, storage.ODB) {}) // Opening moves the log into a table.
+	disk = flipText(disk.Cut(nil), "first.db", content[500:508]).Disk()
+	with(func(m *machine, _ storage.ODB) { check(t, read(m.ctx, m.repo, info.ID)) })
+	check(t, vfs.RemoveAll(disk, odbDir))
+	with(func(m *machine, _ storage.ODB) {
+		if err := read(m.ctx, m.repo, info.ID); err == nil || saysAbsent(err) || errors.Is(err, errWrongData) {
+			t.Errorf("with no other copy: %v", err)
+		}
+	})
+}
