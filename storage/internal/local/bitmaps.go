@@ -125,7 +125,7 @@ func (f *bitmapFile) loadMIDX(ctx context.Context, m *mappings) (_ bitmap.Subjec
 			return nil, first, fmt.Errorf("%w: %s names %s, which is gone", object.ErrCorrupt, midxFile, name)
 		}
 		if i == order.Preferred() {
-			if start, end := order.Span(i); start == 0 && end == f.packs[at].Len() {
+			if start, end := order.Span(i); start == 0 && end == f.packs[at].Len() && f.packs[at].Index().Verify() == nil {
 				first = f.packs[at].Checksum()
 			}
 		}
@@ -150,8 +150,12 @@ type packSubject struct {
 
 func (s packSubject) Checksum() object.ID { return s.checksum }
 
-// PackSubject returns a pack as bitmaps see it.
+// PackSubject returns a pack as bitmaps see it. One damaged offset in its index
+// would change the order, and so the meaning of many bits.
 func PackSubject(p *pack.Pack) (bitmap.Subject, error) {
+	if err := p.Index().Verify(); err != nil {
+		return nil, err
+	}
 	order, err := p.Order()
 	return packSubject{p.Index(), order, p.Checksum()}, err
 }
