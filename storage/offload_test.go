@@ -53,6 +53,9 @@ func TestOffloadAndRestore(t *testing.T) {
 	if stats := must(repo.Offload(t.Context(), nil)); stats.Objects != 3 || len(git.Objects()) != len(before)-3 {
 		t.Errorf("%+v", stats)
 	}
+	if n := backend.gets.Swap(0); n > 3 {
+		t.Errorf("%d downloads, to check the blobs that the ODB had already", n)
+	}
 	for _, content := range []string{photo, "in a reflog", "loose"} {
 		if isLocal(git, blobID(content)) || !backend.holds(content) {
 			t.Errorf("%.20q did not move", content)
