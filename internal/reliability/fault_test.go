@@ -1,15 +1,21 @@
 package reliability
 
 import (
+	"context"
 	"errors"
 	"fmt"
+	"io"
 	"io/fs"
 	"slices"
 	"strings"
+	"sync"
 	"sync/atomic"
 	"syscall"
 	"testing"
+	"testing/iotest"
 
+	"github.com/gitkeel/gitkeel/external"
+	"github.com/gitkeel/gitkeel/external/dirodb"
 	"github.com/gitkeel/gitkeel/internal/vfs/vfstest"
 	"github.com/gitkeel/gitkeel/object"
 	"github.com/gitkeel/gitkeel/refs"
@@ -84,6 +90,20 @@ func (tr *trial) suffer(t *testing.T, f *fault) (m *machine, err error) {
 	return m, err
 }
 
+// recover returns what is wrong after the operation has met a fault and returned err.
+func (tr *trial) recover(t *testing.T, m *machine, f *fault, err error) error {
+	if f.err == nil {
+		return err
+	} else if err == nil { // It found a way round, so it must keep its word.
+		return tr.restart(t, cut{m.disk.Cut(nil), "after a success", true}, nil)
+	} else if err := errors.Join(f.reported(err), m.open()); err != nil {
+		return err
+	} else if err := tr.verify(m, false); err != nil {
+		return err
+	}
+	return tr.finish(t, m)
+}
+
 // differing picks the operations in which the store of refs makes a difference.
 func differing(store, op string) bool { return store == "files" || op == "push" || op == "transaction" }
 
@@ -94,16 +114,7 @@ func TestFaults(t *testing.T) {
 		eachFault(t, false, &count, func(f *fault) error {
 			m, err := tr.suffer(t, f)
 			defer m.stop()
-			if f.err == nil {
-				return err
-			} else if err == nil { // It found a way round, so it must keep its word.
-				return tr.restart(t, cut{m.disk.Cut(nil), "after a success", true}, nil)
-			} else if err := errors.Join(f.reported(err), m.open()); err != nil {
-				return err
-			} else if err := tr.verify(m, false); err != nil {
-				return err
-			}
-			return tr.finish(t, m)
+			return tr.recover(t, m, f, err)
 		})
 	})
 }
@@ -126,5 +137,66 @@ func TestKillAndThenPowerCut(t *testing.T) {
 			}
 			return tr.finish(t, m)
 		})
+	})
+}
+
+// flaky is a backend whose calls fail as a hook says. A put may fail before or
+// after it has taken effect.
+type flaky struct {
+	external.Backend
+	mu   sync.Mutex
+	hook func(vfstest.Call) error
+}
+
+func (b *flaky) step(op string) error {
+	b.mu.Lock()
+	defer b.mu.Unlock()
+	return b.hook(vfstest.Call{Op: op})
+}
+
+func (b *flaky) Stat(ctx context.Context, ids []object.ID) ([]object.Info, error) {
+	if err := b.step("stat"); err != nil {
+		return nil, err
+	}
+	return b.Backend.Stat(ctx, ids)
+}
+
+func (b *flaky) Get(ctx context.Context, id object.ID) (*object.Reader, error) {
+	if err := b.step("open"); err != nil {
+		return nil, err
+	}
+	r, err := b.Backend.Get(ctx, id)
+	if err == nil {
+		if err := b.step("read"); err != nil {
+			_ = r.Close()
+			r.ReadCloser = io.NopCloser(iotest.ErrReader(err))
+		}
+	}
+	return r, err
+}
+
+func (b *flaky) Put(ctx context.Context, info object.Info, r io.Reader) error {
+	if err := b.step("write"); err != nil {
+		return err
+	}
+	return errors.Join(b.Backend.Put(ctx, info, r), b.step("sync"))
+}
+
+func TestBackendFaults(t *testing.T) {
+	var count atomic.Int64
+	t.Cleanup(func() { t.Log(count.Load(), "faults") })
+	eachTrial(t, func(store, _ string) bool { return store == "files" }, func(t *testing.T, tr *trial) {
+		for _, required := range []string{"true", "false"} {
+			eachFault(t, false, &count, func(f *fault) error {
+				m := must(powerOn(t, tr.start.Disk(), tr.store))
+				defer m.stop()
+				backend := &flaky{Backend: must(dirodb.Open(m.ctx, odbDir, "")), hook: f.hook}
+				m.opts.ODBs, m.opts.Config = []storage.ODB{{Name: "media", Backend: backend}}, []string{"odb.media.required=" + required}
+				check(t, m.open())
+				err := tr.run(m)
+				backend.hook = func(vfstest.Call) error { return nil }
+				return tr.recover(t, m, f, err)
+			})
+		}
 	})
 }

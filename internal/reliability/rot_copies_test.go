@@ -3,6 +3,7 @@ package reliability
 import (
 	"bytes"
 	"errors"
+	"slices"
 	"strings"
 	"testing"
 
@@ -69,7 +70,7 @@ func TestRottenLargeEntryGivesWayToAnotherCopy(t *testing.T) {
 
 func TestOffloadDoesNotTrustARottenCopy(t *testing.T) {
 	im := writeBlob(t, newFixture(t).image(t, "files"), "early.psd", early)
-	m := must(boot(t, flipText(im, odbDir, early).Disk(), "files"))
+	m := must(boot(t, flipText(im, odbDir+"/*/*/*", early).Disk(), "files"))
 	defer m.stop()
 	if stats := must(m.repo.Offload(m.ctx, nil)); stats.Objects != 1 {
 		t.Errorf("moved %+v", stats)
@@ -78,7 +79,12 @@ func TestOffloadDoesNotTrustARottenCopy(t *testing.T) {
 }
 
 func TestRottenPebbleValueGivesWayToTheNextODB(t *testing.T) {
-	content := string(gittest.Noise(1, 1000))
+	// The blobs that sort before it keep it out of the block that Open reads.
+	var blobs []string
+	for seed := range byte(8) {
+		blobs = append(blobs, string(gittest.Noise(seed, 3000)))
+	}
+	content := slices.MaxFunc(blobs, func(a, b string) int { return blobID(a).Compare(blobID(b)) })
 	disk := writeBlob(t, newFixture(t).image(t, "files"), "a.psd", content).Disk()
 	with := func(fn func(*machine, storage.ODB)) {
 		m := must(powerOn(t, disk, "files"))
@@ -89,14 +95,17 @@ func TestRottenPebbleValueGivesWayToTheNextODB(t *testing.T) {
 		check(t, m.open())
 		fn(m, m.opts.ODBs[0])
 	}
-	info := object.Info{ID: blobID(content), Type: object.TypeBlob, Size: int64(len(content))}
-	with(func(m *machine, o storage.ODB) { check(t, o.Backend.Put(m.ctx, info, strings.NewReader(content))) })
+	with(func(m *machine, o storage.ODB) {
+		for _, blob := range blobs {
+			check(t, o.Backend.Put(m.ctx, object.Info{ID: blobID(blob), Type: object.TypeBlob, Size: 3000}, strings.NewReader(blob)))
+		}
+	})
 	with(func(*machine, storage.ODB) {}) // Opening moves the log into a table.
-	disk = flipText(disk.Cut(nil), "first.db", content[500:508]).Disk()
-	with(func(m *machine, _ storage.ODB) { check(t, read(m.ctx, m.repo, info.ID)) })
+	disk = flipText(disk.Cut(nil), "first.db/*.sst", content[500:508]).Disk()
+	with(func(m *machine, _ storage.ODB) { check(t, read(m.ctx, m.repo, blobID(content))) })
 	check(t, vfs.RemoveAll(disk, odbDir))
 	with(func(m *machine, _ storage.ODB) {
-		if err := read(m.ctx, m.repo, info.ID); err == nil || saysAbsent(err) || errors.Is(err, errWrongData) {
+		if err := read(m.ctx, m.repo, blobID(content)); err == nil || saysAbsent(err) || errors.Is(err, errWrongData) {
 			t.Errorf("with no other copy: %v", err)
 		}
 	})

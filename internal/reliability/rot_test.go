@@ -29,10 +29,10 @@ func flip(im vfstest.Image, file, offset int) vfstest.Image {
 	return im
 }
 
-// flipText flips a bit of some text, in the first file below dir that has it.
-func flipText(im vfstest.Image, dir, text string) vfstest.Image {
+// flipText flips a bit of some text, in the first file that matches and has it.
+func flipText(im vfstest.Image, pattern, text string) vfstest.Image {
 	file := slices.IndexFunc(im, func(e vfstest.Entry) bool {
-		return strings.HasPrefix(e.Path, dir) && bytes.Contains(e.Data, []byte(text))
+		return must(path.Match(pattern, e.Path)) && bytes.Contains(e.Data, []byte(text))
 	})
 	return flip(im, file, bytes.Index(im[file].Data, []byte(text)))
 }
@@ -168,7 +168,7 @@ func offsets(e vfstest.Entry) []int {
 		all = slices.DeleteFunc(all, func(at int) bool { return at > 8 && at < 1024 && at%64 != 3 })
 		fallthrough
 	case ".pack":
-		return all[:min(len(all), 60)]
+		return all[:min(len(all), 100)]
 	}
 	return all[:min(len(all), 10)]
 }
