@@ -82,6 +82,9 @@ func Run(ctx context.Context, repo *survey.Repo, opts Options) (_ Stats, err err
 		return Stats{}, err
 	}
 	defer s.Close()
+	if err := repo.Store.Settle(); err != nil {
+		return Stats{}, err
+	}
 	temp, err := scratch.New(repo.FS, repo.Store.Dir)
 	if err != nil {
 		return Stats{}, err
