@@ -21,7 +21,8 @@ type Request struct {
 // Fetch copies the pack for a request to w, and returns its size. If the server
 // lacks a feature that it needs, the error is [errors.ErrUnsupported].
 func (c *Client) Fetch(ctx context.Context, req Request, w io.Writer) (size int64, err error) {
-	if req.Depth > 0 && !(c.v2 && c.Offers("shallow")) || req.Filter != "" && !(c.v2 && c.Offers("filter")) {
+	lacks := func(feature string) bool { return !c.v2 || !c.Offers(feature) }
+	if req.Depth > 0 && lacks("shallow") || req.Filter != "" && lacks("filter") {
 		return 0, errors.ErrUnsupported
 	}
 	request, read := fetchV0(req), readV0
