@@ -82,7 +82,7 @@ func TestServerRefusesEndlessGzip(t *testing.T) {
 	zipped := func(text string) string {
 		var b strings.Builder
 		z := gzip.NewWriter(&b)
-		io.WriteString(z, text)
+		_, _ = io.WriteString(z, text)
 		z.Close()
 		return b.String()
 	}

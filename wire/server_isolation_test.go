@@ -84,7 +84,7 @@ func (x *tenants) push(ref, id string, kind byte, base, content string) string {
 	pack.Write(binary.AppendUvarint([]byte{0x80 | kind<<4 | byte(len(content)&15)}, uint64(len(content)>>4)))
 	pack.WriteString(base)
 	z := zlib.NewWriter(pack)
-	z.Write([]byte(content))
+	_, _ = z.Write([]byte(content))
 	z.Close()
 	sum := sha1.Sum(pack.Bytes())
 	return x.post("receive-pack", servedPackets(strings.Repeat("0", 40)+" "+id+" "+ref+"\x00report-status odb=media", "0000")+pack.String()+string(sum[:]))
