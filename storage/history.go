@@ -114,9 +114,7 @@ func (r *Repository) logRange(ctx context.Context, o *LogOptions) (within histor
 	for _, path := range o.Paths {
 		within.Paths = append(within.Paths, history.CleanPath(path))
 	}
-	if within.FirstParent = o.FirstParent; slices.Contains(within.Paths, "") {
-		within.Paths = nil
-	}
+	within.FirstParent = o.FirstParent
 	if within.Include, err = r.peelAll(ctx, object.TypeCommit, from...); err == nil {
 		within.Exclude, err = r.peelAll(ctx, object.TypeCommit, o.Not...)
 	}

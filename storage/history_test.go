@@ -125,7 +125,7 @@ func randomLog(rng *rand.Rand, a, b object.ID) (*storage.LogOptions, []string) {
 		opts.Skip, opts.Limit, args = 2, 3, append(args, "--skip=2", "-3")
 	}
 	for range rng.IntN(3) {
-		opts.Paths = append(opts.Paths, append(tanglePaths, "d", "d/e/")[rng.IntN(len(tanglePaths)+2)])
+		opts.Paths = append(opts.Paths, append(tanglePaths, "d", "d/e/", ".")[rng.IntN(len(tanglePaths)+3)])
 	}
 	return opts, slices.Concat(args, []string{"--"}, opts.Paths)
 }

@@ -12,7 +12,7 @@ import (
 // Range chooses the commits of a log.
 type Range struct {
 	Include, Exclude []object.ID
-	Paths            []string // Clean paths of files or directories.
+	Paths            []string // Clean paths of files or directories. The top is "".
 	FirstParent      bool
 }
 
@@ -80,7 +80,11 @@ func (l *log) visit(ctx context.Context, n *node) (shown bool, err error) {
 	if len(l.Paths) == 0 {
 		return true, l.follow(ctx, parents)
 	} else if len(parents) == 0 {
-		return l.differ(ctx, n.tree, object.ID{})
+		empty, err := l.Format.Hash(object.TypeTree, nil)
+		if err != nil {
+			return false, err
+		}
+		return l.differ(ctx, n.tree, empty)
 	}
 	for i, id := range parents {
 		parent, err := l.node(ctx, id)
@@ -103,7 +107,7 @@ func (l *log) differ(ctx context.Context, treeA, treeB object.ID) (_ bool, err e
 	for _, path := range l.Paths {
 		pair := [2]entry{dirEntry(treeA), dirEntry(treeB)}
 		for name := range strings.SplitSeq(path, "/") {
-			if pair[0] == pair[1] {
+			if pair[0] == pair[1] || path == "" {
 				break
 			}
 			for i := range pair {
