@@ -104,9 +104,6 @@ func (tr *trial) recover(t *testing.T, m *machine, f *fault, err error) error {
 	return tr.finish(t, m)
 }
 
-// differing picks the operations in which the store of refs makes a difference.
-func differing(store, op string) bool { return store == "files" || op == "push" || op == "transaction" }
-
 func TestFaults(t *testing.T) {
 	var count atomic.Int64
 	t.Cleanup(func() { t.Log(count.Load(), "faults") })

@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"io"
 	"maps"
+	"runtime/debug"
 	"sync/atomic"
 	"testing"
 
@@ -25,6 +26,11 @@ const (
 )
 
 var stores = []string{"files", "reftable", "pebble"}
+
+func TestMain(m *testing.M) {
+	debug.SetGCPercent(800) // Thousands of machines start, each with a tiny heap.
+	m.Run()
+}
 
 func check(t *testing.T, err error) {
 	t.Helper()

@@ -47,11 +47,15 @@ func (tr *trial) cuts(t *testing.T, skip func(vfstest.Call) bool) (cuts []cut, p
 	defer m.stop()
 	check(t, err)
 	luck, seen := rand.New(rand.NewPCG(1, 2)), map[state]bool{}
+	lucks := []*rand.Rand{nil, luck, luck}
+	if !differing(tr.store, tr.name) {
+		lucks = lucks[:2]
+	}
 	at := func(when string, done bool) {
 		if points++; !done && !sampled(t, points) {
 			return
 		}
-		for _, luck := range []*rand.Rand{nil, luck, luck} {
+		for _, luck := range lucks {
 			left := m.disk.Cut(luck)
 			if key := (state{digest(left), done}); !seen[key] {
 				cuts, seen[key] = append(cuts, cut{left, when, done}), true
@@ -106,7 +110,7 @@ func TestPowerCuts(t *testing.T) {
 		states.Add(int64(len(cuts)))
 		for _, c := range cuts {
 			check(t, tr.restart(t, c, func(m *machine) error {
-				if err := judge.fsck(t, m, c.Image, tr.store); err != nil {
+				if err := judge.fsck(t, m, c.Image, tr.store); err != nil || !differing(tr.store, tr.name) {
 					return err
 				}
 				return tr.finish(t, m)
