@@ -15,15 +15,15 @@ import (
 	"github.com/gitkeel/gitkeel/internal/gittest"
 )
 
-// pusher commits to a branch of its own and pushes it, again and again.
-type pusher struct {
+// committer commits to a branch of its own and pushes it, again and again.
+type committer struct {
 	*gittest.Repo
 	branch       string
 	acknowledged string
 	commits      int
 }
 
-func (p *pusher) push(url string) error {
+func (p *committer) push(url string) error {
 	p.commits++
 	content := fmt.Sprint(p.branch, p.commits)
 	id := p.Commit(map[string]string{".gitattributes": "*.psd odb=media\n", p.branch + ".psd": content, "text": content + "\n"})
@@ -45,11 +45,11 @@ func TestServeSurvivesKill(t *testing.T) {
 		cmd, urls, _ := startServe(t, home.Dir, "--allow-push", "--odb=media=pebble:media", "repos")
 		return cmd, urls["http"] + "r.git"
 	}
-	pushers := []*pusher{{Repo: gittest.Init(t), branch: "main"}, {Repo: gittest.Init(t), branch: "b"}, {Repo: gittest.Init(t), branch: "c"}}
+	committers := []*committer{{Repo: gittest.Init(t), branch: "main"}, {Repo: gittest.Init(t), branch: "b"}, {Repo: gittest.Init(t), branch: "c"}}
 	for range 5 {
 		server, url := start()
 		var started, load sync.WaitGroup
-		for _, p := range pushers {
+		for _, p := range committers {
 			started.Add(1)
 			load.Go(func() {
 				err := p.push(url)
@@ -71,7 +71,7 @@ func TestServeSurvivesKill(t *testing.T) {
 		_ = server.Process.Kill()
 		_, _ = server.Process.Wait()
 		load.Wait()
-		for _, p := range pushers {
+		for _, p := range committers {
 			for _, branch := range []string{p.branch, "copy/" + p.branch} {
 				p.Git("merge-base", "--is-ancestor", p.acknowledged, served.Git("rev-parse", branch))
 			}
