@@ -101,7 +101,7 @@ func TestRottenPebbleValueGivesWayToTheNextODB(t *testing.T) {
 		}
 	})
 	with(func(*machine, storage.ODB) {}) // Opening moves the log into a table.
-	disk = flipText(disk.Cut(nil), "first.db/*.sst", content[500:508]).Disk()
+	disk = flipText(disk.Cut(nil), "first.db/*.[sb]*", content[500:508]).Disk() // A table or a blob file.
 	with(func(m *machine, _ storage.ODB) { check(t, read(m.ctx, m.repo, blobID(content))) })
 	check(t, vfs.RemoveAll(disk, odbDir))
 	with(func(m *machine, _ storage.ODB) {
