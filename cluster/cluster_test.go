@@ -25,8 +25,8 @@ func TestCluster(t *testing.T) {
 	pg, s3, history := pgtest.Start(t), s3test.Start(t), gittest.History(t)
 	for name, test := range map[string]func(*fixture){
 		"Writes": testWrites, "Names": testNames, "Transfer": testTransfer, "Shallow": testShallow, "Links": testLinks,
-		"Costs": testCosts, "LargePack": testLargePack, "Cache": testCache,
-		"PruneUnderPush": testPruneUnderPush, "PushUnderPrune": testPushUnderPrune, "BackgroundGC": testBackgroundGC,
+		"Costs": testCosts, "LargePack": testLargePack, "Cache": testCache, "ColdOutage": testColdOutage,
+		"PruneUnderPush": testPruneUnderPush, "PushUnderPrune": testPushUnderPrune, "BackgroundGC": testBackgroundGC, "Churn": testChurn,
 	} {
 		t.Run(name, func(t *testing.T) {
 			t.Parallel()

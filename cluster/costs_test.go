@@ -3,6 +3,7 @@ package cluster_test
 import (
 	"context"
 	"fmt"
+	"net/http"
 	"os"
 	"path/filepath"
 	"strings"
@@ -140,4 +141,20 @@ func testCache(x *fixture) {
 			x.Errorf("the cache has %d bytes in %q", size, names)
 		}
 	}
+}
+
+// A node that cannot fill its cache says so, and does not say "not found".
+func testColdOutage(x *fixture) {
+	x.check(x.node(cluster.Options{}).Import(x.ctx, "app", x.history.Dir))
+	n, clone := x.node(cluster.Options{}), gittest.Init(x, "--bare")
+	n.bucket.Intercept(func(*http.Request, bool) { panic(http.ErrAbortHandler) })
+	if _, err := clone.Try(nil, "fetch", n.url+"app", "main:main"); err == nil || !strings.Contains(err.Error(), wire.ErrUnavailable.Error()) {
+		x.Errorf("without S3: %v", err)
+	}
+	n.bucket.Intercept(nil)
+	x.eventually("a fetch", func() bool {
+		_, err := clone.Try(nil, "fetch", n.url+"app", "main:main")
+		return err == nil
+	})
+	clone.Fsck()
 }

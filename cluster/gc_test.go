@@ -3,9 +3,13 @@ package cluster_test
 import (
 	"bytes"
 	"context"
+	"errors"
 	"fmt"
 	"strings"
 	"sync/atomic"
+	"time"
+
+	"golang.org/x/sync/errgroup"
 
 	"github.com/gitkeel/gitkeel/cluster"
 	"github.com/gitkeel/gitkeel/internal/gittest"
@@ -110,4 +114,43 @@ func testBackgroundGC(x *fixture) {
 		x.Errorf("swept %d keys at once and %d after the grace period, want the 5 packs later", now, later)
 	}
 	x.equal(x.node(cluster.Options{}).clone("app").Git("rev-list", "--count", "main"), "5")
+}
+
+// Three nodes commit, drop branches and prune, all at once.
+func testChurn(x *fixture) {
+	nodes := []*node{x.node(cluster.Options{}), x.node(cluster.Options{}), x.node(cluster.Options{})}
+	x.check(nodes[0].Import(x.ctx, "app", x.history.Dir))
+	var writers, collectors errgroup.Group
+	var written atomic.Bool
+	for i, n := range nodes {
+		repo, branch := n.open("app"), fmt.Sprint("refs/heads/node", i)
+		writers.Go(func() error {
+			for round := range 10 {
+				// The first leaves a dead blob, which the second has too.
+				for _, name := range []string{branch + "-dropped", branch} {
+					_, err := repo.Commit(x.ctx, request(name, name, fmt.Sprint(round)))
+					if err == nil {
+						err = repo.UpdateRefs(x.ctx, refs.Transaction{Updates: []refs.Update{{Name: branch + "-dropped", Force: true}}})
+					}
+					if err != nil {
+						return err
+					}
+				}
+			}
+			return nil
+		})
+		collectors.Go(func() error {
+			for ; !written.Load(); time.Sleep(20 * time.Millisecond) {
+				if _, err := repo.GC(x.ctx, pruneNow); err != nil && !errors.Is(err, storage.ErrBusy) {
+					return err
+				}
+			}
+			return nil
+		})
+	}
+	err := writers.Wait()
+	written.Store(true)
+	x.check(errors.Join(err, collectors.Wait()))
+	nodes[0].sweepLater()
+	x.equal(x.node(cluster.Options{}).clone("app").Git("rev-list", "--count", "node0", "node1", "node2"), "30")
 }
