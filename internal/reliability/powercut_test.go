@@ -121,6 +121,9 @@ func TestPowerCuts(t *testing.T) {
 
 // Each kind of sync is dropped in turn, and some power cut must then show a loss.
 func TestPowerCutsCatchAMissingSync(t *testing.T) {
+	if stride > 1 {
+		t.Skip("it needs every crash point")
+	}
 	needed := map[string][]string{
 		"files/write":          {"sync objects/tmp_obj", "syncdir objects/[0-9a-f]{2}$", "syncdir objects$", "sync odb/tmp", "syncdir odb/.+/[0-9a-f]{2}$"},
 		"files/push":           {`sync \.pack$`, `sync \.idx$`, "syncdir objects/pack", "sync packed-refs", "sync refs/heads", "syncdir refs/heads$", "syncdir refs/heads/a$"},
@@ -129,7 +132,7 @@ func TestPowerCutsCatchAMissingSync(t *testing.T) {
 		"reftable/transaction": {`sync \.ref`, "sync tables.list", "syncdir reftable"},
 		"pebble/transaction":   {`sync \.log$`},
 	}
-	eachTrial(t, func(store, op string) bool { return stride == 1 && needed[store+"/"+op] != nil }, func(t *testing.T, tr *trial) {
+	eachTrial(t, func(store, op string) bool { return needed[store+"/"+op] != nil }, func(t *testing.T, tr *trial) {
 		for _, sync := range needed[tr.store+"/"+tr.name] {
 			op, pattern, _ := strings.Cut(sync, " ")
 			where := regexp.MustCompile(pattern)

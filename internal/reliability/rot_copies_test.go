@@ -100,7 +100,7 @@ func TestRottenPebbleValueGivesWayToTheNextODB(t *testing.T) {
 			check(t, o.Backend.Put(m.ctx, object.Info{ID: blobID(blob), Type: object.TypeBlob, Size: 3000}, strings.NewReader(blob)))
 		}
 	})
-	with(func(*machine, storage.ODB) {}) // Opening moves the log into a table.
+	with(func(*machine, storage.ODB) {})                                        // Opening moves the log into a table.
 	disk = flipText(disk.Cut(nil), "first.db/*.[sb]*", content[500:508]).Disk() // A table or a blob file.
 	with(func(m *machine, _ storage.ODB) { check(t, read(m.ctx, m.repo, blobID(content))) })
 	check(t, vfs.RemoveAll(disk, odbDir))

@@ -27,7 +27,7 @@ func (c Call) Changes() bool {
 // Syncs reports whether the call syncs a file or a directory.
 func (c Call) Syncs() bool { return c.Op == "sync" || c.Op == "syncdir" }
 
-// ErrSkip, from a hook, makes a sync report success and do nothing.
+// ErrSkip from a hook makes a sync report success and do nothing.
 var ErrSkip = errors.New("skip this sync")
 
 // Disk is a [vfs.FS] in memory that remembers what has been synced.
