@@ -152,8 +152,8 @@ func TestServeFinishesRequestsBeforeItExits(t *testing.T) {
 		t.Fatal(err)
 	}
 	defer conn.Close()
-	io.WriteString(conn, "0021git-upload-pack /\x00\x00version=2\x00")
-	io.CopyN(io.Discard, conn, 1)
+	_, _ = io.WriteString(conn, "0021git-upload-pack /\x00\x00version=2\x00")
+	_, _ = io.CopyN(io.Discard, conn, 1)
 	if err := cmd.Process.Signal(os.Interrupt); err != nil {
 		t.Fatal(err)
 	}
@@ -161,7 +161,7 @@ func TestServeFinishesRequestsBeforeItExits(t *testing.T) {
 		other.Close()
 		time.Sleep(time.Millisecond)
 	}
-	io.WriteString(conn, "0013command=ls-refs00000000")
+	_, _ = io.WriteString(conn, "0013command=ls-refs00000000")
 	if reply, _ := io.ReadAll(conn); !strings.Contains(string(reply), "refs/heads/side") {
 		t.Errorf("got %q", reply)
 	}
