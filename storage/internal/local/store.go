@@ -136,6 +136,9 @@ func (s *Store) Rescan(ctx context.Context) (*View, error) {
 // Settle makes the packs that have been seen durable, before something is built
 // on them: whoever published one may have died before its last sync.
 func (s *Store) Settle() error {
+	if s.parent != nil {
+		return s.parent.Settle()
+	}
 	opened := s.opened.Load()
 	if s.own.packDir == "" || s.settled.Load() == opened {
 		return nil
