@@ -12,7 +12,12 @@ const (
 	defaultCacheSize = 96 << 20
 	minShardSize     = 4 << 20
 	maxShards        = 64
-	cacheOverhead    = 112 // Of an item and its place in the map.
+	cacheOverhead    = 144 // Of an item and its place in the map.
+
+	// A walk of history needs most objects only briefly. So what it makes for the
+	// first time is on trial, in one part in trialShare of the cache. The walk then
+	// flushes nothing, and reuses a little memory instead of touching a lot.
+	trialShare = 8
 )
 
 // Cache keeps rebuilt objects, which are the bases of others, within a budget
@@ -28,15 +33,20 @@ type cacheKey struct {
 }
 
 type cacheShard struct {
-	mu    sync.Mutex
-	room  int64
-	limit int64
-	items map[cacheKey]*cacheItem
-	ring  cacheItem // Its next is the most recently used.
+	mu          sync.Mutex
+	limit       int64
+	items       map[cacheKey]*cacheItem
+	kept, trial cacheRing
+}
+
+type cacheRing struct {
+	head cacheItem // Its next is the most recently used.
+	cost int64
 }
 
 type cacheItem struct {
 	prev, next *cacheItem
+	ring       *cacheRing
 	key        cacheKey
 	data       []byte
 	typ        object.Type
@@ -48,8 +58,10 @@ func NewCache(bytes int64) *Cache {
 	c := &Cache{shards: make([]cacheShard, n)}
 	for i := range c.shards {
 		s := &c.shards[i]
-		s.room, s.limit = bytes/n, bytes/n
-		s.ring.prev, s.ring.next = &s.ring, &s.ring
+		s.limit = bytes / n
+		for _, head := range []*cacheItem{&s.kept.head, &s.trial.head} {
+			head.prev, head.next = head, head
+		}
 	}
 	return c
 }
@@ -68,23 +80,31 @@ func (c *Cache) get(key cacheKey) (object.Type, []byte, bool) {
 		return 0, nil, false
 	}
 	item.unlink()
-	item.linkAfter(&s.ring)
+	item.link(item.ring)
 	return item.typ, item.data, true
 }
 
 // put keeps data, which nobody may change afterwards.
-func (c *Cache) put(key cacheKey, typ object.Type, data []byte) {
+func (c *Cache) put(key cacheKey, typ object.Type, data []byte, onTrial bool) {
 	s, cost := c.shard(key), cacheCost(data)
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	if cost > s.limit || s.items[key] != nil {
 		return
 	}
-	var item *cacheItem
-	for s.room -= cost; s.room < 0; s.room += cacheCost(item.data) {
-		item = s.ring.prev
-		item.unlink()
-		delete(s.items, item.key)
+	var item *cacheItem // One that was evicted, to be used again.
+	ring, trialLimit := &s.kept, s.limit/trialShare
+	if onTrial && cost <= trialLimit/2 {
+		for ring = &s.trial; ring.cost+cost > trialLimit; {
+			item = s.evict(ring)
+		}
+	}
+	for s.kept.cost+s.trial.cost+cost > s.limit {
+		if s.kept.cost > 0 {
+			item = s.evict(&s.kept)
+		} else {
+			item = s.evict(&s.trial)
+		}
 	}
 	if item == nil {
 		item = new(cacheItem)
@@ -93,15 +113,27 @@ func (c *Cache) put(key cacheKey, typ object.Type, data []byte) {
 		s.items = map[cacheKey]*cacheItem{}
 	}
 	item.key, item.typ, item.data = key, typ, data
-	item.linkAfter(&s.ring)
+	item.link(ring)
 	s.items[key] = item
 }
 
-func cacheCost(data []byte) int64 { return int64(cap(data)) + cacheOverhead }
+func (s *cacheShard) evict(ring *cacheRing) *cacheItem {
+	item := ring.head.prev
+	item.unlink()
+	delete(s.items, item.key)
+	return item
+}
 
-func (i *cacheItem) unlink() { i.prev.next, i.next.prev = i.next, i.prev }
+// cacheCost includes the eighth by which the allocator may round a size up.
+func cacheCost(data []byte) int64 { return int64(cap(data)+cap(data)/8) + cacheOverhead }
 
-func (i *cacheItem) linkAfter(head *cacheItem) {
-	i.prev, i.next = head, head.next
+func (i *cacheItem) unlink() {
+	i.prev.next, i.next.prev = i.next, i.prev
+	i.ring.cost -= cacheCost(i.data)
+}
+
+func (i *cacheItem) link(ring *cacheRing) {
+	i.ring, i.prev, i.next = ring, &ring.head, ring.head.next
 	i.prev.next, i.next.prev = i, i
+	ring.cost += cacheCost(i.data)
 }

@@ -170,13 +170,14 @@ func (p *Pack) applyLink(ctx context.Context, o *Order, x *expander, i int, base
 		}
 	}
 	if err == nil && scratch == nil && c.spill == nil {
-		err = p.keep(o.Pos(x.chain[i].rank), info.Type, c.data)
+		rank := x.chain[i].rank
+		err = p.keep(o.Pos(rank), info.Type, c.data, x.loan == nil && !o.madeBefore(rank))
 	}
 	return c, nil, err
 }
 
 // keep caches an object, once something has vouched for it.
-func (p *Pack) keep(pos int, typ object.Type, data []byte) error {
+func (p *Pack) keep(pos int, typ object.Type, data []byte, onTrial bool) error {
 	if !p.index.hasCRC {
 		if id, err := p.format.Hash(typ, data); err != nil {
 			return err
@@ -184,6 +185,6 @@ func (p *Pack) keep(pos int, typ object.Type, data []byte) error {
 			return corruptf("content hashes to %s", id)
 		}
 	}
-	p.cache.put(p.key(pos), typ, data)
+	p.cache.put(p.key(pos), typ, data, onTrial)
 	return nil
 }

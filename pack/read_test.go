@@ -341,14 +341,14 @@ func TestRemotePackIsReadInBlocks(t *testing.T) {
 }
 
 func TestCacheKeepsItsBudget(t *testing.T) {
-	const budget, size = 10_000, 1000 - cacheOverhead
+	const budget, size = 10_000, (1000 - cacheOverhead) * 8 / 9
 	c := NewCache(budget)
 	key := func(i int) cacheKey { return cacheKey{1, int64(i)} }
 	for i := range 100 {
-		c.put(key(i), object.TypeBlob, make([]byte, size))
+		c.put(key(i), object.TypeBlob, make([]byte, size), false)
 		c.get(key(0))
 	}
-	c.put(key(100), object.TypeBlob, make([]byte, budget))
+	c.put(key(100), object.TypeBlob, make([]byte, budget), false)
 	var kept []string
 	for i := range 101 {
 		if _, _, ok := c.get(key(i)); ok {
@@ -357,5 +357,25 @@ func TestCacheKeepsItsBudget(t *testing.T) {
 	}
 	if got := strings.Join(kept, " "); got != "0 91 92 93 94 95 96 97 98 99" {
 		t.Errorf("kept %s", got)
+	}
+}
+
+func TestWalkDoesNotFlushTheCache(t *testing.T) {
+	const budget, size = 1 << 20, 1000
+	c := NewCache(budget)
+	key := func(i int) cacheKey { return cacheKey{1, int64(i)} }
+	held := 0
+	for i := range 5000 {
+		c.put(key(i), object.TypeTree, make([]byte, size), i > 0)
+	}
+	for i := range 5000 {
+		if _, _, ok := c.get(key(i)); ok {
+			held++
+		} else if i == 0 || i == 4999 {
+			t.Errorf("item %d is gone", i)
+		}
+	}
+	if held*size > budget/trialShare+size {
+		t.Errorf("a walk left %d items", held)
 	}
 }

@@ -50,7 +50,7 @@ func (p *Pack) block(n int64) ([]byte, error) {
 	if err := readAt(p.file, block, n*blockSize); err != nil {
 		return nil, err
 	}
-	p.cache.put(key, 0, block)
+	p.cache.put(key, 0, block, false)
 	return block, nil
 }
 
