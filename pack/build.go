@@ -178,12 +178,25 @@ func (b *build) reusable(s *selection) bool {
 }
 
 // verbatim reports whether a selection can go out without a look inside. The
-// look is worth it if that may find bases for many other objects.
+// look is worth it if that may find bases for many other bytes.
 func (b *build) verbatim(ctx context.Context, s *selection) bool {
-	if len(b.bases) > 0 || len(b.hints) > 0 && b.count-s.count > s.count/16 {
+	if len(b.bases) > 0 || len(b.hints) > 0 && b.bytesBesides(s) > s.pack.size/16 {
 		return false
 	}
 	return s.count == s.pack.Len() && !b.opts.NoReuse && !b.opts.Verify && !b.opts.RefDeltas && b.scrub(ctx, s)
+}
+
+// bytesBesides estimates the size of the objects that are not in a selection.
+func (b *build) bytesBesides(s *selection) (n int64) {
+	for _, other := range b.stored {
+		if other.pack != s.pack {
+			n += other.pack.size / int64(other.pack.Len()) * int64(other.count)
+		}
+	}
+	for _, o := range b.added {
+		n += o.Size
+	}
+	return n
 }
 
 func (b *build) storedItem(s *selection, rank int, e *entry) *item {
