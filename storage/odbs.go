@@ -9,6 +9,7 @@ import (
 	"slices"
 	"strings"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"github.com/gitkeel/gitkeel/external"
@@ -23,7 +24,8 @@ const forever = 100 * 365 * 24 * time.Hour
 
 // odbSet keeps the chain of ODBs in step with the config.
 type odbSet struct {
-	env odb.Env
+	env     odb.Env
+	caching atomic.Pointer[odb.Chain] // The chain, if it has a bounded cache.
 
 	mu     sync.Mutex
 	config *Config // What chain was built from.
@@ -79,6 +81,9 @@ func (r *Repository) chain(ctx context.Context) (*odb.Chain, error) {
 		}
 	}
 	s.config, s.chain = c, odb.NewChain(&s.env, bound, unbound)
+	if s.caching.Store(nil); slices.ContainsFunc(bound, func(o *odb.ODB) bool { return o.Cache != nil }) {
+		s.caching.Store(s.chain)
+	}
 	return s.chain, nil
 }
 

@@ -53,8 +53,11 @@ func lookup[T any](ctx context.Context, r *Repository, id object.ID,
 // Read opens an object, which the caller closes. It streams, whatever its
 // size, and if its content is wrong a read fails before that is complete. The
 // error matches [object.ErrNotFound] only if every place to look has answered.
-func (r *Repository) Read(ctx context.Context, id object.ID) (*object.Reader, error) {
-	obj, err := lookup(ctx, r, id, (*local.View).Read, (*odb.Chain).Read)
+func (r *Repository) Read(ctx context.Context, id object.ID) (_ *object.Reader, err error) {
+	obj := r.cached(ctx, id)
+	if obj == nil {
+		obj, err = lookup(ctx, r, id, (*local.View).Read, (*odb.Chain).Read)
+	}
 	if err == nil && obj.Size > 32<<10 { // Damage in a smaller one is found before now.
 		obj.ReadCloser = &mending{obj.ReadCloser, func() {
 			if good, err := lookup(ctx, r, id, (*local.View).Read, (*odb.Chain).Read); err == nil {
@@ -63,6 +66,24 @@ func (r *Repository) Read(ctx context.Context, id object.ID) (*object.Reader, er
 		}}
 	}
 	return obj, err
+}
+
+// cached opens an object that is in a bounded cache and in no pack, or returns
+// nil. It spares a hit the rescan and the look at the config that a miss needs.
+func (r *Repository) cached(ctx context.Context, id object.ID) *object.Reader {
+	chain := r.odbs.caching.Load()
+	if chain == nil || ctx.Err() != nil {
+		return nil
+	}
+	v, err := r.local.View(ctx)
+	if err != nil {
+		return nil
+	}
+	defer v.Release()
+	if p, err := v.Packed(id); p != nil || err != nil {
+		return nil
+	}
+	return chain.Cached(id)
 }
 
 // mending looks an object up once more if its stream meets damage. That is too
