@@ -32,12 +32,39 @@ func Fill(fsys vfs.FS, dir string, r io.Reader) (*Spool, error) {
 	if err != nil {
 		return nil, err
 	}
-	n, err := io.CopyBuffer(struct{ io.Writer }{f}, io.MultiReader(&head, r), make([]byte, 256<<10))
+	n, err := copyBehind(f, io.MultiReader(&head, r))
 	if err != nil {
 		vfs.Discard(fsys, f)
 		return nil, err
 	}
 	return &Spool{fs: fsys, file: f, data: f, Size: n}, nil
+}
+
+// copyBehind is io.Copy, but writes each piece while it reads the next. The
+// reader usually hashes, which takes about as long.
+func copyBehind(w io.Writer, r io.Reader) (total int64, err error) {
+	buffers, written := [2][]byte{make([]byte, InMemory), make([]byte, InMemory)}, make(chan error, 1)
+	written <- nil
+	for i := 0; err == nil; i++ {
+		piece := buffers[i%2][:0]
+		for len(piece) < cap(piece) && err == nil {
+			var n int
+			n, err = r.Read(piece[len(piece):cap(piece)])
+			piece = piece[:len(piece)+n]
+		}
+		if err := <-written; err != nil {
+			return total, err
+		}
+		total += int64(len(piece))
+		go func() {
+			_, err := w.Write(piece)
+			written <- err
+		}()
+	}
+	if failure := <-written; err == io.EOF {
+		err = failure
+	}
+	return total, err
 }
 
 // Reader returns a new reader from the start. Several may be in use at once.
