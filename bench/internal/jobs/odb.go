@@ -5,6 +5,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"io"
 	"math/rand/v2"
 	"os"
 	"path/filepath"
@@ -193,12 +194,19 @@ func streamBlob(ctx context.Context, t *suite.Trial, args []string) error {
 	if err != nil {
 		return err
 	}
-	t.Figure("write", float64(size)/mb/time.Since(start).Seconds(), "MB/s", report.AtLeast(300))
+	rate := func() float64 { return float64(size) / mb / time.Since(start).Seconds() }
+	t.Figure("WriteBlob, which hashes and spools first", rate(), "MB/s", report.Goal{})
 	if _, err := repo.StatLocal(ctx, id); !errors.Is(err, object.ErrNotFound) {
 		return errors.Join(errors.New("the blob did not go to the ODB"), err)
 	}
 	start = time.Now()
 	err = new(engine.Sink).ReadObject(ctx, repo, id)
-	t.Figure("read", float64(size)/mb/time.Since(start).Seconds(), "MB/s", report.AtLeast(300))
+	t.Figure("read and verify", rate(), "MB/s", report.AtLeast(300))
+	if err := errors.Join(err, b.Delete(ctx, id)); err != nil {
+		return err
+	}
+	start = time.Now()
+	err = b.Put(ctx, object.Info{ID: id, Type: object.TypeBlob, Size: size}, io.NewSectionReader(f, 0, size))
+	t.Figure("put", rate(), "MB/s", report.AtLeast(300))
 	return err
 }

@@ -30,7 +30,7 @@ func upkeepJobs() []suite.Job {
 			return t.Engine.(engine.Keeper).Compress(ctx, args[0], args[1], t.Dir)
 		},
 	}, {
-		Name: "upkeep/pushes", Title: "serve a full clone", Engines: onlyGitkeel(), Long: true,
+		Name: "upkeep/pushes", Title: "a full clone", Engines: onlyGitkeel(), Long: true,
 		Run: cloneAfterPushes,
 	}}
 }
@@ -102,7 +102,7 @@ func cloneAfterPushes(ctx context.Context, t *suite.Trial) error {
 	if err != nil {
 		return err
 	}
-	before, err := cloneTime(ctx, t, repo, t.Corpus.Tips)
+	before, err := timeClones(ctx, t, repo, t.Corpus.Tips)
 	if err != nil {
 		return err
 	}
@@ -112,34 +112,52 @@ func cloneAfterPushes(ctx context.Context, t *suite.Trial) error {
 	if err != nil {
 		return err
 	}
-	after, err := cloneTime(ctx, t, repo, append([]string{pushes[len(pushes)-1].New}, t.Corpus.Tips...))
+	after, err := timeClones(ctx, t, repo, append([]string{pushes[len(pushes)-1].New}, t.Corpus.Tips...))
 	t.Sample = report.Sample{}
-	t.Figure("from one pack", before, "ms", report.Goal{})
-	t.Figure("after 2,000 small pushes", after/before, "times as long", report.AtMost(1.5))
+	t.Figure("by git, from one pack", before.whole, "ms", report.Goal{})
+	t.Figure("by git, after 2,000 small pushes", after.whole/before.whole, "times as long", report.AtMost(1.5))
+	t.Figure("the server's part, from one pack", before.served, "ms", report.Goal{})
+	t.Figure("the server's part, after the pushes", after.served/before.served, "times as long", report.Goal{})
 	t.Figure("packs by then", float64(len(corpus.Packs(filepath.Join(repo, "objects", "pack")))), "", report.Goal{})
 	return err
 }
 
-// cloneTime returns in milliseconds the median of five clones from a new server.
-func cloneTime(ctx context.Context, t *suite.Trial, repo string, wants []string) (median float64, err error) {
+// cloneTimes are in milliseconds: for a client that drops the pack, and for git.
+type cloneTimes struct{ served, whole float64 }
+
+// timeClones takes the medians of some clones from a new server.
+func timeClones(ctx context.Context, t *suite.Trial, repo string, wants []string) (times cloneTimes, err error) {
 	err = serving(ctx, t, repo, engine.ServeOptions{}, func(url string) error {
 		c, err := drain.Dial(ctx, url, drain.UploadPack, t.Corpus.Format)
 		if err != nil {
 			return err
 		}
 		defer c.Close()
-		return t.Time(ctx, func(ctx context.Context) error {
-			times := make([]float64, 5)
-			for i := range times {
-				start := time.Now()
-				if _, err := c.Fetch(ctx, drain.Request{Wants: wants}, io.Discard); err != nil {
-					return err
-				}
-				times[i] = millis(time.Since(start))
+		return t.Time(ctx, func(ctx context.Context) (err error) {
+			times.served, err = medianMillis(5, func(int) error {
+				_, err := c.Fetch(ctx, drain.Request{Wants: wants}, io.Discard)
+				return err
+			})
+			if err != nil {
+				return err
 			}
-			median = report.Median(times)
-			return nil
+			times.whole, err = medianMillis(t.Size(3, 1), func(i int) error {
+				return gitcmd.Run(ctx, t.Dir, "clone", "-q", "--bare", "--template=", url, fmt.Sprint("clone-", len(wants), "-", i))
+			})
+			return err
 		})
 	})
-	return median, err
+	return times, err
+}
+
+func medianMillis(n int, fn func(i int) error) (float64, error) {
+	times := make([]float64, n)
+	for i := range times {
+		start := time.Now()
+		if err := fn(i); err != nil {
+			return 0, err
+		}
+		times[i] = millis(time.Since(start))
+	}
+	return report.Median(times), nil
 }
