@@ -56,8 +56,9 @@ func (f *fetcher) fetchMatches(ctx context.Context, matches []refspec.Match, lis
 	err = f.check(ctx, tips)
 	if missing, ok := errors.AsType[*storage.MissingError](err); ok && (len(f.sharedODBs) > 0 || f.from.partial) {
 		// The remote was wrong about what we have: our ODB has only the name of
-		// its own, or the objects are below a tree that a filter left out.
-		if err := f.fetchAbsent(ctx, missing.IDs); err != nil {
+		// its own, or the objects are below a tree that a filter left out. A fork
+		// may hold a copy, and must be sent it all the same.
+		if err := f.fetchByID(ctx, missing.IDs); err != nil {
 			return err
 		}
 		err = f.check(ctx, tips)
@@ -176,18 +177,22 @@ func (f *fetcher) negotiator(ctx context.Context, whole map[object.ID]bool, list
 	}, local, shared)
 }
 
-// fetchAbsent asks for those of ids that are not here yet. No filter or transfer
-// rule holds back what is asked for by id.
+// fetchAbsent asks for those of ids that are not here yet.
 func (f *fetcher) fetchAbsent(ctx context.Context, ids []object.ID, haves ...object.ID) error {
 	absent, err := stillAbsent(ctx, f.quarantine.Repository(), ids)
 	if err != nil || len(absent) == 0 {
 		return err
 	}
+	return f.fetchByID(ctx, absent, haves...)
+}
+
+// fetchByID asks for objects in a way that no filter or transfer rule holds back.
+func (f *fetcher) fetchByID(ctx context.Context, ids []object.ID, haves ...object.ID) error {
 	req := &remote.FetchRequest{Haves: haves}
-	for _, id := range absent {
+	for _, id := range ids {
 		req.Wants = append(req.Wants, refs.Ref{ID: id})
 	}
-	_, err = f.transfer(ctx, req)
+	_, err := f.transfer(ctx, req)
 	return err
 }
 
