@@ -57,6 +57,37 @@ func testPruneUnderPush(x *fixture) {
 	x.node(cluster.Options{}).clone("app")
 }
 
+// After a refusal, a push moves its other refs in several transactions. Between
+// two of them, gc prunes what the first published and only the second needs.
+func testPruneWithinPush(x *fixture) {
+	b := x.node(cluster.Options{})
+	x.postgres += "&default_query_exec_mode=cache_describe" // The proxy sees each statement.
+	a := x.node(cluster.Options{NoGC: true})
+	x.check(a.Create(x.ctx, &wire.Request{Repo: "app"}, nil))
+	work := gittest.Init(x)
+	first := must(object.ParseID(work.Commit(map[string]string{"file": "1"})))(x)
+	second := must(object.ParseID(work.Commit(map[string]string{"file": "2"})))(x)
+	q := must(a.open("app").Quarantine(x.ctx))(x)
+	defer q.Close()
+	must(q.AddPack(x.ctx, bytes.NewReader(work.Pipe([]byte("main\n"), "pack-objects", "--revs", "--stdout")), nil))(x)
+	x.check(q.Check(x.ctx, []object.ID{first, second}, nil))
+
+	var begun atomic.Int32
+	a.db.Intercept(func(sent []byte) pgtest.Fate {
+		if bytes.Contains(sent, []byte("BEGIN ISOLATION")) && begun.Add(1) == 3 {
+			if stats, err := b.open("app").GC(x.ctx, pruneNow); err != nil || stats.Pruned != 3 {
+				x.Errorf("gc: %+v, %v", stats, err)
+			}
+		}
+		return pgtest.Pass
+	})
+	_, err := q.Commit(x.ctx, []refs.Update{
+		{Name: "refs/heads/conflict", Old: second, New: first}, {Name: "refs/heads/first", New: first}, {Name: "refs/heads/second", New: second},
+	}, nil)
+	x.wantError(err, object.ErrNotFound)
+	x.equal(b.clone("app").Git("for-each-ref", "--format=%(refname)"), "refs/heads/first")
+}
+
 // Before each of gc's transactions in turn, another node names a dead commit.
 func testPushUnderPrune(x *fixture) {
 	a := x.node(cluster.Options{})

@@ -65,7 +65,10 @@ func (q *Quarantine) Commit(ctx context.Context, updates []refs.Update, opts *Co
 	if len(updates) == 0 {
 		err = p.publish(ctx)
 	} else {
-		err = b.apply(ctx, refs.Transaction{Message: o.Message, Prepared: p.publish})
+		err = b.apply(ctx, refs.Transaction{Message: o.Message, Prepared: func(ctx context.Context) error {
+			b.repo = r // From now on gc can delete objects that the quarantine still shows.
+			return p.publish(ctx)
+		}})
 	}
 	if err == nil && p.done {
 		err = r.editShallow(ctx, nil, o.Unshallow)
