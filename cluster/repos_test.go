@@ -117,7 +117,7 @@ func testTransfer(x *fixture) {
 	src.Commit(map[string]string{".gitattributes": "*.bin odb=media\n", "a.bin": "external"})
 	src.Git("checkout", "-q", "--detach")
 	src.Commit(map[string]string{"detached": "yes"})
-	src.Write(".git/config", "[core]\nbare = false\n[receive]\ndenyDeletes\n[remote \"origin\"]\nurl = elsewhere\n")
+	src.Write(".git/config", "[core]\nbare = false\n[receive]\ndenyDeletes\n[remote \"origin\"]\nurl = elsewhere\n[gitkeel-fork \"id\"]\nodb = media\n")
 	x.check(a.Import(x.ctx, "app", src.Dir))
 	x.wantError(a.Import(x.ctx, "app", src.Dir), fs.ErrExist)
 	if !slices.ContainsFunc(x.keys(), func(key string) bool { return filepath.Base(key) == src.Git("rev-parse", "HEAD:a.bin") }) {
@@ -131,7 +131,7 @@ func testTransfer(x *fixture) {
 	for _, args := range [][]string{{"for-each-ref", "--format=%(refname) %(objectname) %(symref)"}, {"rev-parse", "HEAD"}, {"show", "HEAD:a.bin"}} {
 		x.equal(out.Git(args...), src.Git(args...))
 	}
-	x.equal(out.Git("config", "--get-regexp", "^(receive|remote|odb|extensions)"), "receive.denydeletes true")
+	x.equal(out.Git("config", "--get-regexp", "^(receive|remote|odb|extensions|gitkeel)"), "receive.denydeletes true")
 
 	x.check(a.Import(x.ctx, "empty", gittest.Init(x).Dir))
 	x.equal(must(b.open("empty").Ref(x.ctx, "HEAD"))(x).Target, "refs/heads/main")

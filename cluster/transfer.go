@@ -25,7 +25,7 @@ import (
 //
 // HEAD, the refs and all that they reach are copied, and external blobs go where
 // a push would put them. So is the config, apart from what describes the
-// directory: core, extensions, includes, ODBs, remotes and branches.
+// directory: core, extensions, includes, ODBs, forks, remotes and branches.
 func (c *Cluster) Import(ctx context.Context, name, dir string) error {
 	opts := c.opts.Storage
 	opts.OpenODB = c.openODB
@@ -55,7 +55,9 @@ func (c *Cluster) Export(ctx context.Context, name, dir string) error {
 	if _, err := c.fsys.Lstat(dir); !vfs.Absent(err) {
 		return cmp.Or(err, fmt.Errorf("%s: %w", dir, fs.ErrExist))
 	}
-	dst, err := storage.Init(vfs.With(ctx, c.fsys), dir, &storage.InitOptions{Bare: true, Format: h.Format()})
+	dst, err := storage.Init(vfs.With(ctx, c.fsys), dir, &storage.InitOptions{
+		Options: storage.Options{Limits: c.opts.Storage.Limits}, Bare: true, Format: h.Format(),
+	})
 	if err != nil {
 		return err
 	}
@@ -105,7 +107,7 @@ func copyConfig(ctx context.Context, dst *storage.Repository, fsys vfs.FS, path 
 	if err != nil {
 		return err
 	}
-	left := []string{"core", "extensions", "include", "includeif", "odb", "gitkeel", "remote", "branch"}
+	left := []string{"core", "extensions", "include", "includeif", "odb", "gitkeel", "gitkeel-fork", "remote", "branch"}
 	return dst.EditConfig(ctx, func(e *storage.ConfigEdit) error {
 		for _, entry := range settings.Entries {
 			if entry.NoValue {
