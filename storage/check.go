@@ -59,7 +59,9 @@ func (q *Quarantine) Check(ctx context.Context, tips []object.ID, opts *CheckOpt
 		}
 		tips = append(tips, c.Parents...)
 	}
-	if q.confined != nil {
+	if err := q.confineLate(ctx); err != nil {
+		return err
+	} else if q.confined != nil {
 		if err := q.confined.check(ctx, v, tips, o.Shallow); err != nil {
 			return err
 		}

@@ -39,6 +39,28 @@ func (q *Quarantine) confine(ctx context.Context) (*confinement, error) {
 	return &confinement{q: q}, nil
 }
 
+// confineLate confines a quarantine that was open when the repository was first
+// forked. Its packs may have built on what the fork has put in an ODB since.
+func (q *Quarantine) confineLate(ctx context.Context) error {
+	if q.confined != nil {
+		return nil
+	}
+	c, err := q.confine(ctx)
+	if c == nil {
+		return err
+	}
+	withheld, err := c.withheld(ctx, q.bases)
+	if err == nil && len(withheld) > 0 {
+		err = &MissingError{IDs: withheld}
+	}
+	if err != nil {
+		c.close()
+		return err
+	}
+	q.confined = c
+	return nil
+}
+
 func (c *confinement) close() {
 	c.mu.Lock()
 	defer c.mu.Unlock()

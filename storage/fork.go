@@ -7,6 +7,7 @@ import (
 	"errors"
 	"fmt"
 	"io/fs"
+	"path/filepath"
 	"slices"
 	"strings"
 
@@ -30,7 +31,8 @@ type ForkOptions struct {
 // Fork makes a bare repository at path, which must not exist, with the refs of
 // this one, and opens it. No content is copied if both are on one file system:
 // they share packs as hard links, until gc on one side rewrites them, and they
-// share ODBs. Either can be collected, renamed or deleted by itself.
+// share ODBs. Either can be collected, renamed or deleted by itself, so no ODB
+// may be inside the source's directory.
 //
 // Fork sets gitkeel.reachableOnly in both. Each then serves only what its own
 // refs reach, and takes from a push or fetch only that and what the packs
@@ -74,10 +76,31 @@ func (r *Repository) forkable(ctx context.Context, path string, o *ForkOptions) 
 			return fmt.Errorf("the fork needs the ODB %s too", mine.Name)
 		}
 	}
+	for _, name := range c.Subsections("odb") {
+		if url, _ := c.Get("odb." + name + ".url"); r.encloses(url) {
+			return fmt.Errorf("the ODB %s is inside the repository, so deleting that would take the fork's blobs: move it out first", name)
+		}
+	}
 	if _, err := r.fs.Lstat(path); !vfs.Absent(err) {
 		return cmp.Or(err, fmt.Errorf("%s: %w", path, fs.ErrExist))
 	}
 	return nil
+}
+
+// encloses reports whether an ODB's URL leads into the repository's directories.
+func (r *Repository) encloses(url string) bool {
+	scheme, path, _ := strings.Cut(r.anchored(url), ":")
+	if scheme != "dir" && scheme != "pebble" {
+		return false
+	}
+	real, _ := r.fs.RealPath(path) // It may not have been made yet.
+	inside := func(dir, path string) bool {
+		rel, err := filepath.Rel(dir, path)
+		return err == nil && filepath.IsLocal(rel)
+	}
+	return slices.ContainsFunc([]string{r.top(), r.path()}, func(dir string) bool {
+		return inside(dir, path) || inside(dir, real)
+	})
 }
 
 // fill gives a new fork its config, its objects and, last, its refs.
@@ -160,12 +183,14 @@ func (r *Repository) shareODBs(ctx context.Context, fork *Repository) error {
 		return err
 	}
 	return fork.EditConfig(ctx, func(e *ConfigEdit) error {
-		for key, value := range c.Entries() {
-			if strings.HasSuffix(key, ".url") {
-				value = r.anchored(value)
+		for _, entry := range c.config.Entries {
+			if entry.NoValue && strings.HasSuffix(entry.Key, ".required") {
+				entry.Value = "true"
+			} else if strings.HasSuffix(entry.Key, ".url") {
+				entry.Value = r.anchored(entry.Value)
 			}
-			if strings.HasPrefix(key, "odb.") {
-				e.Add(key, value)
+			if strings.HasPrefix(entry.Key, "odb.") {
+				e.Add(entry.Key, entry.Value)
 			}
 		}
 		return nil

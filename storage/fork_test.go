@@ -1,6 +1,7 @@
 package storage_test
 
 import (
+	"bytes"
 	"errors"
 	"io/fs"
 	"os"
@@ -86,6 +87,12 @@ func newFamily(t *testing.T) *family {
 	return f
 }
 
+// deltaPack holds only a commit's file, as a delta against its parent's.
+func deltaPack(work *gittest.Repo, commit, path string) []byte {
+	list := "-" + work.Git("rev-parse", commit+"^") + "\n" + work.Git("rev-parse", commit+":"+path) + " " + path + "\n"
+	return work.Pipe([]byte(list), "pack-objects", "--stdout")
+}
+
 func TestForksCannotClaimEachOthersBlobs(t *testing.T) {
 	for _, side := range []string{"fork", "source"} {
 		f := newFamily(t)
@@ -110,7 +117,7 @@ func TestForksCannotClaimEachOthersBlobs(t *testing.T) {
 		}{
 			{packOf(f.work), blobID(secret).String()},
 			{packOf(f.work, tip, f.work.Git("rev-parse", tip+"^{tree}")), tip},
-			{thinPack(f.work, after, "^"+tip), f.work.Git("rev-parse", after+":b.bin")},
+			{deltaPack(f.work, after, "b.bin"), f.work.Git("rev-parse", after+":b.bin")},
 		} {
 			if got, want := claim(other, c.pack, c.tip), claim(stranger, c.pack, c.tip); got == nil || got.Error() != want.Error() {
 				t.Errorf("%s: got %v, want %v", side, got, want)
@@ -123,6 +130,42 @@ func TestForksCannotClaimEachOthersBlobs(t *testing.T) {
 		check(t, pushMain(t, f.work, other))
 		f.work.Commit(map[string]string{"b.bin": secret})
 		check(t, pushMain(t, f.work, other))
+	}
+}
+
+func TestPushThatBeganBeforeTheForkIsConfined(t *testing.T) {
+	ctx, odb, work := t.Context(), newSpy(), gittest.Init(t)
+	source := openRepo(t, gittest.Init(t, "--bare"), odb.options())
+	base := work.Commit(map[string]string{".gitattributes": "*.bin odb=media\n", "a.bin": string(gittest.Noise(1, 4096))})
+	check(t, pushMain(t, work, source))
+	var early [3]*storage.Quarantine
+	for i := range early {
+		early[i] = must(source.Quarantine(ctx))
+		defer early[i].Close()
+	}
+	fork, _ := forkOf(t, source, &storage.ForkOptions{Options: *odb.options()})
+	secret := string(gittest.Noise(2, 4096))
+	work.Commit(map[string]string{"b.bin": secret})
+	check(t, pushMain(t, work, fork))
+	after := work.Commit(map[string]string{"b.bin": secret + "!"})
+	work.Git("reset", "-q", "--hard", base)
+	own := work.Commit(map[string]string{"a.bin": string(gittest.Noise(1, 4096)) + "!"})
+
+	for i, c := range []struct {
+		pack []byte
+		tip  string
+		want error
+	}{
+		{packOf(work), blobID(secret).String(), object.ErrNotFound},
+		{deltaPack(work, after, "b.bin"), work.Git("rev-parse", after+":b.bin"), object.ErrNotFound},
+		{thinPack(work, own, "^"+base), own, nil},
+	} {
+		must(early[i].AddPack(ctx, bytes.NewReader(c.pack), nil))
+		for range 2 { // A server checks again to find the ref that is at fault.
+			if err := early[i].Check(ctx, []object.ID{oid(c.tip)}, nil); !errors.Is(err, c.want) {
+				t.Errorf("push %d: got %v, want %v", i, err, c.want)
+			}
+		}
 	}
 }
 
@@ -182,14 +225,20 @@ func TestPruneODBSeesEveryFork(t *testing.T) {
 
 func TestForkFindsConfiguredODBs(t *testing.T) {
 	work, bare := gittest.Init(t), gittest.Init(t, "--bare")
-	bare.Git("config", "odb.media.url", "dir:media")
-	bare.Git("config", "odb.media.namespace", "one")
+	bare.Write("config", string(must(os.ReadFile(bare.Path("config"))))+"[odb \"media\"]\nurl = dir:media\nnamespace = one\nrequired\n")
 	source := openRepo(t, bare, nil)
+	if _, err := source.Fork(t.Context(), filepath.Join(t.TempDir(), "fork.git"), nil); err == nil || !strings.Contains(err.Error(), "inside the repository") {
+		t.Errorf("forking with an ODB that would go with the source: %v", err)
+	}
+	bare.Git("config", "odb.media.url", "dir:../media")
 	work.Commit(map[string]string{".gitattributes": "*.bin odb=media\n", "a.bin": "large"})
 	check(t, pushMain(t, work, source))
 	fork, git := forkOf(t, source, nil)
 	if isLocal(git, blobID("large")) || must(readString(t.Context(), fork, blobID("large"))) != "large" {
 		t.Error("the fork does not share the blob")
+	}
+	if git.Git("config", "--bool", "odb.media.required") != "true" {
+		t.Error("the fork does not require the ODB")
 	}
 	for _, side := range []*storage.Repository{source, fork} {
 		if _, err := side.PruneODB(t.Context(), "media", nil); !errors.Is(err, storage.ErrSharedODB) {

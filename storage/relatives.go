@@ -49,7 +49,7 @@ func (r relative) needs(known []relative, chosen func(odb string) bool) error {
 	for _, id := range r.config.Subsections(relativeSection) {
 		if slices.ContainsFunc(r.shares(id), chosen) && !slices.ContainsFunc(known, func(k relative) bool { return k.id == id }) {
 			path, _ := r.config.Get(relativeKey(id, "path"))
-			return fmt.Errorf("%w: %s shares it with the fork that was at %s (if that is gone, remove the config section %s.%s)",
+			return fmt.Errorf("%w: %s shares it with the fork that was at %s (if that and all its own forks are gone, remove the config section %s.%s)",
 				ErrSharedODB, r.Dir(), path, relativeSection, id)
 		}
 	}
