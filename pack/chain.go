@@ -119,13 +119,16 @@ func (p *Pack) rebuild(ctx context.Context, o *Order, x *expander, pos int, info
 // back along the chain. It gets links cached at doubling distances. One who
 // borrows may be reading at random, and gets only those that have recurred.
 func (x *expander) scratch(o *Order, i int, size int64) *[]byte {
-	l, borrows := &x.chain[i], x.loan != nil
+	l, borrows, big := &x.chain[i], x.loan != nil, size/16
+	if borrows {
+		big = size / 4
+	}
 	switch {
 	case i == 0 && borrows && l.hasCRC && !o.madeBefore(l.rank):
 		return x.loan
-	case i == 0, l.size >= size/16: // A whole object or a big delta is dear to inflate again.
+	case i == 0, l.size >= big: // A whole object or a big delta is dear to inflate again.
 		return nil
-	case i&(i-1) == 0 && (!borrows || i >= 4 && o.madeBefore(l.rank)):
+	case i&(i-1) == 0 && (!borrows || i >= 16 && o.madeBefore(l.rank)):
 		return nil
 	}
 	return &x.spare[i%2]
