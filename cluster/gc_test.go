@@ -81,7 +81,7 @@ func testPruneWithinPush(x *fixture) {
 		}
 		return pgtest.Pass
 	})
-	_, err := q.Commit(x.ctx, []refs.Update{
+	_, err := q.Publish(x.ctx, []refs.Update{
 		{Name: "refs/heads/conflict", Old: second, New: first}, {Name: "refs/heads/first", New: first}, {Name: "refs/heads/second", New: second},
 	}, nil)
 	x.wantError(err, object.ErrNotFound)

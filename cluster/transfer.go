@@ -148,6 +148,6 @@ func copyHistory(ctx context.Context, dst, src *storage.Repository, tips []objec
 	} else if err := q.Check(ctx, tips, &storage.CheckOptions{Shallow: shallow}); err != nil {
 		return err
 	}
-	refused, err := q.Commit(ctx, updates, &storage.CommitOptions{Shallow: shallow})
+	refused, err := q.Publish(ctx, updates, &storage.PublishOptions{Shallow: shallow})
 	return errors.Join(append(refused, err)...)
 }

@@ -38,7 +38,7 @@ type CheckOptions struct {
 // repository or an ODB, or is promised by a promisor remote. Absent objects
 // give a *[MissingError]. It downloads no blob from an ODB that can say what it
 // holds, and its cost follows what is new. What it finds is safe from pruning
-// until Commit or Close. Where gitkeel.reachableOnly is set, an object is absent
+// until Publish or Close. Where gitkeel.reachableOnly is set, an object is absent
 // unless the quarantine has it or a ref reaches it.
 func (q *Quarantine) Check(ctx context.Context, tips []object.ID, opts *CheckOptions) error {
 	o := cmp.Or(opts, &CheckOptions{})

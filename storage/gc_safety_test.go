@@ -56,7 +56,7 @@ func TestPruneSparesWhatComesBack(t *testing.T) {
 		must(repo.Write(t.Context(), object.TypeBlob, -1, strings.NewReader("written again")))
 		push.Go(func() {
 			time.Sleep(100 * time.Millisecond)
-			check(t, must(q.Commit(t.Context(), []refs.Update{{Name: "refs/heads/pushed", New: oid(byPush)}}, nil))[0])
+			check(t, must(q.Publish(t.Context(), []refs.Update{{Name: "refs/heads/pushed", New: oid(byPush)}}, nil))[0])
 		})
 	}))
 	push.Wait()

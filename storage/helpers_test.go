@@ -150,7 +150,7 @@ func receive(ctx context.Context, repo *storage.Repository, pack []byte, u refs.
 	} else if err := q.Check(ctx, []object.ID{u.New}, nil); err != nil {
 		return err
 	}
-	refused, err := q.Commit(ctx, []refs.Update{u}, nil)
+	refused, err := q.Publish(ctx, []refs.Update{u}, nil)
 	if err != nil {
 		return err
 	}

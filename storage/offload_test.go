@@ -150,7 +150,7 @@ func TestPruneODB(t *testing.T) {
 		check(t, q.Check(t.Context(), []object.ID{tip}, nil))
 		go func() {
 			time.Sleep(time.Second)
-			check(t, must(q.Commit(t.Context(), []refs.Update{{Name: "refs/heads/late", New: tip}}, nil))[0])
+			check(t, must(q.Publish(t.Context(), []refs.Update{{Name: "refs/heads/late", New: tip}}, nil))[0])
 		}()
 		prune(false, 1, 1)
 		for _, content := range []string{"mine", "theirs", "written again", "pushed again", "unused"} {

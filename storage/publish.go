@@ -14,8 +14,8 @@ import (
 	"github.com/gitkeel/gitkeel/storage/internal/gc"
 )
 
-// CommitOptions adjust [Quarantine.Commit].
-type CommitOptions struct {
+// PublishOptions adjust [Quarantine.Publish].
+type PublishOptions struct {
 	Atomic  bool   // One refused update refuses them all.
 	Message string // For reflogs.
 
@@ -30,15 +30,15 @@ type CommitOptions struct {
 // ErrAtomic refuses an update because another of the same atomic set was.
 var ErrAtomic = errors.New("atomic transaction failed")
 
-// Commit moves routed blobs to their ODBs, locks and compares the refs,
+// Publish moves routed blobs to their ODBs, locks and compares the refs,
 // publishes the packs, and only then moves the refs. The new values must have
 // passed [Quarantine.Check]. It can be called once.
 //
 // refused has an entry for each update: nil if it was made, and otherwise why
 // not. If all are refused, no pack is published; with no updates, all are. A
 // failure that is no single ref's is returned as err.
-func (q *Quarantine) Commit(ctx context.Context, updates []refs.Update, opts *CommitOptions) (refused []error, err error) {
-	r, o := q.repo, cmp.Or(opts, &CommitOptions{})
+func (q *Quarantine) Publish(ctx context.Context, updates []refs.Update, opts *PublishOptions) (refused []error, err error) {
+	r, o := q.repo, cmp.Or(opts, &PublishOptions{})
 	defer q.release()
 	if err := r.writable(); err != nil {
 		return nil, err

@@ -20,7 +20,7 @@ import (
 )
 
 // Quarantine holds the packs of a push or a fetch until they have been
-// checked. The repository sees nothing of them before [Quarantine.Commit].
+// checked. The repository sees nothing of them before [Quarantine.Publish].
 //
 // Calls of AddPack may overlap; the other methods wait for none.
 type Quarantine struct {
@@ -60,7 +60,7 @@ func (r *Repository) Quarantine(ctx context.Context) (*Quarantine, error) {
 }
 
 // Repository returns a read-only view that has the quarantined objects too. It
-// is valid until Commit or Close, and never asks a promisor remote.
+// is valid until Publish or Close, and never asks a promisor remote.
 func (q *Quarantine) Repository() *Repository { return q.view }
 
 // hold keeps maintenance from deleting any object until release.
@@ -83,7 +83,7 @@ func (q *Quarantine) release() {
 	}
 }
 
-// Close throws away whatever has not been committed.
+// Close throws away whatever has not been published.
 func (q *Quarantine) Close() error {
 	if q.release(); q.confined != nil {
 		q.confined.close()

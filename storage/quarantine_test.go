@@ -122,10 +122,10 @@ func TestCommitGivesEachRefItsResult(t *testing.T) {
 		git.Git("branch", "d/e")
 		tip, before := oid(git.Git("rev-parse", "main")), git.Refs()
 		q := must(openRepo(t, git, nil).Quarantine(t.Context()))
-		refused := must(q.Commit(t.Context(), []refs.Update{
+		refused := must(q.Publish(t.Context(), []refs.Update{
 			{Name: "refs/heads/d", New: tip}, {Name: "refs/heads/side", Old: tip, New: tip}, {Name: "refs/heads/d/e", Old: tip},
 			{Name: "refs/heads/a..b", New: tip}, {Name: "refs/heads/ok", New: tip},
-		}, &storage.CommitOptions{Atomic: atomic}))
+		}, &storage.PublishOptions{Atomic: atomic}))
 		check(t, q.Close())
 		for i, want := range []error{nil, refs.ErrConflict, nil, refs.ErrInvalidName, nil} {
 			if atomic && (refused[i] == nil || git.Refs() != before) || !atomic && !errors.Is(refused[i], want) {
@@ -201,7 +201,7 @@ func TestShallowCheck(t *testing.T) {
 		t.Errorf("history that stops short: %v", err)
 	}
 	check(t, q.Check(t.Context(), tip, &storage.CheckOptions{Shallow: tip}))
-	must(q.Commit(t.Context(), []refs.Update{{Name: "refs/heads/main", New: tip[0]}}, &storage.CommitOptions{Shallow: tip}))
+	must(q.Publish(t.Context(), []refs.Update{{Name: "refs/heads/main", New: tip[0]}}, &storage.PublishOptions{Shallow: tip}))
 	check(t, q.Close())
 	bare.Fsck()
 

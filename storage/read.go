@@ -180,9 +180,9 @@ func (r *Repository) Objects(ctx context.Context) iter.Seq2[object.ID, error] {
 	}
 }
 
-// ReadAll calls fn for each of [Repository.Objects], one at a time, in the
+// ReadEach calls fn for each of [Repository.Objects], one at a time, in the
 // order that is fastest to read. The content is valid only during the call.
-func (r *Repository) ReadAll(ctx context.Context, fn func(info object.Info, content io.Reader) error) error {
+func (r *Repository) ReadEach(ctx context.Context, fn func(info object.Info, content io.Reader) error) error {
 	return r.local.Each(ctx, fn)
 }
 

@@ -32,13 +32,13 @@ func sameObjects(t *testing.T, git *gittest.Repo, repo *storage.Repository) {
 		t.Error("objects differ from git's")
 	}
 	var ids []string
-	check(t, repo.ReadAll(t.Context(), func(info object.Info, content io.Reader) error {
+	check(t, repo.ReadEach(t.Context(), func(info object.Info, content io.Reader) error {
 		ids = append(ids, info.ID.String())
 		_, err := io.Copy(io.Discard, object.Verify(info, content))
 		return err
 	}))
 	if slices.Sort(ids); !slices.Equal(ids, git.Objects()) {
-		t.Error("ReadAll did not give each object once")
+		t.Error("ReadEach did not give each object once")
 	}
 }
 

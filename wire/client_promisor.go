@@ -65,7 +65,7 @@ func fetchPromised(ctx context.Context, repo *storage.Repository, from *remoteCo
 		if err := f.fetchAbsent(ctx, ids); err != nil {
 			return err
 		}
-		_, err := f.quarantine.Commit(ctx, nil, nil)
+		_, err := f.quarantine.Publish(ctx, nil, nil)
 		return err
 	})
 	// The protocol has no other way to say that an object does not exist.

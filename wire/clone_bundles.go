@@ -155,7 +155,7 @@ func (s *seeder) unbundle(ctx context.Context, header *bundle.Header, pack io.Re
 	if err := q.Check(ctx, tips, &storage.CheckOptions{Complete: s.complete}); err != nil {
 		return err
 	}
-	if _, err := q.Commit(ctx, nil, nil); err != nil {
+	if _, err := q.Publish(ctx, nil, nil); err != nil {
 		return err
 	}
 	s.complete = append(s.complete, tips...)

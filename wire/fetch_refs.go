@@ -47,7 +47,7 @@ func (f *fetcher) store(ctx context.Context, matches []refspec.Match, listed []r
 		}
 		results = append(results, r)
 	}
-	opts := &storage.CommitOptions{Message: "fetch: " + f.dialer.String(), Shallow: f.cut, Unshallow: f.unshallow}
+	opts := &storage.PublishOptions{Message: "fetch: " + f.dialer.String(), Shallow: f.cut, Unshallow: f.unshallow}
 	for i, r := range results {
 		if r.Old != r.New && slices.Contains(checkedOut, r.Name) {
 			results[i].Err = errCheckedOut
@@ -65,7 +65,7 @@ func (f *fetcher) store(ctx context.Context, matches []refspec.Match, listed []r
 	}
 	updates, of := pendingUpdates(results[pruned:])
 	if len(updates) > 0 || len(f.cut)+len(f.unshallow) > 0 || slices.ContainsFunc(results, func(r RefResult) bool { return r.Name == "" }) {
-		refused, err := f.quarantine.Commit(ctx, updates, opts)
+		refused, err := f.quarantine.Publish(ctx, updates, opts)
 		if err != nil {
 			return nil, err
 		}

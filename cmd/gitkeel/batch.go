@@ -41,7 +41,7 @@ func newBatch(repo *storage.Repository, out *bufio.Writer, format string, conten
 
 func (b *batch) all(ctx context.Context, unordered bool) error {
 	if unordered && b.content {
-		return b.repo.ReadAll(ctx, func(info object.Info, content io.Reader) error { return b.print(info, "", content) })
+		return b.repo.ReadEach(ctx, func(info object.Info, content io.Reader) error { return b.print(info, "", content) })
 	}
 	for id, err := range b.repo.Objects(ctx) {
 		if err == nil {

@@ -42,7 +42,7 @@ func openStore(ctx context.Context, dir string) (s *store, err error) {
 
 func (s *store) options(name string) *storage.Options {
 	return &storage.Options{
-		Refs:   s.refs.Store(name),
+		Refs:   s.refs.Namespace(name),
 		ODBs:   []storage.ODB{{Name: "media", Backend: s.media.Namespace(name)}},
 		Config: []string{"odb.media.minSize=1m", "odb.media.cacheSize=0", "receive.fsckObjects=true"},
 		Cache:  s.cache,

@@ -20,11 +20,11 @@ func Example_moveRefsToPebble() {
 	if err != nil {
 		log.Fatal(err)
 	}
-	if err := refs.Copy(ctx, db.Store("app"), files); err != nil {
+	if err := refs.Copy(ctx, db.Namespace("app"), files); err != nil {
 		log.Fatal(err)
 	}
 	// Set core.repositoryFormatVersion=1 and extensions.refStorage=external in app.git/config.
-	repo, err := storage.Open(ctx, "app.git", &storage.Options{Refs: db.Store("app")})
+	repo, err := storage.Open(ctx, "app.git", &storage.Options{Refs: db.Namespace("app")})
 	if err != nil {
 		log.Fatal(err)
 	}

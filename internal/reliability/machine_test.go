@@ -62,7 +62,7 @@ func powerOn(t *testing.T, disk *vfstest.Disk, store string) (m *machine, err er
 	m = &machine{ctx: vfs.With(t.Context(), disk), disk: disk}
 	if store == "pebble" {
 		if m.db, err = pebblerefs.Open(pebbledb.WithFS(m.ctx, newPebbleFS(disk)), refsDir, nil); err == nil {
-			m.opts.Refs = m.db.Store("")
+			m.opts.Refs = m.db.Namespace("")
 		}
 	}
 	return m, err

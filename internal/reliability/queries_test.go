@@ -57,7 +57,7 @@ func (f *fixture) queries() map[string]query {
 		"objects": func(m *machine) (string, error) { return all(m.repo.Objects(m.ctx), object.ID.String) },
 		"read all": func(m *machine) (_ string, err error) {
 			total := int64(0)
-			err = m.repo.ReadAll(m.ctx, func(_ object.Info, r io.Reader) error {
+			err = m.repo.ReadEach(m.ctx, func(_ object.Info, r io.Reader) error {
 				n, err := io.Copy(io.Discard, r)
 				total += n
 				return err

@@ -42,9 +42,9 @@ func Open(ctx context.Context, dir string, opts *Options) (*DB, error) {
 // Close waits for the reads and writes in progress, and closes every store.
 func (d *DB) Close() error { return d.db.Close() }
 
-// Store returns the refs of one namespace, which may be any string. A list is
+// Namespace returns the refs of one namespace, which may be any string. A list is
 // read 4,096 refs at a time, each batch as it was at one moment.
-func (d *DB) Store(namespace string) refs.Store { return d.store(namespace) }
+func (d *DB) Namespace(name string) refs.Store { return d.store(name) }
 
 func (d *DB) store(namespace string) *store {
 	return &store{DB: d, namespace: namespace, prefix: keyPrefix(namespace)}

@@ -70,15 +70,15 @@ func TestNamespaces(t *testing.T) {
 	db := open(t, vfs.NewMem(), nil)
 	namespaces := []string{"", "a", "a\xff", "b", "arefs/", "\xff\xff"}
 	for _, namespace := range namespaces {
-		check(t, create(t.Context(), db.Store(namespace), "ORIG_HEAD", "refs/refs/x", "refs/x"))
+		check(t, create(t.Context(), db.Namespace(namespace), "ORIG_HEAD", "refs/refs/x", "refs/x"))
 	}
 	for i, dropped := range namespaces {
 		check(t, db.Drop(t.Context(), dropped))
-		if _, err := db.Store(dropped).Get(t.Context(), "ORIG_HEAD"); !errors.Is(err, refs.ErrNotFound) || count(t, db.Store(dropped)) != 0 {
+		if _, err := db.Namespace(dropped).Get(t.Context(), "ORIG_HEAD"); !errors.Is(err, refs.ErrNotFound) || count(t, db.Namespace(dropped)) != 0 {
 			t.Errorf("%q keeps refs: %v", dropped, err)
 		}
 		for _, kept := range namespaces[i+1:] {
-			if n := count(t, db.Store(kept)); n != 2 {
+			if n := count(t, db.Namespace(kept)); n != 2 {
 				t.Errorf("after dropping %q, %q has %d refs", dropped, kept, n)
 			}
 		}
@@ -94,7 +94,7 @@ func TestListsInPages(t *testing.T) {
 	for i := range 2 * pageSize {
 		names = append(names, fmt.Sprint("refs/", i))
 	}
-	s := db.Store("")
+	s := db.Namespace("")
 	if check(t, create(t.Context(), s, names...)); count(t, s) != len(names) {
 		t.Errorf("listed %d refs", count(t, s))
 	}
@@ -118,7 +118,7 @@ func TestDuringASync(t *testing.T) {
 			syncs.Add(1)
 			<-proceed
 			return nil
-		}).Store("")
+		}).Namespace("")
 		var wg sync.WaitGroup
 		for i := range writers {
 			wg.Go(func() {
@@ -153,7 +153,7 @@ func TestPowerCutAndFailedSync(t *testing.T) {
 			return syscall.ENOSPC
 		}
 		return nil
-	}).Store("")
+	}).Namespace("")
 	for i := range 4 {
 		fail.Store(i == 2)
 		err := create(t.Context(), s, fmt.Sprint("refs/a", i), fmt.Sprint("refs/b", i))
@@ -161,7 +161,7 @@ func TestPowerCutAndFailedSync(t *testing.T) {
 			t.Fatalf("transaction %d: %v", i, err)
 		}
 		seen := count(t, s)
-		left := count(t, open(t, disk.CrashClone(vfs.CrashCloneCfg{}), nil).Store(""))
+		left := count(t, open(t, disk.CrashClone(vfs.CrashCloneCfg{}), nil).Namespace(""))
 		if left != seen || left%2 != 0 || left < 2*i || i < 2 && left == 2*i {
 			t.Errorf("after transaction %d: saw %d refs, and a power cut leaves %d", i, seen, left)
 		}

@@ -26,12 +26,12 @@ func Example() {
 	defer db.Close()
 
 	id, _ := object.ParseID("8ab686eafeb1f44702738c8b0f24f2567c36da6d")
-	err = db.Store("app").Apply(ctx, refs.Transaction{Updates: []refs.Update{{Name: "refs/heads/main", New: id}}})
+	err = db.Namespace("app").Apply(ctx, refs.Transaction{Updates: []refs.Update{{Name: "refs/heads/main", New: id}}})
 	if err != nil {
 		log.Fatal(err)
 	}
 	for _, namespace := range []string{"app", "site"} {
-		_, err := db.Store(namespace).Get(ctx, "refs/heads/main")
+		_, err := db.Namespace(namespace).Get(ctx, "refs/heads/main")
 		fmt.Println(namespace, err)
 	}
 	// Output:

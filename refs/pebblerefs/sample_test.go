@@ -24,7 +24,7 @@ func TestReadsVersion1(t *testing.T) {
 			db, err := Open(t.Context(), dir, nil)
 			check(t, err)
 			u := refs.Update{Name: ref.Name, New: ref.ID, Target: ref.Target, Peeled: ref.Peeled}
-			check(t, db.Store("app").Apply(t.Context(), refs.Transaction{Updates: []refs.Update{u}}))
+			check(t, db.Namespace("app").Apply(t.Context(), refs.Transaction{Updates: []refs.Update{u}}))
 			check(t, db.Close())
 		}
 		check(t, os.RemoveAll(filepath.Join(dir, "OWNER")))
@@ -33,7 +33,7 @@ func TestReadsVersion1(t *testing.T) {
 	check(t, err)
 	defer db.Close()
 	for _, want := range all {
-		if got, err := db.Store("app").Get(t.Context(), want.Name); got != want || err != nil {
+		if got, err := db.Namespace("app").Get(t.Context(), want.Name); got != want || err != nil {
 			t.Errorf("got %v, %v; want %v", got, err, want)
 		}
 	}

@@ -18,7 +18,7 @@ func numbered(i int) (name string, id object.ID) {
 
 func BenchmarkStores(b *testing.B) {
 	b.Run("store=memory", func(b *testing.B) { benchmarkStore(b, refs.NewMemory()) })
-	b.Run("store=pebble", func(b *testing.B) { benchmarkStore(b, openPebble(b).Store("bench")) })
+	b.Run("store=pebble", func(b *testing.B) { benchmarkStore(b, openPebble(b).Namespace("bench")) })
 	for _, name := range []string{"files", "reftable"} {
 		b.Run("store="+name, func(b *testing.B) {
 			dir := b.TempDir()

@@ -127,7 +127,7 @@ func race(t *testing.T, calls int, value func(int) object.ID, upkeep func() erro
 }
 
 func TestLinearizable(t *testing.T) {
-	for name, store := range map[string]refs.Store{"memory": refs.NewMemory(), "pebble": openPebble(t).Store("")} {
+	for name, store := range map[string]refs.Store{"memory": refs.NewMemory(), "pebble": openPebble(t).Namespace("")} {
 		t.Run(name, func(t *testing.T) {
 			c := clientOf(t, store)
 			race(t, 200, func(n int) object.ID { return id(n % 5000) }, nil, c, c, c, c)

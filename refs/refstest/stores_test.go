@@ -76,5 +76,5 @@ func TestGitFormats(t *testing.T) {
 
 func TestPebble(t *testing.T) {
 	db := openPebble(t)
-	refstest.Run(t, func(t *testing.T, _ object.Format) refs.Store { return db.Store(t.Name()) })
+	refstest.Run(t, func(t *testing.T, _ object.Format) refs.Store { return db.Namespace(t.Name()) })
 }

@@ -52,7 +52,7 @@ func (gitkeel) Read(ctx context.Context, repo, list string, to *Sink) error {
 
 func (gitkeel) ReadAll(ctx context.Context, repo string, to *Sink) error {
 	return withRepository(ctx, repo, func(r *storage.Repository) error {
-		return r.ReadAll(ctx, func(info object.Info, content io.Reader) error { return to.Add(info.Type.String(), content) })
+		return r.ReadEach(ctx, func(info object.Info, content io.Reader) error { return to.Add(info.Type.String(), content) })
 	})
 }
 

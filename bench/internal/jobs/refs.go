@@ -53,7 +53,7 @@ func openPebbleRefs(ctx context.Context, dir string) (refs.Store, func() error, 
 	if err != nil {
 		return nil, nil, err
 	}
-	return db.Store("bench"), db.Close, nil
+	return db.Namespace("bench"), db.Close, nil
 }
 
 func refCount(t *suite.Trial) int { return t.Size(1_000_000, 100) }

@@ -180,7 +180,7 @@ func (s *Session) Commit(ctx context.Context) error {
 	if len(updates) == 0 {
 		return nil
 	}
-	refused, err := s.quarantine.Commit(ctx, updates, &storage.CommitOptions{
+	refused, err := s.quarantine.Publish(ctx, updates, &storage.PublishOptions{
 		Atomic: s.Capabilities.Has("atomic"), Message: "push", Shallow: s.roots,
 		Warn: func(text string) { _ = s.out.Message("warning: " + text + "\n") }})
 	if err != nil {
