@@ -60,6 +60,7 @@ func bytesAllocated(f func()) uint64 {
 }
 
 func TestBuildCopiesInBulk(t *testing.T) {
+	gittest.Heavy(t)
 	repo := editedFiles(t, 150, 100, 10)
 	o := openOrigin(t, repo)
 	p, all := o.packs[0], o.list("--all")
@@ -262,6 +263,7 @@ func TestStageRefusesDamage(t *testing.T) {
 }
 
 func TestBuildStreamsLargeObjects(t *testing.T) {
+	gittest.Heavy(t)
 	content := append(gittest.Noise(1, 3<<20), make([]byte, 2*maxSentDeltaSize)...)
 	id, _ := object.SHA1.Hash(object.TypeBlob, content)
 	blob := []hinted{{Info: object.Info{ID: id, Type: object.TypeBlob, Size: int64(len(content))}}}

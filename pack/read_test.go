@@ -65,6 +65,7 @@ func smallChain(t *testing.T, n int) packFiles {
 }
 
 func TestFlippedBitIsNeverGoodData(t *testing.T) {
+	gittest.Heavy(t)
 	var h handPack
 	h.ofs(h.blob([]byte("the first blob")), splice(14, 10, "delta"))
 	h.chain(h.blob([]byte("a second blob!")), 14, 2)
@@ -225,6 +226,7 @@ func TestBadArguments(t *testing.T) {
 }
 
 func TestLargeObjectsStream(t *testing.T) {
+	gittest.Heavy(t)
 	const size = maxInMemory + 100
 	base := append(gittest.Noise(1, 2*largeEntry), make([]byte, size-2*largeEntry)...)
 	var h handPack

@@ -15,6 +15,7 @@ import (
 )
 
 func TestCreateBundle(t *testing.T) {
+	gittest.Heavy(t)
 	t.Parallel()
 	for _, format := range []string{"sha1", "sha256"} {
 		g := gittest.History(t, "--object-format="+format).Bare()

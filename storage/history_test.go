@@ -58,6 +58,7 @@ func lines[T any](items []T) string {
 }
 
 func TestHistoryAgreesWithGit(t *testing.T) {
+	gittest.Heavy(t)
 	for seed := range uint64(4) {
 		rng := rand.New(rand.NewPCG(seed, 0))
 		git := tangle(t, rng)

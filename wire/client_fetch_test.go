@@ -215,6 +215,7 @@ func grow(r *gittest.Repo, branch string, when, n int) {
 }
 
 func TestClientNegotiatesInFewRounds(t *testing.T) {
+	gittest.Heavy(t)
 	t.Parallel()
 	h := newHost(t)
 	grow(h.bare, "main", 1720000000, 500)

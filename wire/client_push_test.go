@@ -102,6 +102,7 @@ func TestClientPushResults(t *testing.T) {
 }
 
 func TestClientPushIsThinAndReadyBeforeItPosts(t *testing.T) {
+	gittest.Heavy(t)
 	t.Parallel()
 	h := newHost(t)
 	repo, big := clientOpen(t, h.work, nil), string(gittest.Noise(1, 5<<20))

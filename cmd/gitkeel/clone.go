@@ -79,8 +79,10 @@ func (a *app) cloneCommand() *cobra.Command {
 }
 
 func isEmpty(ctx context.Context, repo *storage.Repository) bool {
-	for range repo.Refs(ctx, "refs/") {
-		return false
+	for ref, err := range repo.Refs(ctx, "refs/") {
+		if err != nil || !ref.ID.IsZero() {
+			return false
+		}
 	}
 	head, err := repo.Ref(ctx, "HEAD")
 	return err == nil && head.ID.IsZero()

@@ -12,6 +12,7 @@ import (
 )
 
 func TestPlumbingPrintsWhatGitPrints(t *testing.T) {
+	gittest.Heavy(t)
 	git := gittest.History(t)
 	git.Commit(map[string]string{".gitattributes": "*.go odb=x text -diff\nsrc/deep/ d\n", "src/.gitattributes": "*.md eol=lf\n", "tab\t\"": ""})
 	git.Git("tag", "-m", "nested", "outer", "v5")
@@ -53,6 +54,7 @@ func TestIndexPack(t *testing.T) {
 }
 
 func TestUpdateRefDoesWhatGitDoes(t *testing.T) {
+	gittest.Heavy(t)
 	ours := gittest.History(t).Bare()
 	theirs := ours.Bare()
 	for _, input := range []string{

@@ -143,6 +143,7 @@ func TestBadAddresses(t *testing.T) {
 }
 
 func TestInChromium(t *testing.T) {
+	gittest.Heavy(t)
 	const (
 		script = `<script>document.documentElement.setAttribute("ran", "yes")</script>`
 		html   = `<html></pre><b id="injected">` + script

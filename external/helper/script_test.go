@@ -28,6 +28,7 @@ const (
 )
 
 func TestScriptConformance(t *testing.T) {
+	gittest.Heavy(t)
 	t.Parallel()
 	odbtest.Run(t, func(t testing.TB) external.Backend {
 		return newScript(t.(*testing.T), Config{}, "get_raw_obj put_raw_obj have", getArm+putArm+haveArm)

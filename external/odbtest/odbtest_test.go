@@ -6,9 +6,11 @@ import (
 
 	"github.com/gitkeel/gitkeel/external"
 	"github.com/gitkeel/gitkeel/external/odbtest"
+	"github.com/gitkeel/gitkeel/internal/gittest"
 )
 
 func TestBenchmarksRun(t *testing.T) {
+	gittest.Heavy(t)
 	benchtime := flag.Lookup("test.benchtime").Value
 	defer benchtime.Set(benchtime.String()) //nolint:errcheck // It parsed before.
 	if err := benchtime.Set("1x"); err != nil {

@@ -161,6 +161,7 @@ func TestRotOnDiskIsAnError(t *testing.T) {
 // Each write to the disk fails in turn, and the power is cut there too. Either
 // way what was acknowledged stays, and nothing else is visible in part or left over.
 func TestFaultsAndPowerCuts(t *testing.T) {
+	gittest.Heavy(t)
 	small, large := []byte("small"), bytes.Repeat([]byte("large"), maxBatched/5+1)
 	steps := [][]byte{small, large, large}
 	verify := func(disk vfs.FS, acknowledged [][]byte) {
@@ -215,6 +216,7 @@ func TestFaultsAndPowerCuts(t *testing.T) {
 }
 
 func TestObjectOfSeveralTables(t *testing.T) {
+	gittest.Heavy(t)
 	db := open(t, nil, t.TempDir())
 	content := bytes.Repeat(gittest.Noise(1, chunkSize+1), tableSize/chunkSize+2*ahead)
 	if db.Namespace("").Put(t.Context(), blobtest.Info(content), bytes.NewReader(content[1:])) == nil {

@@ -60,6 +60,7 @@ func randomFile(rng *rand.Rand) string {
 }
 
 func TestParseAgreesWithGit(t *testing.T) {
+	gittest.Heavy(t)
 	r := gittest.At(t, t.TempDir())
 	// Older gits, against their manual, turn each blank inside a value into a space.
 	level := strings.NewReplacer()

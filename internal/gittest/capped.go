@@ -19,14 +19,21 @@ const (
 	cappedTime = 15 * time.Second
 )
 
+// Heavy leaves a test to the run without the race detector, which multiplies time
+// and memory. It is for those whose concurrency a lighter test has too.
+func Heavy(t testing.TB) {
+	t.Helper()
+	if racing {
+		t.Skip("too heavy for the race detector")
+	}
+}
+
 // Capped runs the test again in a child process, which fails if it takes too
 // long or the Go runtime ever holds more than so many MiB. It returns true in
 // the child, which does the work, and false in the parent once that has ended.
 func Capped(t *testing.T, mebibytes uint64) (child bool) {
 	t.Helper()
-	if racing {
-		t.Skip("the race detector multiplies time and memory")
-	} else if os.Getenv(cappedVariable) == t.Name() {
+	if Heavy(t); os.Getenv(cappedVariable) == t.Name() {
 		watchMemory(t, mebibytes)
 		return true
 	}

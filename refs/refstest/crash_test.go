@@ -9,6 +9,7 @@ import (
 	"syscall"
 	"testing"
 
+	"github.com/gitkeel/gitkeel/internal/gittest"
 	"github.com/gitkeel/gitkeel/internal/vfs"
 	"github.com/gitkeel/gitkeel/internal/vfs/vfstest"
 	"github.com/gitkeel/gitkeel/object"
@@ -86,6 +87,7 @@ func between(t *testing.T, store gitStore, before, after state) state {
 }
 
 func TestPowerCuts(t *testing.T) {
+	gittest.Heavy(t)
 	for name, open := range gitStores {
 		t.Run(name, func(t *testing.T) {
 			d, luck := vfstest.NewDisk(), rand.New(rand.NewPCG(1, 2))
@@ -133,6 +135,7 @@ func wantNoLitter(t *testing.T, fsys vfs.FS, dir string) {
 }
 
 func TestFaults(t *testing.T) {
+	gittest.Heavy(t)
 	for name, open := range gitStores {
 		t.Run(name, func(t *testing.T) {
 			n := 0

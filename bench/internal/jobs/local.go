@@ -96,6 +96,9 @@ func clone(ctx context.Context, t *suite.Trial) error {
 	if err := t.Work(ctx, server.URL+"/"+filepath.Base(repo), dir); err != nil {
 		return err
 	}
+	if t.EngineName == engine.Git {
+		t.Sample.Resident = 0 // What is reported for git's children leaves out its index-pack.
+	}
 	t.Figure("peak heap", float64(t.Sample.Heap)/mb, "MB", report.AtMost(200))
 	if t.Check {
 		t.Answer, err = contentsOf(ctx, dir)

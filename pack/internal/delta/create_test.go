@@ -48,6 +48,7 @@ func TestCreateCostsLittleMoreThanTheEdits(t *testing.T) {
 }
 
 func TestCreateOnRepetitiveData(t *testing.T) {
+	gittest.Heavy(t)
 	for _, unit := range []string{"\x00", "abc", "a line of thirty-one characters"} {
 		base := bytes.Repeat([]byte(unit), 17<<20/len(unit)) // Offsets need all four bytes.
 		if d := createChecked(t, new(Encoder), base, slices.Concat([]byte("new"), base, base[:1000])); len(d) > 2000 {

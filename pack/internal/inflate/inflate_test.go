@@ -12,6 +12,7 @@ import (
 	"strconv"
 	"testing"
 
+	"github.com/gitkeel/gitkeel/internal/gittest"
 	"github.com/gitkeel/gitkeel/object"
 )
 
@@ -107,6 +108,7 @@ func agree(t *testing.T, d *Decoder, stream []byte) {
 }
 
 func TestAgreesWithTheStandardLibrary(t *testing.T) {
+	gittest.Heavy(t)
 	rng, d := rand.New(rand.NewPCG(1, 1)), new(Decoder)
 	for _, size := range []int{0, 1, 2, 15, 16, 17, 100, 301, 5000, windowSize, 2*windowSize + 1} {
 		data := sample(rng, size)

@@ -258,6 +258,7 @@ func nest(t *testing.T, depth int, names ...string) (*fixture, []object.ID) {
 }
 
 func TestRepeatedSubtrees(t *testing.T) {
+	gittest.Heavy(t)
 	t.Parallel()
 	const depth = 40
 	f, wants := nest(t, depth, "a", "b", "c")
