@@ -58,7 +58,8 @@ func TestCoreJobs(t *testing.T) {
 		}
 		for _, name := range engine.Names() {
 			got := row.Results[name]
-			if !got.Unsupported && (got.Time() == 0 || got.Samples[0].Resident == 0 || got.Answer == "" && !engine.IsPeer(name)) {
+			sized := row.Job != "core/clone" || name != engine.Git
+			if !got.Unsupported && (got.Time() == 0 || sized && got.Samples[0].Resident == 0 || got.Answer == "" && !engine.IsPeer(name)) {
 				t.Errorf("%s, %s: %+v", row.Job, name, got)
 			}
 		}

@@ -97,7 +97,7 @@ func clone(ctx context.Context, t *suite.Trial) error {
 		return err
 	}
 	if t.EngineName == engine.Git {
-		t.Sample.Resident = 0 // What is reported for git's children leaves out its index-pack.
+		t.Sample.Resident, t.Sample.Under = 0, false // What is reported for git's children leaves out its index-pack.
 	}
 	t.Figure("peak heap", float64(t.Sample.Heap)/mb, "MB", report.AtMost(200))
 	if t.Check {
