@@ -65,7 +65,9 @@ func (m Marks) parse(file []byte) marks {
 	data, _ := seal.Open(magic, file)
 	data, ours := bytes.CutPrefix(data, m.store)
 	for ; ours && len(data) >= size+8; data = data[size+8:] {
-		all[m.format.ID(data)] = time.Unix(0, int64(binary.BigEndian.Uint64(data[size:])))
+		if id := m.format.ID(data); !id.IsZero() { // The zero id has no width to write back.
+			all[id] = time.Unix(0, int64(binary.BigEndian.Uint64(data[size:])))
+		}
 	}
 	return all
 }
