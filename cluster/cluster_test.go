@@ -51,21 +51,24 @@ type fixture struct {
 type node struct {
 	*cluster.Cluster
 	x      *fixture
-	server *wire.Server
 	url    string
 	db     *pgtest.Proxy
 	bucket *s3test.Proxy
 }
 
-func (x *fixture) node(opts cluster.Options) *node {
+// node starts one. Its server may be changed only by setUp, before it serves.
+func (x *fixture) node(opts cluster.Options, setUp ...func(*wire.Server)) *node {
 	n := &node{x: x, db: x.pg.Proxy(x.T, x.postgres), bucket: x.s3.Proxy(x.T)}
 	opts.S3 = &s3odb.Options{Endpoint: n.bucket.Endpoint, Region: s3test.Region, AccessKey: s3test.AccessKey, SecretKey: s3test.SecretKey}
 	n.Cluster = must(cluster.Open(x.ctx, n.db.URL, x.s3.URL(x.prefix), &opts))(x)
-	n.server = &wire.Server{
+	server := &wire.Server{
 		Repos: n, Create: n.Create, Links: n.Links(), Bundles: true,
 		Authorize: func(context.Context, *wire.Request) error { return nil },
 	}
-	web := httptest.NewServer(n.server)
+	for _, change := range setUp {
+		change(server)
+	}
+	web := httptest.NewServer(server)
 	x.Cleanup(func() {
 		web.Close()
 		x.check(n.Close())

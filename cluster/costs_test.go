@@ -19,9 +19,11 @@ import (
 func testCosts(x *fixture) {
 	x.check(x.node(cluster.Options{}).Import(x.ctx, "app", x.history.Dir))
 	x.postgres += "&pool_max_conns=2"
-	n, work := x.node(cluster.Options{}), gittest.Clone(x, x.history.Dir)
 	var requests atomic.Int64
-	n.server.Authorize = func(context.Context, *wire.Request) error { requests.Add(1); return nil }
+	n := x.node(cluster.Options{}, func(s *wire.Server) {
+		s.Authorize = func(context.Context, *wire.Request) error { requests.Add(1); return nil }
+	})
+	work := gittest.Clone(x, x.history.Dir)
 	// A new connection, or a snapshot that ages on a busy machine, costs more.
 	costs := func(what string, s3Requests int, moreTrips int64, do func()) {
 		x.Helper()

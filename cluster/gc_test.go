@@ -24,20 +24,13 @@ var pruneNow = &storage.GCOptions{Prune: "now"}
 
 // A push has been checked on one node when gc prunes on another.
 func testPruneUnderPush(x *fixture) {
-	a, b := x.node(cluster.Options{}), x.node(cluster.Options{})
-	work := gittest.Init(x)
-	work.Commit(map[string]string{"file": "main"})
-	work.Git("push", "-q", a.url+"app", "main")
-	for _, relies := range []bool{false, true} {
-		a.server.BeforePush = nil
-		work.Git("checkout", "-qB", "doomed", "main")
-		work.Commit(map[string]string{"doomed": fmt.Sprint(relies)})
-		work.Git("push", "-q", a.url+"app", "doomed")
-		if !relies {
-			work.Git("checkout", "-q", "main")
-		}
-		work.Commit(map[string]string{"new": fmt.Sprint(relies)})
-		a.server.BeforePush = func(ctx context.Context, _ *wire.IncomingPush) error {
+	b := x.node(cluster.Options{})
+	var pruneNext atomic.Bool
+	a := x.node(cluster.Options{}, func(s *wire.Server) {
+		s.BeforePush = func(ctx context.Context, _ *wire.IncomingPush) error {
+			if !pruneNext.Swap(false) {
+				return nil
+			}
 			repo := b.open("app")
 			x.check(repo.UpdateRefs(ctx, refs.Transaction{Updates: []refs.Update{{Name: "refs/heads/doomed", Force: true}}}))
 			if stats, err := repo.GC(ctx, pruneNow); err != nil || stats.Pruned != 3 {
@@ -45,13 +38,25 @@ func testPruneUnderPush(x *fixture) {
 			}
 			return nil
 		}
+	})
+	work := gittest.Init(x)
+	work.Commit(map[string]string{"file": "main"})
+	work.Git("push", "-q", a.url+"app", "main")
+	for _, relies := range []bool{false, true} {
+		work.Git("checkout", "-qB", "doomed", "main")
+		work.Commit(map[string]string{"doomed": fmt.Sprint(relies)})
+		work.Git("push", "-q", a.url+"app", "doomed")
+		if !relies {
+			work.Git("checkout", "-q", "main")
+		}
+		work.Commit(map[string]string{"new": fmt.Sprint(relies)})
+		pruneNext.Store(true)
 		_, err := work.Try(nil, "push", "-q", a.url+"app", fmt.Sprint("HEAD:refs/heads/", relies))
 		if relies != (err != nil) || relies && !strings.Contains(err.Error(), "gc has deleted objects") {
 			x.Errorf("a push that relies on what is pruned: %v; got %v", relies, err)
 		}
 		b.clone("app")
 	}
-	a.server.BeforePush = nil
 	work.Git("push", "-q", a.url+"app", "HEAD:refs/heads/again")
 	b.sweepLater()
 	x.node(cluster.Options{}).clone("app")

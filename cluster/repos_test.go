@@ -154,17 +154,23 @@ func testShallow(x *fixture) {
 }
 
 func testLinks(x *fixture) {
-	a, b := x.node(cluster.Options{ODBs: x.media(), Presign: true}), x.node(cluster.Options{})
+	b := x.node(cluster.Options{})
+	a := x.node(cluster.Options{ODBs: x.media(), Presign: true}, func(s *wire.Server) {
+		// Until there is a copy, the link leads to any node.
+		presign := s.Links.Rewrite
+		s.Links.Rewrite = func(ctx context.Context, req *wire.Request, id object.ID, link string) (string, error) {
+			rewritten, err := presign(ctx, req, id, link)
+			if rewritten == link {
+				rewritten = b.url + strings.SplitN(link, "/", 4)[3]
+			}
+			return rewritten, err
+		}
+	})
 	work, large := gittest.Init(x), string(gittest.Noise(1, 1<<20))
 	work.Commit(map[string]string{".gitattributes": "*.bin odb=media\n", "a.bin": large})
 	work.Git("push", "-q", a.url+"media", "main")
 	x.check(a.Import(x.ctx, "plain", x.history.Dir))
 
-	// Until there is a copy, the link leads to any node.
-	a.server.Links.Rewrite = func(ctx context.Context, req *wire.Request, id object.ID, link string) (string, error) {
-		link, err := a.Links().Rewrite(ctx, req, id, link)
-		return strings.Replace(link, a.url, b.url, 1), err
-	}
 	for suffix, download := range map[string]func(){
 		work.Git("rev-parse", "main:a.bin") + ".pack": func() {
 			clone := gittest.Clone(x, a.url+"media", "--bare", "-c", "fetch.uriProtocols=http")
