@@ -18,17 +18,28 @@ const (
 	// first time is on trial, in one part in trialShare of the cache. The walk then
 	// flushes nothing, and reuses a little memory instead of touching a lot.
 	trialShare = 8
+
+	// A shard looks for the items of closed packs only after so many puts that
+	// each pays for looking at this many.
+	sweepPerPut = 4
 )
 
 // Cache keeps rebuilt objects, which are the bases of others, within a budget
 // of bytes. Any number of packs and repositories may share one.
 type Cache struct {
-	packs  atomic.Uint64
+	opened atomic.Uint64 // How many packs have been.
+	closed atomic.Uint64
 	shards []cacheShard // A power of two.
 }
 
+// cacheOwner stands for a pack, without keeping it in memory.
+type cacheOwner struct {
+	serial uint64
+	closed atomic.Bool
+}
+
 type cacheKey struct {
-	pack uint64
+	pack *cacheOwner
 	slot int64 // An object's position, or the complement of a block's number.
 }
 
@@ -37,6 +48,9 @@ type cacheShard struct {
 	limit       int64
 	items       map[cacheKey]*cacheItem
 	kept, trial cacheRing
+
+	puts  int    // Since the last sweep.
+	swept uint64 // How many packs had been closed by then.
 }
 
 type cacheRing struct {
@@ -66,9 +80,18 @@ func NewCache(bytes int64) *Cache {
 	return c
 }
 
+func (c *Cache) join() *cacheOwner { return &cacheOwner{serial: c.opened.Add(1)} }
+
+// leave gives up a pack's items, which later puts remove. Left to age, they
+// would grow with every repack until they filled the budget.
+func (c *Cache) leave(o *cacheOwner) {
+	o.closed.Store(true)
+	c.closed.Add(1)
+}
+
 // shard needs no hash function, because positions follow ids.
 func (c *Cache) shard(key cacheKey) *cacheShard {
-	return &c.shards[(key.pack+uint64(key.slot))&uint64(len(c.shards)-1)]
+	return &c.shards[(key.pack.serial+uint64(key.slot))&uint64(len(c.shards)-1)]
 }
 
 func (c *Cache) get(key cacheKey) (object.Type, []byte, bool) {
@@ -91,6 +114,10 @@ func (c *Cache) put(key cacheKey, typ object.Type, data []byte, onTrial bool) {
 	defer s.mu.Unlock()
 	if cost > s.limit || s.items[key] != nil {
 		return
+	}
+	s.puts++
+	if closed := c.closed.Load(); closed != s.swept && s.puts*sweepPerPut >= len(s.items) {
+		s.sweep(closed)
 	}
 	var item *cacheItem // One that was evicted, to be used again.
 	ring, trialLimit := &s.kept, s.limit/trialShare
@@ -115,6 +142,16 @@ func (c *Cache) put(key cacheKey, typ object.Type, data []byte, onTrial bool) {
 	item.key, item.typ, item.data = key, typ, data
 	item.link(ring)
 	s.items[key] = item
+}
+
+func (s *cacheShard) sweep(closed uint64) {
+	s.puts, s.swept = 0, closed
+	for key, item := range s.items {
+		if key.pack.closed.Load() {
+			item.unlink()
+			delete(s.items, key)
+		}
+	}
 }
 
 func (s *cacheShard) evict(ring *cacheRing) *cacheItem {

@@ -44,9 +44,9 @@ type Pack struct {
 	files  []File
 	order  func() (*Order, error)
 
-	cache   *Cache
-	cacheID uint64
-	temp    tempDir
+	cache *Cache
+	owner *cacheOwner
+	temp  tempDir
 
 	scrubbedAt atomic.Pointer[time.Time] // When every entry last matched its CRC-32.
 	damaged    sync.Map                  // Positions whose streams would fail, as keys.
@@ -63,7 +63,7 @@ func Open(ctx context.Context, s Store, name string, f object.Format, opts *Opti
 	if o.Cache == nil {
 		o.Cache = NewCache(defaultCacheSize)
 	}
-	p := &Pack{name: name, format: f, cache: o.Cache, cacheID: o.Cache.packs.Add(1)}
+	p := &Pack{name: name, format: f, cache: o.Cache, owner: o.Cache.join()}
 	if p.temp = (tempDir{vfs.From(ctx), o.TempDir}); o.TempDir == "" {
 		p.temp = tempDir{vfs.OS{}, os.TempDir()}
 	}
@@ -209,6 +209,7 @@ func (p *Pack) release() {
 }
 
 func (p *Pack) closeFiles() (err error) {
+	p.cache.leave(p.owner)
 	for _, f := range p.files {
 		err = errors.Join(err, f.Close())
 	}

@@ -122,7 +122,7 @@ func (p *Pack) aboutObject(id object.ID, err error) error {
 	return fmt.Errorf("%s: object %s: %w", p.name, id, err)
 }
 
-func (p *Pack) key(pos int) cacheKey { return cacheKey{p.cacheID, int64(pos)} }
+func (p *Pack) key(pos int) cacheKey { return cacheKey{p.owner, int64(pos)} }
 
 // loans holds the buffers that readers borrow until they are closed.
 var loans = sync.Pool{New: func() any { return new([]byte) }}

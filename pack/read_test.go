@@ -345,7 +345,8 @@ func TestRemotePackIsReadInBlocks(t *testing.T) {
 func TestCacheKeepsItsBudget(t *testing.T) {
 	const budget, size = 10_000, (1000 - cacheOverhead) * 8 / 9
 	c := NewCache(budget)
-	key := func(i int) cacheKey { return cacheKey{1, int64(i)} }
+	owner := new(cacheOwner)
+	key := func(i int) cacheKey { return cacheKey{owner, int64(i)} }
 	for i := range 100 {
 		c.put(key(i), object.TypeBlob, make([]byte, size), false)
 		c.get(key(0))
@@ -365,7 +366,8 @@ func TestCacheKeepsItsBudget(t *testing.T) {
 func TestWalkDoesNotFlushTheCache(t *testing.T) {
 	const budget, size = 1 << 20, 1000
 	c := NewCache(budget)
-	key := func(i int) cacheKey { return cacheKey{1, int64(i)} }
+	owner := new(cacheOwner)
+	key := func(i int) cacheKey { return cacheKey{owner, int64(i)} }
 	held := 0
 	for i := range 5000 {
 		c.put(key(i), object.TypeTree, make([]byte, size), i > 0)
@@ -379,5 +381,29 @@ func TestWalkDoesNotFlushTheCache(t *testing.T) {
 	}
 	if held*size > budget/trialShare+size {
 		t.Errorf("a walk left %d items", held)
+	}
+}
+
+func TestCacheLetsGoOfClosedPacks(t *testing.T) {
+	files, cache := smallChain(t, 20), NewCache(minShardSize)
+	read := func() *Pack {
+		p := files.open(t, object.SHA1, &Options{Cache: cache})
+		for pos := range p.Len() {
+			_, _, err := p.Bytes(t.Context(), pos)
+			noError(t, err)
+		}
+		return p
+	}
+	open := read()
+	for range 100 {
+		noError(t, read().Close())
+	}
+	if held := len(cache.shards[0].items); held > 3*open.Len() {
+		t.Errorf("the cache holds %d objects for one open pack of %d", held, open.Len())
+	}
+	for pos := range open.Len() {
+		if _, _, ok := cache.get(open.key(pos)); !ok {
+			t.Errorf("the cache let go of object %d of the open pack", pos)
+		}
 	}
 }

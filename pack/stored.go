@@ -42,7 +42,7 @@ func (p *Pack) span(start, end int64) ([]byte, error) {
 // block reads through the cache. Git stores an object near its deltas and its
 // neighbours in history, so one request to a remote store serves many entries.
 func (p *Pack) block(n int64) ([]byte, error) {
-	key := cacheKey{p.cacheID, ^n}
+	key := cacheKey{p.owner, ^n}
 	if _, block, ok := p.cache.get(key); ok {
 		return block, nil
 	}
