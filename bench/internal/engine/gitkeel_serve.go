@@ -44,6 +44,7 @@ func (gitkeel) Serve(ctx context.Context, root string, opts ServeOptions) (http.
 	}, nil
 }
 
+// collectUntil prunes early, so that the repository stops growing.
 func collectUntil(ctx context.Context, closing <-chan struct{}, dir *wire.Dir, name string) error {
 	repo, release, err := dir.Open(ctx, &wire.Request{Repo: name})
 	if err != nil {
@@ -51,7 +52,7 @@ func collectUntil(ctx context.Context, closing <-chan struct{}, dir *wire.Dir, n
 	}
 	defer release()
 	for {
-		if _, err := repo.GC(ctx, nil); err != nil && !errors.Is(err, storage.ErrBusy) {
+		if _, err := repo.GC(ctx, &storage.GCOptions{Prune: "1.minute.ago"}); err != nil && !errors.Is(err, storage.ErrBusy) {
 			return err
 		}
 		select {

@@ -101,13 +101,16 @@ func soakFigures(t *suite.Trial, clients []soakClient, samples []suite.Usage, se
 	t.Figure("length", t.Soak.Seconds(), "s", report.Goal{})
 	t.Figure("clones, fetches and pushes", float64(done), "", report.Goal{})
 	t.Figure("failed", float64(failed), "", report.AtMost(0))
+	var medians []float64
 	for i, quarter := range slices.Collect(slices.Chunk(samples, samplesPerQuarter)) {
 		var heaps []float64
 		for _, u := range quarter {
 			heaps = append(heaps, float64(u.LiveHeap)/mb)
 		}
-		t.Figure(fmt.Sprintf("live heap in quarter %d", i+1), report.Median(heaps), "MB", report.Goal{})
+		medians = append(medians, report.Median(heaps))
+		t.Figure(fmt.Sprintf("live heap in quarter %d", i+1), medians[i], "MB", report.Goal{})
 	}
+	t.Figure("live heap in quarter 4 over quarter 2", medians[3]/medians[1], "", report.AtMost(1.25))
 	for _, kind := range []struct {
 		name string
 		of   func(suite.Usage) int
