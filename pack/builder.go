@@ -10,8 +10,8 @@ import (
 	"github.com/gitkeel/gitkeel/object"
 )
 
-// Source opens an object for a [Builder], which may call it from several
-// goroutines at once. The Builder trusts the content to match the id.
+// Source opens an object. It may be called from several goroutines at once. A
+// [Builder] trusts the content to match the id.
 type Source func(ctx context.Context, id object.ID) (*object.Reader, error)
 
 // BuildOptions adjusts [NewBuilder].

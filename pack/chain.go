@@ -92,16 +92,20 @@ func (p *Pack) rebuild(ctx context.Context, o *Order, x *expander, pos int, info
 		return nil, nil, err
 	}
 	if err := p.descend(o, x, func(rank int) bool { return cached(o.Pos(rank)) }); err != nil {
-		return nil, nil, err
-	}
-	if root := &x.chain[len(x.chain)-1]; !root.isDelta() {
+		if base, err = p.spareBase(ctx, o, x, len(x.chain)-1, info, err); err != nil {
+			return nil, nil, err
+		}
+	} else if root := &x.chain[len(x.chain)-1]; !root.isDelta() {
 		info.Type = root.kind
 	}
 	defer func() { base.close() }()
 	for i := len(x.chain) - 1; i >= 0; i-- {
 		next, stream, err := p.applyLink(ctx, o, x, i, base, info)
 		if err != nil {
-			return nil, nil, atOffset(x.chain[i].offset, err)
+			next, err = p.spareBase(ctx, o, x, i, info, atOffset(x.chain[i].offset, err))
+		}
+		if err != nil {
+			return nil, nil, err
 		} else if stream != nil {
 			base = content{}
 			return nil, stream, nil

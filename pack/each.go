@@ -28,14 +28,31 @@ func (p *Pack) Each(ctx context.Context, fn func(object.Info, io.Reader) error) 
 	if err != nil {
 		return p.named(err)
 	}
+	done := make([]bool, p.Len()) // By rank.
+	var fnErr error
+	err = p.walkAll(ctx, o, func(rank int, info object.Info, content io.Reader) error {
+		if fnErr == nil {
+			done[rank], fnErr = true, fn(info, content)
+		}
+		return fnErr
+	})
+	if fnErr != nil {
+		return fnErr
+	} else if err != nil && p.canSpare(ctx, err) {
+		return p.salvage(ctx, o, done, fn)
+	}
+	return p.named(err)
+}
+
+// walkAll calls fn for every object, one call at a time.
+func (p *Pack) walkAll(ctx context.Context, o *Order, fn func(rank int, info object.Info, content io.Reader) error) error {
 	f, err := p.forest(ctx, o)
 	if err != nil {
-		return p.named(err)
+		return err
 	}
 	var (
 		mu     sync.Mutex
 		reader bytes.Reader
-		fnErr  error
 	)
 	w := walk{forest: f, format: p.format, file: p.file, temp: p.temp}
 	w.load = func(_ *expander, node int32, e *entry) error { return p.load(o, int(node), e) }
@@ -53,15 +70,9 @@ func (p *Pack) Each(ctx context.Context, fn func(object.Info, io.Reader) error) 
 			reader.Reset(r.data)
 			content = &reader
 		}
-		if fnErr == nil {
-			fnErr = fn(info, content)
-		}
-		return fnErr
+		return fn(int(r.node), info, content)
 	}
-	if err = w.run(ctx, f.roots); fnErr != nil {
-		return fnErr
-	}
-	return p.named(err)
+	return w.run(ctx, f.roots)
 }
 
 // verify checks the object's hash: now, or as its stream is read.

@@ -25,6 +25,10 @@ type Options struct {
 	// TempDir is where delta bases too large for memory go while they are in
 	// use. The default is [os.TempDir].
 	TempDir string
+
+	// Spare, if set, is asked for another copy of a damaged entry that is a
+	// delta's base, or that [Pack.Each] meets. It may read from this pack too.
+	Spare Source
 }
 
 // Pack is an open pack. Its methods take an object's position, which
@@ -47,6 +51,7 @@ type Pack struct {
 	cache *Cache
 	owner *cacheOwner
 	temp  tempDir
+	spare Source
 
 	scrubbedAt atomic.Pointer[time.Time] // When every entry last matched its CRC-32.
 	damaged    sync.Map                  // Positions whose streams would fail, as keys.
@@ -63,7 +68,7 @@ func Open(ctx context.Context, s Store, name string, f object.Format, opts *Opti
 	if o.Cache == nil {
 		o.Cache = NewCache(defaultCacheSize)
 	}
-	p := &Pack{name: name, format: f, cache: o.Cache, owner: o.Cache.join()}
+	p := &Pack{name: name, format: f, cache: o.Cache, owner: o.Cache.join(), spare: o.Spare}
 	if p.temp = (tempDir{vfs.From(ctx), o.TempDir}); o.TempDir == "" {
 		p.temp = tempDir{vfs.OS{}, os.TempDir()}
 	}

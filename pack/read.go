@@ -20,11 +20,7 @@ const maxBytes = 1 << 30
 // above 1 MiB in full, and so cannot check that one's CRC-32.
 func (p *Pack) Stat(ctx context.Context, pos int) (info object.Info, err error) {
 	if !p.index.hasCRC { // Then only the content can vouch for a header.
-		r, err := p.Read(ctx, pos)
-		if err != nil {
-			return info, err
-		}
-		return r.Info, r.Close()
+		return p.statByReading(ctx, pos)
 	}
 	err = p.use(ctx, pos, func(o *Order, x *expander) (err error) {
 		info.ID = p.index.ID(pos)
@@ -38,7 +34,18 @@ func (p *Pack) Stat(ctx context.Context, pos int) (info object.Info, err error) 
 		info.Type, err = p.typeOf(o, x)
 		return err
 	})
+	if err != nil && p.canSpare(ctx, err) {
+		return p.statByReading(ctx, pos)
+	}
 	return info, err
+}
+
+func (p *Pack) statByReading(ctx context.Context, pos int) (object.Info, error) {
+	r, err := p.Read(ctx, pos)
+	if err != nil {
+		return object.Info{}, err
+	}
+	return r.Info, r.Close()
 }
 
 // Bytes returns an object's whole content, up to 1 GiB. The bytes stay valid,

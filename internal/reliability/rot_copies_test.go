@@ -3,6 +3,7 @@ package reliability
 import (
 	"bytes"
 	"errors"
+	"io"
 	"slices"
 	"strings"
 	"testing"
@@ -66,6 +67,35 @@ func TestRottenLargeEntryGivesWayToAnotherCopy(t *testing.T) {
 	}
 	check(t, read(reader.ctx, reader.repo, blobID(content)))
 	check(t, server.serve(&storage.PackRequest{Wants: []object.ID{blobID(content)}}))
+}
+
+// The pack has one whole version of a file, and the others as deltas on it.
+func TestRottenBaseGivesWayToAnotherCopy(t *testing.T) {
+	text := string(gittest.Noise(1, 5000))
+	versions := []string{text + "the longest", text + "shorter", text}
+	m := must(boot(t, newFixture(t).image(t, "files").Disk(), "files"))
+	defer m.stop()
+	for _, content := range versions {
+		check(t, m.commit(main, "noise", content))
+	}
+	must(m.repo.GC(m.ctx, &storage.GCOptions{Full: true}))
+	ids, im := m.objects(), flipText(m.disk.Snapshot(), repoDir+"/objects/pack/*.pack", text[100:120])
+	alone := must(boot(t, im.Disk(), "files"))
+	defer alone.stop()
+	if err := read(alone.ctx, alone.repo, blobID(text)); !errors.Is(err, object.ErrCorrupt) {
+		t.Fatalf("with no other copy: %v", err)
+	}
+
+	spared := must(boot(t, writeBlob(t, im, "noise", versions[0]).Disk(), "files"))
+	defer spared.stop()
+	check(t, spared.read(ids))
+	check(t, spared.repo.ReadEach(spared.ctx, func(object.Info, io.Reader) error { return nil }))
+	check(t, spared.serve(&storage.PackRequest{Wants: []object.ID{blobID(text)}}))
+	if fsck(spared.ctx, spared.repo) == nil {
+		t.Error("fsck finds nothing")
+	}
+	must(spared.repo.GC(spared.ctx, &storage.GCOptions{Full: true}))
+	check(t, errors.Join(spared.read(ids), fsck(spared.ctx, spared.repo)))
 }
 
 func TestOffloadDoesNotTrustARottenCopy(t *testing.T) {

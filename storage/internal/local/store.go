@@ -32,6 +32,7 @@ type Options struct {
 	Home   pack.Store // Where the repository's own packs live; nil for DIR/pack.
 	Hosted bool       // Home has the commit-graph too, and DIR nothing that lasts.
 	Cache  *pack.Cache
+	Spare  pack.Source // Finds another copy of a damaged base.
 	Logger *slog.Logger
 }
 

@@ -29,7 +29,7 @@ type handle struct {
 func (p *Pack) Has(ext string) bool { return p.Files[ext].Name != "" }
 
 func (s *Store) openPack(ctx context.Context, home pack.Store, name string) (*Pack, error) {
-	opened, err := pack.Open(ctx, home, name, s.Format, &pack.Options{Cache: s.Cache})
+	opened, err := pack.Open(ctx, home, name, s.Format, &pack.Options{Cache: s.Cache, Spare: s.Spare})
 	if err != nil {
 		return nil, err
 	}

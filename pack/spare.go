@@ -1,0 +1,80 @@
+package pack
+
+import (
+	"context"
+	"errors"
+	"io"
+
+	"github.com/gitkeel/gitkeel/object"
+)
+
+// sparing marks the context of a lookup in [Options.Spare]. That may lead back
+// here, and two packs may each hold the other's damaged base as a delta.
+type sparing struct{}
+
+// canSpare reports whether another copy might stand in for an entry that failed so.
+func (p *Pack) canSpare(ctx context.Context, cause error) bool {
+	return p.spare != nil && errors.Is(cause, object.ErrCorrupt) && ctx.Value(sparing{}) == nil
+}
+
+// readSpare opens another copy of an object, and checks it as it is read.
+func (p *Pack) readSpare(ctx context.Context, pos int) (*object.Reader, error) {
+	id := p.index.ID(pos)
+	r, err := p.spare(context.WithValue(ctx, sparing{}, true), id)
+	if err != nil {
+		return nil, err
+	}
+	info := object.Info{ID: id, Type: r.Type, Size: r.Size}
+	return &object.Reader{Info: info, ReadCloser: struct {
+		io.Reader
+		io.Closer
+	}{object.Verify(info, r), r}}, nil
+}
+
+// spareBase returns another copy of the object of x.chain[i], sets info.Type,
+// and cuts the chain there. If that object is no base or has no good copy, the
+// error is the cause.
+func (p *Pack) spareBase(ctx context.Context, o *Order, x *expander, i int, info *object.Info, cause error) (c content, err error) {
+	if i == 0 || !p.canSpare(ctx, cause) {
+		return c, cause
+	}
+	r, err := p.readSpare(ctx, o.Pos(x.chain[i].rank))
+	if err != nil {
+		return c, cause
+	}
+	defer r.Close()
+	if r.Size <= maxInMemory {
+		c.data, err = readAll(nil, r, r.Size)
+	} else {
+		c, err = p.temp.spill(r)
+	}
+	if err != nil {
+		return c, cause
+	}
+	clear(x.chain[i:])
+	x.chain, info.Type = x.chain[:i], r.Type
+	return c, nil
+}
+
+// salvage finishes an [Pack.Each] that has met damage, one object at a time.
+func (p *Pack) salvage(ctx context.Context, o *Order, done []bool, fn func(object.Info, io.Reader) error) error {
+	for rank := range done {
+		if done[rank] {
+			continue
+		}
+		r, err := p.Read(ctx, o.Pos(rank))
+		if p.canSpare(ctx, err) {
+			if spare, failed := p.readSpare(ctx, o.Pos(rank)); failed == nil {
+				r, err = spare, nil
+			}
+		}
+		if err != nil {
+			return err
+		}
+		err = fn(r.Info, r)
+		if _ = r.Close(); err != nil {
+			return err
+		}
+	}
+	return nil
+}
