@@ -107,7 +107,7 @@ func (tr *trial) recover(t *testing.T, m *machine, f *fault, err error) error {
 func TestFaults(t *testing.T) {
 	var count atomic.Int64
 	t.Cleanup(func() { t.Log(count.Load(), "faults") })
-	eachTrial(t, differing, func(t *testing.T, tr *trial) {
+	eachTrial(t, everyTrial, func(t *testing.T, tr *trial) {
 		eachFault(t, false, &count, func(f *fault) error {
 			m, err := tr.suffer(t, f)
 			defer m.stop()
@@ -121,7 +121,7 @@ func TestFaults(t *testing.T) {
 func TestKillAndThenPowerCut(t *testing.T) {
 	var count atomic.Int64
 	t.Cleanup(func() { t.Log(count.Load(), "kills") })
-	eachTrial(t, differing, func(t *testing.T, tr *trial) {
+	eachTrial(t, everyTrial, func(t *testing.T, tr *trial) {
 		eachFault(t, true, &count, func(f *fault) error {
 			dead, err := tr.suffer(t, f)
 			if f.err == nil {

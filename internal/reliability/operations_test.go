@@ -110,9 +110,7 @@ func newTrial(t *testing.T, op operation, store string, start vfstest.Image) *tr
 	return tr
 }
 
-// differing picks every operation on files, and on the other stores those that
-// are mostly about refs.
-func differing(store, op string) bool { return store == "files" || op == "push" || op == "transaction" }
+func everyTrial(_, _ string) bool { return true }
 
 // eachTrial runs a subtest for each operation on each store, if it is wanted.
 func eachTrial(t *testing.T, wanted func(store, operation string) bool, test func(*testing.T, *trial)) {

@@ -39,6 +39,10 @@ type state struct {
 	done   bool
 }
 
+// differing picks every operation on files, and on the other stores those that
+// are mostly about refs.
+func differing(store, op string) bool { return store == "files" || op == "push" || op == "transaction" }
+
 // cuts runs the operation, with power cuts before each call that changes the
 // disk and at the end. It returns the distinct outcomes, and how many points
 // there were. The calls that skip picks do nothing.
@@ -104,7 +108,7 @@ func TestPowerCuts(t *testing.T) {
 	t.Cleanup(func() {
 		t.Logf("%d crash points left %d states, of which git could tell %d apart", points.Load(), states.Load(), judge.runs.Load())
 	})
-	eachTrial(t, func(_, _ string) bool { return true }, func(t *testing.T, tr *trial) {
+	eachTrial(t, everyTrial, func(t *testing.T, tr *trial) {
 		cuts, n := tr.cuts(t, nil)
 		points.Add(int64(n))
 		states.Add(int64(len(cuts)))
