@@ -48,7 +48,8 @@ func (r *Repository) Archive(ctx context.Context, w io.Writer, rev string, opts 
 		return err
 	}
 	tree.Files = files
-	if tree.Attributes, err = r.Attributes(ctx, id.String()); err != nil {
+	tree.Rules = archive.Rules{Budget: r.opts.Limits.patternBudget(), MaxSize: r.opts.Limits.attributesSize()}
+	if tree.Rules.Options, err = r.attributeOptions(ctx, []string{archive.Attribute}); err != nil {
 		return err
 	}
 	switch o.Format {

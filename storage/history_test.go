@@ -171,7 +171,8 @@ func TestDiffHasALimit(t *testing.T) {
 func TestArchivesMatchGits(t *testing.T) {
 	git := gittest.History(t)
 	check(t, os.Chmod(git.Path("a.txt"), 0o755))
-	git.Commit(map[string]string{".gitattributes": "doc export-ignore\n*.md export-ignore\n", strings.Repeat("long/", 40) + "é": "x", "src/deep/kept": ""})
+	git.Commit(map[string]string{".gitattributes": "doc export-ignore\n*.md export-ignore\n", strings.Repeat("long/", 40) + "é": "x", "src/deep/kept": "",
+		"src/.gitattributes": "kept.md -export-ignore\n/deep/gone/ export-ignore\n", "src/deep/kept.md": "", "src/deep/gone/file": "", "z/kept.md": "", "z/other": ""})
 	repo := openRepo(t, git, nil)
 	for _, format := range []string{"tar", "tar.gz", "zip"} {
 		var ours bytes.Buffer

@@ -27,12 +27,12 @@ type Limits struct {
 	MaxSparseSize int64
 
 	// MaxAttributesSize is the bytes of the .gitattributes files along one path,
-	// when blobs are routed. 4 MiB.
+	// when blobs are routed or archived. 4 MiB.
 	MaxAttributesSize int64
 
-	// MaxPatternCost is the steps that routing or a sparse filter may take for
-	// a name, averaged over at least 10,000 names. A rule such as "*.jpg" takes
-	// one, and parsing takes 32 for each byte. 100,000.
+	// MaxPatternCost is the steps that routing, an archive or a sparse filter may
+	// take for a name, averaged over at least 10,000 names. A rule such as
+	// "*.jpg" takes one, and parsing takes 32 for each byte. 100,000.
 	MaxPatternCost int64
 }
 

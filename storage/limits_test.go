@@ -177,6 +177,16 @@ var excesses = map[string]func(*testing.T, *crafted, *storage.Repository) error{
 		_, err := sendMain(t, repo, "sparse:oid=main:sparse")
 		return err
 	},
+	"MaxPatternCost of an archive": func(t *testing.T, c *crafted, repo *storage.Repository) error {
+		check(t, c.push(t, repo, append(copies(c.file(slowName, ""), 500), c.file(".gitattributes", slowRules(" export-ignore")))...))
+		return repo.Archive(t.Context(), io.Discard, "main", nil)
+	},
+	"MaxAttributesSize of an archive": func(t *testing.T, c *crafted, _ *storage.Repository) error {
+		repo := must(storage.InitMemory(t.Context(), nil)) // With no ODB, a push reads no rules.
+		defer repo.Close()
+		check(t, c.push(t, repo, c.file(".gitattributes", strings.Repeat("a export-ignore\n", 1<<19))))
+		return repo.Archive(t.Context(), io.Discard, "main", nil)
+	},
 	"MaxSparseSize": func(t *testing.T, c *crafted, repo *storage.Repository) error {
 		check(t, c.push(t, repo, c.file("sparse", strings.Repeat("a\n", 4<<20))))
 		_, err := sendMain(t, repo, "sparse:oid=main:sparse")

@@ -12,16 +12,15 @@ import (
 
 	"github.com/klauspost/compress/flate"
 
-	"github.com/gitkeel/gitkeel/attributes"
 	"github.com/gitkeel/gitkeel/internal/dotgit"
 )
 
 // Tree is what goes into an archive.
 type Tree struct {
-	Files      fs.FS
-	Attributes *attributes.Matcher
-	Prefix     string
-	Comment    string // The commit's id, if there is one.
+	Files   fs.FS
+	Rules   Rules
+	Prefix  string
+	Comment string // The commit's id, if there is one.
 }
 
 // member is one entry of an archive. Only a regular file has content.
@@ -43,6 +42,11 @@ func (t *Tree) each(ctx context.Context, add func(member) error) error {
 		} else if dotgit.Is([]byte(d.Name())) || strings.Contains(`\`+d.Name()+`\`, `\..\`) {
 			return fmt.Errorf("%q is not safe to unpack", path)
 		}
+		if ignored, err := t.Rules.ignore(t.Files, path, d); ignored && d.IsDir() {
+			return fs.SkipDir
+		} else if ignored || err != nil {
+			return err
+		}
 		name := path
 		if d.IsDir() {
 			name += "/"
@@ -51,12 +55,6 @@ func (t *Tree) each(ctx context.Context, add func(member) error) error {
 			if name = ""; !strings.HasSuffix(t.Prefix, "/") {
 				return nil
 			}
-		} else if attr, err := t.Attributes.Get(name, "export-ignore"); err != nil {
-			return err
-		} else if attr.State == attributes.Set && d.IsDir() {
-			return fs.SkipDir
-		} else if attr.State == attributes.Set {
-			return nil
 		}
 		return t.member(path, d, member{name: t.Prefix + name}, add)
 	})

@@ -43,3 +43,11 @@ func (b *Budget) Spend(steps int64) error {
 	}
 	return nil
 }
+
+// CheckRules fails if the .gitattributes files along one path are too large.
+func CheckRules(size, limit int64) error {
+	if size > limit {
+		return fmt.Errorf("the rules in force there are over the limit MaxAttributesSize (%d)", limit)
+	}
+	return nil
+}

@@ -66,9 +66,4 @@ func (f *Files) Load(ctx context.Context, dir string, id object.ID) (*attributes
 	return file, nil
 }
 
-func (f *Files) fits(size int64) error {
-	if size > f.MaxSize {
-		return fmt.Errorf("the rules in force there are over the limit MaxAttributesSize (%d)", f.MaxSize)
-	}
-	return nil
-}
+func (f *Files) fits(size int64) error { return patterncost.CheckRules(size, f.MaxSize) }
