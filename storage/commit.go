@@ -175,7 +175,7 @@ func (r *Repository) editTree(ctx context.Context, root object.ID, changes []Cha
 		},
 	}
 	if chain.Routes() {
-		e.Files = r.attributesFiles()
+		e.Files = r.attributesFiles(r.peek)
 		if e.Attributes, err = r.attributeOptions(ctx, []string{route.Attribute}); err != nil {
 			return root, err
 		}

@@ -29,7 +29,7 @@ func (r *Repository) newRouter(ctx context.Context, chain *odb.Chain, v *local.V
 	opts, err := r.attributeOptions(ctx, []string{route.Attribute})
 	rt := &router{chain: chain, view: v, decided: map[object.ID]bool{}}
 	rt.Walker = route.Walker{
-		Format: r.format, Options: opts, Files: r.attributesFiles(),
+		Format: r.format, Options: opts, Files: r.attributesFiles(r.peek),
 		Tree: func(ctx context.Context, id object.ID) ([]byte, error) {
 			if ok, err := mine(id, object.TypeTree); !ok {
 				return nil, err
@@ -55,10 +55,10 @@ func (r *Repository) newRouter(ctx context.Context, chain *odb.Chain, v *local.V
 
 // attributesFiles reads .gitattributes blobs. One that a partial clone lacks
 // counts as empty.
-func (r *Repository) attributesFiles() route.Files {
+func (r *Repository) attributesFiles(read pack.Source) route.Files {
 	limits := &r.opts.Limits
 	return route.Files{Budget: limits.patternBudget(), MaxSize: limits.attributesSize(), Read: func(ctx context.Context, id object.ID) (*object.Reader, error) {
-		blob, err := r.peek(ctx, id)
+		blob, err := read(ctx, id)
 		if errors.Is(err, object.ErrNotFound) {
 			return nil, nil
 		}
@@ -87,6 +87,7 @@ func (q *Quarantine) route(ctx context.Context, warn func(string)) error {
 		}
 		return true, nil
 	})
+	rt.Files = q.view.attributesFiles(q.peek) // A commit that no ref needs may name any blob.
 	if warn != nil {
 		q.explainRules(rt, warn)
 	}

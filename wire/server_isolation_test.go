@@ -35,7 +35,7 @@ const secretWord = "swordfish"
 // tenantHistory gives two users histories of the same shape, so that their packs are laid out alike.
 func tenantHistory(t *testing.T, word string) *gittest.Repo {
 	work, text := gittest.Init(t), strings.Repeat("the word is "+word+"\n", 50)
-	work.Commit(map[string]string{".gitattributes": "*.jpg odb=media\n", "notes": text, "a.jpg": word + " in a picture"})
+	work.Commit(map[string]string{".gitattributes": "*.jpg odb=media\n", "notes": text, "a.jpg": word + " in a picture", "rules": "* odb=" + word})
 	work.Commit(map[string]string{"notes": text + "and more\n"})
 	return work
 }
@@ -70,7 +70,7 @@ func newTenants(t *testing.T, forked bool) *tenants {
 		fork.Close()
 	}
 	s.work.Git("push", "-q", s.url, "main")
-	for kind, rev := range map[string]string{"commit": "main", "tree": "main^{tree}", "blob": "main:notes", "external blob": "main:a.jpg"} {
+	for kind, rev := range map[string]string{"commit": "main", "tree": "main^{tree}", "blob": "main:notes", "external blob": "main:a.jpg", "rules": "main:rules"} {
 		x.secrets[kind] = x.owner.work.Git("rev-parse", rev)
 	}
 	// Whatever can be cached, is.
@@ -78,16 +78,30 @@ func newTenants(t *testing.T, forked bool) *tenants {
 	return x
 }
 
-// push sends one object, of the kind that a pack calls it, and points a new ref at id.
+// packEntry is an object of the kind that a pack calls it.
+type packEntry struct {
+	kind          byte
+	base, content string
+}
+
+// push sends one object, and points a new ref at id.
 func (x *tenants) push(ref, id string, kind byte, base, content string) string {
-	pack := bytes.NewBufferString("PACK\x00\x00\x00\x02\x00\x00\x00\x01")
-	pack.Write(binary.AppendUvarint([]byte{0x80 | kind<<4 | byte(len(content)&15)}, uint64(len(content)>>4)))
-	pack.WriteString(base)
-	z := zlib.NewWriter(pack)
-	_, _ = z.Write([]byte(content))
-	z.Close()
+	return x.pushAll(nil, ref, id, packEntry{kind, base, content})
+}
+
+// pushAll is push for any entries, after some lines such as "shallow ID".
+func (x *tenants) pushAll(lines []string, ref, id string, entries ...packEntry) string {
+	pack := bytes.NewBuffer(binary.BigEndian.AppendUint32([]byte("PACK\x00\x00\x00\x02"), uint32(len(entries))))
+	for _, e := range entries {
+		pack.Write(binary.AppendUvarint([]byte{0x80 | e.kind<<4 | byte(len(e.content)&15)}, uint64(len(e.content)>>4)))
+		pack.WriteString(e.base)
+		z := zlib.NewWriter(pack)
+		_, _ = z.Write([]byte(e.content))
+		z.Close()
+	}
 	sum := sha1.Sum(pack.Bytes())
-	return x.post("receive-pack", servedPackets(strings.Repeat("0", 40)+" "+id+" "+ref+"\x00report-status odb=media", "0000")+pack.String()+string(sum[:]))
+	lines = append(lines, strings.Repeat("0", 40)+" "+id+" "+ref+"\x00report-status side-band-64k quiet odb=media", "0000")
+	return x.post("receive-pack", servedPackets(lines...)+pack.String()+string(sum[:]))
 }
 
 func rawID(hex string) string {
@@ -116,6 +130,7 @@ func probeIDs(t *testing.T, x *tenants) {
 		id := hashOf(t, content)
 		return strings.ReplaceAll(x.push("refs/tags/probe", id, byte(t), "", content), id, "PROBE")
 	}
+	const signed = "\nauthor A <a@b> 1 +0000\ncommitter A <a@b> 1 +0000\n\n"
 	for name, c := range map[string]struct {
 		saying string
 		ask    func(id string) string
@@ -131,7 +146,18 @@ func probeIDs(t *testing.T, x *tenants) {
 		"tree entry":  {"ng refs/tags/probe", func(id string) string { return naming(object.TypeTree, "100644 b.jpg\x00"+rawID(id)) }},
 		"subtree":     {"ng refs/tags/probe", func(id string) string { return naming(object.TypeTree, "40000 d\x00"+rawID(id)) }},
 		"parent": {"ng refs/tags/probe", func(id string) string {
-			return naming(object.TypeCommit, "tree "+tree+"\nparent "+id+"\nauthor A <a@b> 1 +0000\ncommitter A <a@b> 1 +0000\n\n")
+			return naming(object.TypeCommit, "tree "+tree+"\nparent "+id+signed)
+		}},
+		"shallow parent": {"shallow update not allowed", func(id string) string {
+			commit := "tree " + tree + "\nparent " + id + signed
+			tip := hashOf(object.TypeCommit, commit)
+			return x.pushAll([]string{"shallow " + tip, "shallow " + id}, "refs/tags/probe", tip, packEntry{byte(object.TypeCommit), "", commit})
+		}},
+		"rules of a commit without a ref": {"ok refs/tags/spare", func(id string) string {
+			defer x.bare.Git("update-ref", "-d", "refs/tags/spare")
+			entries := "100644 .gitattributes\x00" + rawID(id) + "100644 b\x00" + rawID(hashOf(object.TypeBlob, id))
+			return x.pushAll(nil, "refs/tags/spare", x.own, packEntry{byte(object.TypeBlob), "", id}, packEntry{byte(object.TypeTree), "", entries},
+				packEntry{byte(object.TypeCommit), "", "tree " + hashOf(object.TypeTree, entries) + signed})
 		}},
 		"tag": {"ng refs/tags/probe", func(id string) string {
 			return naming(object.TypeTag, "object "+id+"\ntype blob\ntag t\ntagger A <a@b> 1 +0000\n\n")
