@@ -84,14 +84,14 @@ func (s *Session) offerURIs(ctx context.Context, f *request.Fetch, req *storage.
 // parseBlobURI reads "BLOB CHECKSUM URI", as git has it, or the specification's "BLOB URI".
 func parseBlobURI(format object.Format, value string) (u blobURI, err error) {
 	hex, rest, _ := strings.Cut(value, " ")
-	if u.blob, err = format.ParseID(hex); err != nil || rest == "" {
-		return u, fmt.Errorf("%s must be \"BLOB [CHECKSUM] URI\", not %q", blobURIKey, value)
-	}
+	u.blob, err = format.ParseID(hex)
 	hex, uri, _ := strings.Cut(rest, " ")
-	if checksum, err := format.ParseID(hex); err == nil {
+	if checksum, err := format.ParseID(hex); err == nil && !checksum.IsZero() {
 		u.checksum, rest = checksum, uri
 	}
-	u.uri = rest
+	if u.uri = rest; err != nil || rest == "" {
+		return u, fmt.Errorf("%s must be \"BLOB [CHECKSUM] URI\", not %q", blobURIKey, value)
+	}
 	return u, nil
 }
 
