@@ -10,6 +10,7 @@ import (
 	"time"
 
 	"github.com/gitkeel/gitkeel/storage"
+	"github.com/gitkeel/gitkeel/wire/internal/request"
 	"github.com/gitkeel/gitkeel/wire/internal/upload"
 )
 
@@ -74,6 +75,7 @@ type Server struct {
 	replies   *upload.Cache
 	checksums upload.Checksums
 	running   atomic.Int64
+	requests  request.Pool
 }
 
 // Repositories resolves requests to repositories. [Dir] and [Single] are ready-made.
@@ -155,6 +157,10 @@ type Limits struct {
 	Prefixes     int           // In one ls-refs. 262,144.
 	Commands     int           // Refs that one push updates. 1,048,576.
 
+	// TotalRequestBytes bounds the sum of the requests that are served at once,
+	// counting each beyond its first 256 KiB. 256 MiB.
+	TotalRequestBytes int64
+
 	// CacheBytes is the memory for replies that identical fetches share, of
 	// which one reply gets at most a quarter. 128 MiB. Negative shares nothing.
 	CacheBytes int64
@@ -174,6 +180,7 @@ func (s *Server) init() {
 			Prefixes:     serveLimit(l.Prefixes, 1<<18, unlimited),
 			Commands:     serveLimit(l.Commands, 1<<20, unlimited),
 		}
+		s.requests.Size = serveLimit(l.TotalRequestBytes, 256<<20, 1<<62)
 		if budget := serveLimit(l.CacheBytes, 128<<20, 0); budget > 0 {
 			s.replies = upload.NewCache(budget)
 		}

@@ -3,6 +3,7 @@ package wire_test
 import (
 	"compress/gzip"
 	"context"
+	"errors"
 	"io"
 	"net/http/httptest"
 	"strings"
@@ -134,5 +135,34 @@ func TestServerTakesGitsKeyForRequestSize(t *testing.T) {
 		reply := httptest.NewRecorder()
 		cappedServer(t, wire.Limits{RequestBytes: c.field}, "http.maxRequestBuffer="+c.key).ServeHTTP(reply, req)
 		servedContains(t, reply.Body.String(), "limit RequestBytes "+c.saying)
+	}
+}
+
+func TestServerBoundsTheSumOfRequests(t *testing.T) {
+	t.Parallel()
+	server := cappedServer(t, wire.Limits{TotalRequestBytes: 1 << 20})
+	serve := func(in io.Reader) error {
+		return server.ServeStream(t.Context(), &wire.Request{Protocol: "version=2"}, in, io.Discard)
+	}
+	unfinished := func(kibibytes int) string {
+		return servedPackets("command=ls-refs", "0001") + strings.Repeat(servedPackets("ref-prefix "+strings.Repeat("a", 1008)), kibibytes)
+	}
+	ask := func(kibibytes int) error { return serve(strings.NewReader(unfinished(kibibytes) + "0000")) }
+
+	// Alone, a request may be larger than the sum.
+	in, slow := io.Pipe()
+	done := make(chan error)
+	go func() { done <- serve(in) }()
+	_, _ = io.WriteString(slow, unfinished(2000))
+	if err := ask(300); err == nil || !strings.Contains(err.Error(), "limit TotalRequestBytes (1048576)") {
+		t.Errorf("a second large request: %v", err)
+	}
+	if err := ask(200); err != nil {
+		t.Errorf("a small request: %v", err)
+	}
+	_, _ = io.WriteString(slow, "0000")
+	slow.Close()
+	if err := errors.Join(<-done, ask(2000)); err != nil {
+		t.Errorf("one after the other: %v", err)
 	}
 }

@@ -195,8 +195,9 @@ func (x *exchange) converse(ctx context.Context, in io.Reader) (err error) {
 	}
 	x.in = request.NewReader(in, request.Limits{
 		Bytes: size, Wants: int64(x.limits.Wants), Haves: int64(x.limits.Haves),
-		Prefixes: int64(x.limits.Prefixes), Commands: int64(x.limits.Commands),
+		Prefixes: int64(x.limits.Prefixes), Commands: int64(x.limits.Commands), Pool: &x.requests,
 	})
+	defer x.in.Release()
 	advertise, answer := x.advertiseUpload, x.answerV0
 	if x.req.Push {
 		advertise, answer = x.advertiseReceive, x.receive
@@ -222,6 +223,7 @@ func (x *exchange) converse(ctx context.Context, in io.Reader) (err error) {
 		} else if err != nil || x.req.Stateless || x.version() != 2 {
 			return err
 		}
+		x.in.Release()
 		x.finish(ctx, nil)
 		x.out.SetMode(protocol.Plain)
 	}

@@ -20,6 +20,8 @@ const maxOptions = 1024
 // Limits bound one request. Errors call them by their names in wire.Limits.
 type Limits struct {
 	Bytes, Wants, Haves, Prefixes, Commands int64
+
+	Pool *Pool // Bounds it together with others, if set.
 }
 
 // Reader reads requests. It is not safe for concurrent use.
@@ -28,6 +30,7 @@ type Reader struct {
 	limits Limits
 	format object.Format
 	bytes  int64
+	pooled int64 // What this request has taken from the Pool.
 	haves  int64
 }
 
@@ -42,6 +45,7 @@ func (r *Reader) Rest() *bufio.Reader { return r.in.Rest() }
 // first reads the line that opens a request. It returns io.EOF if the client
 // has nothing to ask, which it says with a flush or by hanging up.
 func (r *Reader) first() (string, error) {
+	r.Release()
 	r.bytes, r.haves = 0, 0
 	if _, err := r.Rest().Peek(1); err != nil {
 		return "", err
@@ -82,6 +86,8 @@ func (r *Reader) packet() (pktline.Kind, string, error) {
 	}
 	if r.bytes += int64(len(line)) + 5; err == nil && r.bytes > r.limits.Bytes {
 		err = overLimit("RequestBytes", r.limits.Bytes)
+	} else if err == nil {
+		err = r.draw()
 	}
 	return kind, line, err
 }
