@@ -11,7 +11,6 @@ import (
 	"path/filepath"
 	"strings"
 	"testing"
-	"time"
 
 	"github.com/jackc/pgx/v5"
 
@@ -29,8 +28,7 @@ type Server struct {
 	t      testing.TB
 	bin    string
 	dir    string
-	cmd    *exec.Cmd
-	exited chan struct{}
+	daemon *gittest.Daemon
 }
 
 // Start starts a server that stops when the test ends. As PostgreSQL refuses to
@@ -50,12 +48,7 @@ func Start(t testing.TB) *Server {
 	if output, err := initdb.CombinedOutput(); err != nil {
 		t.Fatalf("initdb: %v: %s", err, output)
 	}
-	l, err := net.Listen("tcp", "127.0.0.1:0")
-	if err != nil {
-		t.Fatal(err)
-	}
-	s.Address = l.Addr().String()
-	_ = l.Close()
+	s.Address = gittest.FreeAddress(t)
 	s.Restart()
 	return s
 }
@@ -106,13 +99,7 @@ func Exec(t testing.TB, url, sql string) (value string) {
 }
 
 // Stop ends the server as a crash would, if it is running.
-func (s *Server) Stop() {
-	if s.cmd != nil {
-		_ = crash(s.cmd.Process)
-		<-s.exited
-		s.cmd = nil
-	}
-}
+func (s *Server) Stop() { s.daemon.Stop(crash) }
 
 // Restart stops the server, and starts it with the same address and data.
 func (s *Server) Restart() {
@@ -120,37 +107,11 @@ func (s *Server) Restart() {
 	s.Stop()
 	_, port, _ := net.SplitHostPort(s.Address)
 	cmd := s.command("postgres", "-h", "127.0.0.1", "-p", port, "-k", "", "-c", fmt.Sprint("fsync=", s.Sync), "-c", "shared_buffers=16MB")
-	var output strings.Builder
-	cmd.Stdout, cmd.Stderr = &output, &output
-	if err := cmd.Start(); err != nil {
-		s.t.Fatal(err)
-	}
-	exited := make(chan struct{})
-	s.cmd, s.exited = cmd, exited
-	go func() {
-		_ = cmd.Wait()
-		close(exited)
-	}()
-	if err := s.await(); err != nil {
-		s.Stop()
-		s.t.Fatalf("PostgreSQL did not start: %v: %s", err, &output)
-	}
-}
-
-func (s *Server) await() error {
-	ctx, cancel := context.WithTimeout(context.Background(), time.Minute)
-	defer cancel()
-	for {
+	s.daemon = gittest.StartDaemon(s.t, cmd, func(ctx context.Context) error {
 		conn, err := pgx.Connect(ctx, s.URL())
-		if err == nil {
-			return conn.Close(ctx)
-		}
-		select {
-		case <-time.After(10 * time.Millisecond):
-		case <-s.exited:
-			return fmt.Errorf("it exited: %w", err)
-		case <-ctx.Done():
+		if err != nil {
 			return err
 		}
-	}
+		return conn.Close(ctx)
+	})
 }

@@ -28,4 +28,4 @@ func unprivileged(cmd *exec.Cmd) error {
 }
 
 // crash asks for an immediate shutdown: no checkpoint, and no process left over.
-func crash(p *os.Process) error { return p.Signal(syscall.SIGQUIT) }
+const crash = syscall.SIGQUIT

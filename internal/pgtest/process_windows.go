@@ -7,4 +7,4 @@ import (
 
 func unprivileged(*exec.Cmd) error { return nil }
 
-func crash(p *os.Process) error { return p.Kill() }
+var crash = os.Kill

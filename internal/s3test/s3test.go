@@ -2,14 +2,13 @@
 package s3test
 
 import (
-	"bytes"
+	"context"
 	"net"
 	"os"
 	"os/exec"
 	"path/filepath"
 	"strings"
 	"testing"
-	"time"
 
 	"github.com/gitkeel/gitkeel/internal/gittest"
 )
@@ -29,8 +28,7 @@ type Server struct {
 	t       testing.TB
 	program string
 	address string
-	cmd     *exec.Cmd
-	exited  chan struct{}
+	daemon  *gittest.Daemon
 }
 
 // Start starts a server that stops when the test ends.
@@ -40,12 +38,7 @@ func Start(t testing.TB) *Server {
 	if err := os.Mkdir(filepath.Join(s.Dir, Bucket), 0o777); err != nil {
 		t.Fatal(err)
 	}
-	l, err := net.Listen("tcp", "127.0.0.1:0")
-	if err != nil {
-		t.Fatal(err)
-	}
-	s.address = l.Addr().String()
-	_ = l.Close()
+	s.address = gittest.FreeAddress(t)
 	t.Cleanup(s.Stop)
 	s.Restart()
 	return s
@@ -80,43 +73,19 @@ func (s *Server) Setenv(t testing.TB) {
 }
 
 // Stop kills the server, if it is running.
-func (s *Server) Stop() {
-	if s.cmd != nil {
-		_ = s.cmd.Process.Kill()
-		<-s.exited
-		s.cmd = nil
-	}
-}
+func (s *Server) Stop() { s.daemon.Stop(os.Kill) }
 
 // Restart kills the server, and starts it with the same address and data.
 func (s *Server) Restart() {
 	s.t.Helper()
 	s.Stop()
-	var output bytes.Buffer
 	cmd := exec.Command(s.program, "--quiet", "--port", s.address, "--access", AccessKey, "--secret", SecretKey, "--region", Region, "posix", s.Dir)
 	cmd.Env = []string{} // It takes further settings from there.
-	cmd.Stdout, cmd.Stderr = &output, &output
-	if err := cmd.Start(); err != nil {
-		s.t.Fatal(err)
-	}
-	exited := make(chan struct{})
-	s.cmd, s.exited = cmd, exited
-	go func() {
-		_ = cmd.Wait()
-		close(exited)
-	}()
-	for deadline := time.After(time.Minute); ; {
-		if conn, err := net.Dial("tcp", s.address); err == nil {
-			_ = conn.Close()
-			return
+	s.daemon = gittest.StartDaemon(s.t, cmd, func(ctx context.Context) error {
+		conn, err := new(net.Dialer).DialContext(ctx, "tcp", s.address)
+		if err != nil {
+			return err
 		}
-		select {
-		case <-time.After(10 * time.Millisecond):
-			continue
-		case <-exited:
-		case <-deadline:
-		}
-		s.Stop()
-		s.t.Fatalf("versitygw did not start: %s", &output)
-	}
+		return conn.Close()
+	})
 }

@@ -1,0 +1,75 @@
+package gittest
+
+import (
+	"context"
+	"fmt"
+	"net"
+	"os"
+	"os/exec"
+	"strings"
+	"testing"
+	"time"
+)
+
+// FreeAddress returns a loopback address on which nothing listens yet.
+func FreeAddress(t testing.TB) string {
+	t.Helper()
+	l, err := net.Listen("tcp", "127.0.0.1:0")
+	if err != nil {
+		t.Fatal(err)
+	}
+	defer l.Close()
+	return l.Addr().String()
+}
+
+// Daemon is a server's process.
+type Daemon struct {
+	process *os.Process
+	exited  chan struct{}
+}
+
+// StartDaemon starts cmd and waits until ready succeeds. The caller stops it.
+func StartDaemon(t testing.TB, cmd *exec.Cmd, ready func(context.Context) error) *Daemon {
+	t.Helper()
+	var output strings.Builder
+	cmd.Stdout, cmd.Stderr, cmd.WaitDelay = &output, &output, 10*time.Second
+	if err := cmd.Start(); err != nil {
+		t.Fatal(err)
+	}
+	d := &Daemon{cmd.Process, make(chan struct{})}
+	go func() {
+		_ = cmd.Wait()
+		close(d.exited)
+	}()
+	if err := d.await(ready); err != nil {
+		d.Stop(os.Kill)
+		t.Fatalf("%s did not start: %v: %s", cmd.Path, err, &output)
+	}
+	return d
+}
+
+func (d *Daemon) await(ready func(context.Context) error) error {
+	ctx, cancel := context.WithTimeout(context.Background(), time.Minute)
+	defer cancel()
+	for {
+		err := ready(ctx)
+		if err == nil {
+			return nil
+		}
+		select {
+		case <-time.After(10 * time.Millisecond):
+		case <-d.exited:
+			return fmt.Errorf("it exited: %w", err)
+		case <-ctx.Done():
+			return err
+		}
+	}
+}
+
+// Stop sends a signal and waits for the end. The Daemon may be nil, or have ended.
+func (d *Daemon) Stop(signal os.Signal) {
+	if d != nil {
+		_ = d.process.Signal(signal)
+		<-d.exited
+	}
+}
