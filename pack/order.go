@@ -29,36 +29,51 @@ type Order struct {
 	positions []byte // By rank, as in a reverse index.
 	end       int64  // Where the pack's trailer starts.
 
-	// The file is cut into buckets of 1<<shift bytes, and starts holds the
-	// first rank of each, so that finding an offset takes a few probes.
-	starts []uint32
-	shift  int
+	// The table starts coarse, so that a pack which is little used holds little
+	// memory. It is made fine once the extra probes have cost about as much.
+	table  atomic.Pointer[buckets]
+	credit atomic.Int64 // The lookups until then.
 
 	// Reads leave four bits of notes on a rank: its type, and madeBefore.
 	notes []atomic.Uint32
 }
 
+// coarse is about how many entries share a bucket at first.
+const coarse = 64
+
+// buckets cuts the file into parts of 1<<shift bytes, and holds the first rank
+// of each, so that finding an offset takes a few probes.
+type buckets struct {
+	starts []uint32
+	shift  int
+	fine   bool
+}
+
+func (o *Order) newBuckets(entriesEach int) *buckets {
+	shift := bits.Len64(uint64(o.end) / uint64(o.index.Len()/entriesEach+1))
+	return &buckets{make([]uint32, o.end>>shift+2), shift, entriesEach == 1}
+}
+
 // newOrder uses the reverse index rev if it is right, and sorts otherwise.
 func newOrder(x *Index, rev []byte, end int64) (*Order, error) {
 	n := x.Len()
-	o := &Order{index: x, end: end, shift: bits.Len64(uint64(end) / uint64(n+1))}
-	o.starts = make([]uint32, end>>o.shift+2)
-	o.notes = make([]atomic.Uint32, (n+7)/8)
+	o := &Order{index: x, end: end, notes: make([]atomic.Uint32, (n+7)/8)}
+	o.credit.Store(int64(n/32 + 1))
 	if len(rev) == revHeaderSize+4*n+2*x.format.Size() && bytes.HasPrefix(rev, appendRevHeader(nil, x.format)) {
-		if o.positions = rev[revHeaderSize:][:4*n]; o.survey() {
+		if o.positions = rev[revHeaderSize:][:4*n]; o.survey(coarse) {
 			return o, nil
 		}
 	}
-	if o.sort(); !o.survey() {
+	if o.sort(); !o.survey(coarse) {
 		return nil, corruptf("index has offsets that repeat or lie outside the pack")
 	}
 	return o, nil
 }
 
-// survey fills starts, and reports whether offsets rise with rank. Only the
-// true order passes, so a reverse index needs no other check.
-func (o *Order) survey() bool {
-	clear(o.starts)
+// survey makes the table, if offsets rise with rank. Only the true order
+// passes, so a reverse index needs no other check.
+func (o *Order) survey(entriesEach int) bool {
+	t := o.newBuckets(entriesEach)
 	last, n := int64(packHeaderSize-1), o.index.Len()
 	for rank := range n {
 		pos := binary.BigEndian.Uint32(o.positions[4*rank:])
@@ -70,11 +85,12 @@ func (o *Order) survey() bool {
 			return false
 		}
 		last = offset
-		o.starts[offset>>o.shift+1] = uint32(rank + 1)
+		t.starts[offset>>t.shift+1] = uint32(rank + 1)
 	}
-	for b := 1; b < len(o.starts); b++ {
-		o.starts[b] = max(o.starts[b], o.starts[b-1])
+	for b := 1; b < len(t.starts); b++ {
+		t.starts[b] = max(t.starts[b], t.starts[b-1])
 	}
+	o.table.Store(t)
 	return true
 }
 
@@ -82,10 +98,10 @@ func (o *Order) survey() bool {
 func (o *Order) sort() {
 	x, n := o.index, o.index.Len()
 	offset := func(pos int) int64 { return min(max(x.Offset(pos), 0), o.end) }
-	next := o.starts
-	clear(next)
+	t := o.newBuckets(1)
+	next := t.starts
 	for pos := range n {
-		next[offset(pos)>>o.shift+1]++
+		next[offset(pos)>>t.shift+1]++
 	}
 	for b := 1; b < len(next); b++ {
 		next[b] += next[b-1]
@@ -94,8 +110,8 @@ func (o *Order) sort() {
 	keys, posBits := make([]uint64, n), bits.Len(uint(n))
 	for pos := range n {
 		at := offset(pos)
-		b := at >> o.shift
-		keys[next[b]] = uint64(at-b<<o.shift)<<posBits | uint64(pos)
+		b := at >> t.shift
+		keys[next[b]] = uint64(at-b<<t.shift)<<posBits | uint64(pos)
 		next[b]++
 	}
 	start := uint32(0)
@@ -152,8 +168,12 @@ func (o *Order) rankAt(offset int64) (int, bool) {
 	if offset < 0 || offset >= o.end {
 		return 0, false
 	}
-	b := offset >> o.shift
-	for lo, hi := o.starts[b], o.starts[b+1]; lo < hi; {
+	t := o.table.Load()
+	if !t.fine && o.credit.Add(-1) == 0 {
+		o.survey(1) // If the files have rotted, the old table stays.
+	}
+	b := offset >> t.shift
+	for lo, hi := t.starts[b], t.starts[b+1]; lo < hi; {
 		mid := (lo + hi) / 2
 		switch at := o.index.Offset(o.Pos(int(mid))); {
 		case at < offset:

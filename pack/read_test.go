@@ -407,3 +407,18 @@ func TestCacheLetsGoOfClosedPacks(t *testing.T) {
 		}
 	}
 }
+
+func TestOrderHoldsLittleUntilItIsUsed(t *testing.T) {
+	p := smallChain(t, 1000).open(t, object.SHA1, nil)
+	o, err := p.Order()
+	noError(t, err)
+	unused := len(o.table.Load().starts)
+	for rank := range p.Len() {
+		if got := o.Rank(o.Pos(rank)); got != rank {
+			t.Fatalf("rank %d is found as %d", rank, got)
+		}
+	}
+	if used := len(o.table.Load().starts); unused > 20 || used < 500 {
+		t.Errorf("%d buckets at first, and %d after use", unused, used)
+	}
+}
