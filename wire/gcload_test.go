@@ -86,6 +86,8 @@ func TestGCUnderPushesAndClones(t *testing.T) {
 		t.Run(name, func(t *testing.T) {
 			t.Parallel()
 			l := &gcLoad{served: newServed(t, nil, &wire.DirOptions{NoGC: true})}
+			// By default git waits only 100 ms for a ref that gc is packing.
+			l.config("core.filesRefLockTimeout=60000", "core.packedRefsTimeout=60000")
 			gitURL := map[string]string{"server": l.url, "disk": "file://" + l.bare.Dir}[name]
 			ours, theirs := gittest.Clone(t, l.url), gittest.Clone(t, l.url)
 			repo := clientOpen(t, ours, nil)

@@ -106,7 +106,7 @@ func TestServerLetsGoOfStalledAndVanishedClients(t *testing.T) {
 	for _, vanish := range []bool{false, true} {
 		t.Run(fmt.Sprint("vanish=", vanish), func(t *testing.T) {
 			t.Parallel()
-			idle := 200 * time.Millisecond
+			idle := 2 * time.Second // A git:// greeting must arrive within it.
 			if vanish {
 				idle = time.Hour
 			}

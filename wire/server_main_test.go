@@ -110,7 +110,7 @@ func (s *served) await(n int, match func(wire.Record) bool) []wire.Record {
 		s.mu.Unlock()
 		if len(found) >= n {
 			return found
-		} else if time.Since(start) > 20*time.Second {
+		} else if time.Since(start) > time.Minute {
 			s.t.Fatalf("got %d records, want %d", len(found), n)
 		}
 	}

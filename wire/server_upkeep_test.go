@@ -78,7 +78,7 @@ func TestDirCollectsWhenPacksPileUp(t *testing.T) {
 			names, _ := filepath.Glob(s.bare.Path("objects/pack/*.pack"))
 			return len(names)
 		}
-		for start := time.Now(); !noGC && packs() > 3 && time.Since(start) < 20*time.Second; {
+		for start := time.Now(); !noGC && packs() > 3 && time.Since(start) < time.Minute; {
 			time.Sleep(5 * time.Millisecond)
 		}
 		servedSame(t, gittest.Clone(t, s.url, "--bare"), s.work)

@@ -78,7 +78,11 @@ func TestWhatRestartsAHelper(t *testing.T) {
 	} {
 		t.Run(name, func(t *testing.T) {
 			t.Parallel()
-			f := newProcess(t, Config{Timeout: time.Second}, "CAPS=get_raw_obj", "if once; then "+c.fault+"; else hello; fi")
+			f := newProcess(t, Config{}, "CAPS=get_raw_obj", "if once; then "+c.fault+"; else hello; fi")
+			if c.cause == "no progress" { // Only the hang is on the clock, and neither start.
+				blobtest.Check(t, f.Init(t.Context()))
+				f.mode.(*pool).idle[0].timeout = time.Second
+			}
 			if err := f.fails(c.cause); len(err.Error()) > 3*maxTail || len(f.log.String()) > 100*maxLogged {
 				t.Errorf("an error of %d bytes and a log of %d", len(err.Error()), len(f.log.String()))
 			}

@@ -84,7 +84,11 @@ func TestScriptMissOrFailure(t *testing.T) {
 	} {
 		t.Run(c.get, func(t *testing.T) {
 			t.Parallel()
-			f := newScript(t, Config{Timeout: time.Second, MaxUnsized: 2 << 20}, c.verb, c.verb+") "+c.get+";;\n"+c.have)
+			cfg := Config{MaxUnsized: 2 << 20}
+			if c.cause == "no progress" {
+				cfg.Timeout = time.Second
+			}
+			f := newScript(t, cfg, c.verb, c.verb+") "+c.get+";;\n"+c.have)
 			if c.cause == "" {
 				f.misses(helloID)
 			} else {

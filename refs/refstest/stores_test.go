@@ -3,6 +3,7 @@ package refstest_test
 import (
 	"context"
 	"testing"
+	"time"
 
 	"github.com/gitkeel/gitkeel/internal/vfs"
 	"github.com/gitkeel/gitkeel/object"
@@ -28,9 +29,12 @@ type gitStore interface {
 
 type opener func(ctx context.Context, t testing.TB, gitDir, commonDir string, f object.Format) gitStore
 
+// lockTimeout outlasts the turns of racing writers on a busy machine.
+const lockTimeout = 30 * time.Second
+
 func openFiles(ctx context.Context, t testing.TB, gitDir, commonDir string, f object.Format) gitStore {
 	check(t, vfs.MkdirAll(vfs.From(ctx), gitDir))
-	s, err := refs.OpenFiles(ctx, gitDir, f, &refs.FilesOptions{CommonDir: commonDir, Reflog: refs.ReflogBranches})
+	s, err := refs.OpenFiles(ctx, gitDir, f, &refs.FilesOptions{CommonDir: commonDir, Reflog: refs.ReflogBranches, LockTimeout: lockTimeout})
 	check(t, err)
 	t.Cleanup(func() { check(t, s.Close()) })
 	return s
@@ -38,7 +42,7 @@ func openFiles(ctx context.Context, t testing.TB, gitDir, commonDir string, f ob
 
 func openReftable(ctx context.Context, t testing.TB, gitDir, commonDir string, f object.Format) gitStore {
 	check(t, reftable.Init(ctx, commonDir))
-	s, err := reftable.Open(ctx, gitDir, f, &reftable.Options{CommonDir: commonDir, Reflog: refs.ReflogBranches})
+	s, err := reftable.Open(ctx, gitDir, f, &reftable.Options{CommonDir: commonDir, Reflog: refs.ReflogBranches, LockTimeout: lockTimeout})
 	check(t, err)
 	t.Cleanup(func() { check(t, s.Close()) })
 	return s

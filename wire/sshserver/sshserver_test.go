@@ -122,7 +122,7 @@ func TestIdleClientsAreDropped(t *testing.T) {
 		if r.Err != nil {
 			failed <- r.Err
 		}
-	}}, time.Second)
+	}}, 5*time.Second) // The handshake must fit in it.
 	silent, err := net.Dial("tcp", address)
 	if err != nil {
 		t.Fatal(err)
