@@ -33,6 +33,7 @@ type cdn struct {
 	sent    int      // Bytes of files.
 	breakAt int      // If set, nothing works once that many are sent.
 	onBreak func()
+	expired string // If set, a request with this query is dropped.
 }
 
 func newCDN(h *host) *cdn {
@@ -40,7 +41,7 @@ func newCDN(h *host) *cdn {
 	h.intercept(func(w http.ResponseWriter, r *http.Request, backend http.Handler) {
 		c.Lock()
 		defer c.Unlock()
-		if c.breakAt > 0 && c.sent >= c.breakAt {
+		if c.breakAt > 0 && c.sent >= c.breakAt || c.expired != "" && r.URL.RawQuery == c.expired {
 			panic(http.ErrAbortHandler)
 		}
 		body, _ := io.ReadAll(r.Body)
@@ -230,15 +231,21 @@ func TestClientPackfileURIs(t *testing.T) {
 	h := newHost(t)
 	c := newCDN(h)
 	h.bare.Git("config", "uploadpack.allowSidebandAll", "true")
-	var names []string
+	var names, uris []string
 	for i := range 3 {
 		h.advance("big", string(gittest.Noise(byte(i), 50_000)))
 		blob := h.bare.Git("rev-parse", "main:big")
 		pack := h.bare.Pipe([]byte(blob+"\n"), "pack-objects", "-q", "--stdout")
 		name := fmt.Sprintf("%x", pack[len(pack)-20:])
-		c.files[name], names = pack, append(names, name)
-		h.bare.Git("config", "--add", "uploadpack.blobPackfileUri", blob+" "+name+" "+h.url+"/cdn/"+name+"?signature=private")
+		c.change(func() { c.files[name] = pack })
+		names, uris = append(names, name), append(uris, blob+" "+name+" "+h.url+"/cdn/"+name)
 	}
+	sign := func(query string) {
+		for _, uri := range uris {
+			h.bare.Git("config", "--add", "uploadpack.blobPackfileUri", uri+"?"+query)
+		}
+	}
+	sign("signature=private")
 	if clientClone(t, h.url, nil); len(h.posts("packfile-uris")) > 0 {
 		t.Error("asked for URIs by default")
 	}
@@ -254,6 +261,10 @@ func TestClientPackfileURIs(t *testing.T) {
 		content, _ := os.ReadFile(part)
 		kept += len(content)
 	}
+	// A request of the failed clone may yet arrive, and must not be counted.
+	c.change(func() { c.expired = "signature=private" })
+	h.bare.Git("config", "--unset-all", "uploadpack.blobPackfileUri")
+	sign("signature=fresh")
 	c.offer()
 	_, clone := clientCloneInto(t, h.url, dir, opts)
 	isCopy(t, clone, h.bare)

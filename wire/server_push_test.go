@@ -7,6 +7,7 @@ import (
 	"os/exec"
 	"slices"
 	"strings"
+	"sync/atomic"
 	"testing"
 
 	"github.com/gitkeel/gitkeel/internal/gittest"
@@ -145,8 +146,8 @@ func TestServerTakesASymbolicRefWithItsTarget(t *testing.T) {
 
 func TestServerHooks(t *testing.T) {
 	t.Parallel()
-	var s *served
-	s = newServed(t, &wire.Server{
+	var dir atomic.Pointer[wire.Dir]
+	s := newServed(t, &wire.Server{
 		BeforePush: func(ctx context.Context, push *wire.IncomingPush) error {
 			if slices.Contains(push.Options, "refuse") {
 				return errors.New("closed\ntoday")
@@ -159,7 +160,7 @@ func TestServerHooks(t *testing.T) {
 				if err != nil {
 					return err
 				}
-				repo, release, err := s.dir.Open(ctx, push.Request)
+				repo, release, err := dir.Load().Open(ctx, push.Request)
 				if err != nil {
 					return err
 				}
@@ -179,6 +180,7 @@ func TestServerHooks(t *testing.T) {
 			}
 		},
 	}, nil)
+	dir.Store(s.dir)
 	refs, objects := s.bare.Refs(), s.bare.Objects()
 	s.work.Commit(map[string]string{"new": "new\n"})
 	servedFails(t, s.work, "(closed today)", "push", "-o", "refuse", s.url, "main:side")
