@@ -55,7 +55,6 @@ func (r *Repository) Fsck(ctx context.Context, opts *FsckOptions) iter.Seq2[Prob
 			return
 		}
 		defer repo.Store.Close()
-		repo.Store.Spare = nil // Each copy is judged by itself.
 		more := true
 		err = fsck.Run(ctx, repo, fsck.Options{External: o.External, Report: func(p fsck.Problem) {
 			if more = more && yield(Problem(p), nil); !more {

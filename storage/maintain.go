@@ -116,6 +116,7 @@ func (r *Repository) inspect(ctx context.Context, progress func(Progress)) (*sur
 	}
 	opts := r.local.Options
 	opts.Home, opts.Cache = r.opts.Packs, pack.NewCache(defaultCacheSize)
+	opts.Spare = nil // A copy that reads well only with a spare must not pass for intact.
 	var serial sync.Mutex
 	return &survey.Repo{
 		FS: r.fs, Store: local.Open(r.withFS(ctx), r.local.Dir, opts), Notes: r.notes(ctx),

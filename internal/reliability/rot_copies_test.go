@@ -69,24 +69,40 @@ func TestRottenLargeEntryGivesWayToAnotherCopy(t *testing.T) {
 	check(t, server.serve(&storage.PackRequest{Wants: []object.ID{blobID(content)}}))
 }
 
-// The pack has one whole version of a file, and the others as deltas on it.
-func TestRottenBaseGivesWayToAnotherCopy(t *testing.T) {
-	text := string(gittest.Noise(1, 5000))
-	versions := []string{text + "the longest", text + "shorter", text}
+// rottenBase returns an image whose pack has one version of a file damaged, and
+// another as a delta on it.
+func rottenBase(t *testing.T) (im vfstest.Image, ids []object.ID, base, text string) {
+	text = string(gittest.Noise(1, 5000))
+	base = text + "and more"
+	ballast := string(gittest.Noise(2, 100_000)) // So that gc leaves the pack in place.
 	m := must(boot(t, newFixture(t).image(t, "files").Disk(), "files"))
 	defer m.stop()
-	for _, content := range versions {
-		check(t, m.commit(main, "noise", content))
-	}
+	check(t, errors.Join(m.commit(main, "noise", base, "ballast", ballast), m.commit(main, "noise", text)))
 	must(m.repo.GC(m.ctx, &storage.GCOptions{Full: true}))
-	ids, im := m.objects(), flipText(m.disk.Snapshot(), repoDir+"/objects/pack/*.pack", text[100:120])
+	return flipText(m.disk.Snapshot(), repoDir+"/objects/pack/*.pack", text[100:120]), m.objects(), base, text
+}
+
+// The packed delta reads well only while an ODB has its base.
+func TestGCKeepsAGoodCopyOfADeltaOnARottenBase(t *testing.T) {
+	im, _, base, text := rottenBase(t)
+	m := must(boot(t, writeBlob(t, writeBlob(t, im, "a.psd", base), "noise", text).Disk(), "files"))
+	defer m.stop()
+	_, _ = m.repo.GC(m.ctx, nil) // It may refuse.
+	check(t, vfs.RemoveAll(m.disk, odbDir))
+	after := must(boot(t, m.disk.Snapshot().Disk(), "files"))
+	defer after.stop()
+	check(t, read(after.ctx, after.repo, blobID(text)))
+}
+
+func TestRottenBaseGivesWayToAnotherCopy(t *testing.T) {
+	im, ids, base, text := rottenBase(t)
 	alone := must(boot(t, im.Disk(), "files"))
 	defer alone.stop()
 	if err := read(alone.ctx, alone.repo, blobID(text)); !errors.Is(err, object.ErrCorrupt) {
 		t.Fatalf("with no other copy: %v", err)
 	}
 
-	spared := must(boot(t, writeBlob(t, im, "noise", versions[0]).Disk(), "files"))
+	spared := must(boot(t, writeBlob(t, im, "noise", base).Disk(), "files"))
 	defer spared.stop()
 	check(t, spared.read(ids))
 	check(t, spared.repo.ReadEach(spared.ctx, func(object.Info, io.Reader) error { return nil }))
