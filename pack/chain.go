@@ -103,6 +103,7 @@ func (p *Pack) rebuild(ctx context.Context, o *Order, x *expander, pos int, info
 		next, stream, err := p.applyLink(ctx, o, x, i, base, info)
 		if err != nil {
 			next, err = p.spareBase(ctx, o, x, i, info, atOffset(x.chain[i].offset, err))
+			i = len(x.chain)
 		}
 		if err != nil {
 			return nil, nil, err

@@ -31,16 +31,28 @@ func (p *Pack) readSpare(ctx context.Context, pos int) (*object.Reader, error) {
 	}{object.Verify(info, r), r}}, nil
 }
 
-// spareBase returns another copy of the object of x.chain[i], sets info.Type,
-// and cuts the chain there. If that object is no base or has no good copy, the
-// error is the cause.
-func (p *Pack) spareBase(ctx context.Context, o *Order, x *expander, i int, info *object.Info, cause error) (c content, err error) {
+// spareBase returns another copy of the object of x.chain[i], or else of a base
+// built on it. It sets info.Type, and cuts the chain there. If there is no such
+// copy, the error is the cause.
+func (p *Pack) spareBase(ctx context.Context, o *Order, x *expander, i int, info *object.Info, cause error) (content, error) {
 	if i == 0 || !p.canSpare(ctx, cause) {
-		return c, cause
+		return content{}, cause
 	}
-	r, err := p.readSpare(ctx, o.Pos(x.chain[i].rank))
+	p.damaged.Store(o.Pos(x.chain[i].rank), true) // Or the lookup would stream it from here.
+	for ; i > 0 && ctx.Err() == nil; i-- {
+		if typ, c, err := p.loadSpare(ctx, o.Pos(x.chain[i].rank)); err == nil {
+			clear(x.chain[i:])
+			x.chain, info.Type = x.chain[:i], typ
+			return c, nil
+		}
+	}
+	return content{}, cause
+}
+
+func (p *Pack) loadSpare(ctx context.Context, pos int) (_ object.Type, c content, _ error) {
+	r, err := p.readSpare(ctx, pos)
 	if err != nil {
-		return c, cause
+		return 0, c, err
 	}
 	defer r.Close()
 	if r.Size <= maxInMemory {
@@ -48,12 +60,7 @@ func (p *Pack) spareBase(ctx context.Context, o *Order, x *expander, i int, info
 	} else {
 		c, err = p.temp.spill(r)
 	}
-	if err != nil {
-		return c, cause
-	}
-	clear(x.chain[i:])
-	x.chain, info.Type = x.chain[:i], r.Type
-	return c, nil
+	return r.Type, c, err
 }
 
 // salvage finishes an [Pack.Each] that has met damage, one object at a time.

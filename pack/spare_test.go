@@ -3,6 +3,7 @@ package pack
 import (
 	"context"
 	"io"
+	"strings"
 	"testing"
 
 	"github.com/gitkeel/gitkeel/internal/gittest"
@@ -52,6 +53,36 @@ func TestSpareStandsInForADamagedBase(t *testing.T) {
 			t.Errorf("Each left out %v", left)
 		}
 	}
+}
+
+func TestSpareOfALaterBaseIsEnough(t *testing.T) {
+	for _, size := range []int{100, largeEntry + 100} {
+		base := string(gittest.Noise(1, size))
+		next := base[:size-1] + "next"
+		r, err := readByID(t.Context(), onDamagedBase(t, base, next, blobSource(next)), idOfBlob(next[:3]+"last"))
+		noError(t, err)
+		if data, err := io.ReadAll(r); string(data) != next[:3]+"last" {
+			t.Errorf("got %q, %v", data, err)
+		}
+		noError(t, r.Close())
+	}
+}
+
+// A repository asks this pack first, where a streamed base must fail at once.
+func TestSpareOfAStreamedBase(t *testing.T) {
+	gittest.Heavy(t)
+	base := string(gittest.Noise(1, largeEntry)) + strings.Repeat("0", maxInMemory)
+	next := base[:len(base)-1] + "next"
+	var p *Pack
+	p = onDamagedBase(t, base, next, func(ctx context.Context, id object.ID) (*object.Reader, error) {
+		if r, err := readByID(ctx, p, id); err == nil {
+			return r, nil
+		}
+		return blobSource(base)(ctx, id)
+	})
+	r, err := readByID(t.Context(), p, idOfBlob(next[:3]+"last"))
+	noError(t, err)
+	noError(t, r.Close())
 }
 
 func TestBadSpareLeavesTheDamage(t *testing.T) {

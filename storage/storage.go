@@ -153,7 +153,8 @@ func open(ctx context.Context, l layout.Layout, opts *Options) (*Repository, err
 		return nil, fmt.Errorf("open %s: %w", l.GitDir, err)
 	}
 	r.local = local.Open(ctx, r.path("objects"), local.Options{
-		Format: r.format, Home: r.opts.Packs, Hosted: r.host != nil, Cache: r.opts.Cache, Spare: r.peek, Logger: r.opts.Logger,
+		Format: r.format, Home: r.opts.Packs, Hosted: r.host != nil, Cache: r.opts.Cache, Logger: r.opts.Logger,
+		Spare: func(ctx context.Context, id object.ID) (*object.Reader, error) { return r.unpromised().peek(ctx, id) },
 	})
 	r.odbs.init(r)
 	return r, nil
