@@ -172,7 +172,8 @@ func TestArchivesMatchGits(t *testing.T) {
 	git := gittest.History(t)
 	check(t, os.Chmod(git.Path("a.txt"), 0o755))
 	git.Commit(map[string]string{".gitattributes": "doc export-ignore\n*.md export-ignore\n", strings.Repeat("long/", 40) + "é": "x", "src/deep/kept": "",
-		"src/.gitattributes": "kept.md -export-ignore\n/deep/gone/ export-ignore\n", "src/deep/kept.md": "", "src/deep/gone/file": "", "z/kept.md": "", "z/other": ""})
+		"src/.gitattributes": "kept.md -export-ignore\n/deep/gone/ export-ignore\n", "src/deep/kept.md": "", "src/deep/gone/file": "", "z/kept.md": "", "z/other": "",
+		"emptied/doc/file": "", "ignored/only/a.md": ""})
 	repo := openRepo(t, git, nil)
 	for _, format := range []string{"tar", "tar.gz", "zip"} {
 		var ours bytes.Buffer

@@ -13,6 +13,7 @@ import (
 	"github.com/klauspost/compress/flate"
 
 	"github.com/gitkeel/gitkeel/internal/dotgit"
+	"github.com/gitkeel/gitkeel/object"
 )
 
 // Tree is what goes into an archive.
@@ -31,8 +32,10 @@ type member struct {
 	content io.Reader
 }
 
-// each calls add for every member, directories before what is in them.
+// each calls add for every member, directories before what is in them. As in
+// git, a directory waits for a file or submodule below it, even an ignored one.
 func (t *Tree) each(ctx context.Context, add func(member) error) error {
+	var waiting []member
 	return fs.WalkDir(t.Files, ".", func(path string, d fs.DirEntry, err error) error {
 		if err == nil {
 			err = ctx.Err()
@@ -42,22 +45,49 @@ func (t *Tree) each(ctx context.Context, add func(member) error) error {
 		} else if dotgit.Is([]byte(d.Name())) || strings.Contains(`\`+d.Name()+`\`, `\..\`) {
 			return fmt.Errorf("%q is not safe to unpack", path)
 		}
-		if ignored, err := t.Rules.ignore(t.Files, path, d); ignored && d.IsDir() {
-			return fs.SkipDir
-		} else if ignored || err != nil {
+		ignored, err := t.Rules.ignore(t.Files, path, d)
+		if err != nil || path == "." && !strings.HasSuffix(t.Prefix, "/") {
 			return err
 		}
-		name := path
-		if d.IsDir() {
-			name += "/"
-		}
+		m := member{name: t.Prefix + path}
 		if path == "." {
-			if name = ""; !strings.HasSuffix(t.Prefix, "/") {
-				return nil
+			return t.member(path, d, member{name: t.Prefix}, add)
+		} else if d.IsDir() {
+			m.name += "/"
+		}
+		for len(waiting) > 0 && !strings.HasPrefix(m.name, waiting[len(waiting)-1].name) {
+			waiting = waiting[:len(waiting)-1]
+		}
+		if m.info = subtree(d); m.info != nil && ignored {
+			return fs.SkipDir
+		} else if m.info != nil {
+			waiting = append(waiting, m)
+			return nil
+		}
+		for ; len(waiting) > 0; waiting = waiting[1:] {
+			if err := add(waiting[0]); err != nil {
+				return err
 			}
 		}
-		return t.member(path, d, member{name: t.Prefix + name}, add)
+		if ignored {
+			return nil
+		}
+		return t.member(path, d, m, add)
 	})
+}
+
+// subtree describes a directory that is no submodule, and is otherwise nil.
+func subtree(d fs.DirEntry) fs.FileInfo {
+	if !d.IsDir() {
+		return nil
+	}
+	info, err := d.Info()
+	if err != nil {
+		return nil // Adding it as a member will tell.
+	} else if e, ok := info.Sys().(object.TreeEntry); ok && e.Mode == object.ModeSubmodule {
+		return nil
+	}
+	return info
 }
 
 func (t *Tree) member(path string, d fs.DirEntry, m member, add func(member) error) (err error) {

@@ -59,10 +59,13 @@ func (r *Rules) ignore(files fs.FS, name string, d fs.DirEntry) (bool, error) {
 func (r *Rules) load(files fs.FS, name string, above int64) (*attributes.File, int64, error) {
 	info, err := fs.Lstat(files, name)
 	switch {
-	case vfs.Absent(err), err == nil && (!info.Mode().IsRegular() || info.Size() >= attributes.MaxFileSize):
+	case vfs.Absent(err), err == nil && info.IsDir():
 		return nil, above, nil
 	case err != nil:
 		return nil, 0, err
+	case !info.Mode().IsRegular() || info.Size() >= attributes.MaxFileSize:
+		warning := attributes.Warning{File: name, Cause: "ignored: the file is a symbolic link, or too large for git"}
+		return &attributes.File{Warnings: []attributes.Warning{warning}}, above, nil
 	}
 	size := above + info.Size()
 	if err := cmp.Or(patterncost.CheckRules(size, r.MaxSize), r.Budget.Parse(info.Size())); err != nil {
