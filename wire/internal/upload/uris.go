@@ -86,10 +86,11 @@ func parseBlobURI(format object.Format, value string) (u blobURI, err error) {
 	hex, rest, _ := strings.Cut(value, " ")
 	u.blob, err = format.ParseID(hex)
 	hex, uri, _ := strings.Cut(rest, " ")
-	if checksum, err := format.ParseID(hex); err == nil && !checksum.IsZero() {
-		u.checksum, rest = checksum, uri
+	checksum, notID := format.ParseID(hex)
+	if u.uri = rest; notID == nil {
+		u.checksum, u.uri = checksum, uri
 	}
-	if u.uri = rest; err != nil || rest == "" {
+	if err != nil || u.uri == "" || notID == nil && checksum.IsZero() {
 		return u, fmt.Errorf("%s must be \"BLOB [CHECKSUM] URI\", not %q", blobURIKey, value)
 	}
 	return u, nil
