@@ -85,14 +85,6 @@ func (q *Quarantine) Check(ctx context.Context, tips []object.ID, opts *CheckOpt
 	return nil
 }
 
-// Missing returns those of ids that [Quarantine.Check] would take as absent.
-func (q *Quarantine) Missing(ctx context.Context, ids []object.ID) ([]object.ID, error) {
-	if q.confined == nil {
-		return q.view.Missing(ctx, ids)
-	}
-	return q.confined.withheld(ctx, slices.DeleteFunc(slices.Clone(ids), func(id object.ID) bool { return q.links.Type(id) != 0 }))
-}
-
 // allBlobs reports whether ids are all blobs that an ODB is known to hold or
 // that are here. Any doubt is left to a walk, which finds who needs what.
 func (q *Quarantine) allBlobs(ctx context.Context, v *local.View, ids []object.ID) bool {

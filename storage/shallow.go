@@ -22,6 +22,35 @@ func (r *Repository) Shallow(ctx context.Context) ([]object.ID, error) {
 	return ids, cmp.Or(err, ctx.Err())
 }
 
+// ShallowRoots picks, of a sender's shallow commits, those that came in the packs
+// while a parent is absent as [Quarantine.Check] judges. It returns those
+// parents too.
+func (q *Quarantine) ShallowRoots(ctx context.Context, shallow []object.ID) (roots, lacking []object.ID, err error) {
+	for id := range idSet(shallow) {
+		if q.links.Type(id) != object.TypeCommit {
+			continue
+		}
+		commit, err := q.view.ReadCommit(ctx, id)
+		if err != nil {
+			return nil, nil, err
+		}
+		absent, err := q.absent(ctx, commit.Parents)
+		if err != nil {
+			return nil, nil, err
+		} else if len(absent) > 0 {
+			roots, lacking = append(roots, id), append(lacking, absent...)
+		}
+	}
+	return roots, lacking, nil
+}
+
+func (q *Quarantine) absent(ctx context.Context, ids []object.ID) ([]object.ID, error) {
+	if q.confined == nil {
+		return q.view.Missing(ctx, ids)
+	}
+	return q.confined.withheld(ctx, slices.DeleteFunc(slices.Clone(ids), func(id object.ID) bool { return q.links.Type(id) != 0 }))
+}
+
 func (r *Repository) parseShallow(data []byte) (ids []object.ID, err error) {
 	for text := range strings.FieldsSeq(string(data)) {
 		id, err := r.format.ParseID(text)

@@ -199,59 +199,20 @@ func (s *Session) bisect(ctx context.Context, places []int, beyond map[object.ID
 	return nil
 }
 
-// findRoots looks among the client's shallow commits for those that are here,
-// and not as roots already, while a parent is nowhere. It returns those parents.
-// The commits become roots if receive.shallowUpdate allows.
+// findRoots looks among the client's shallow commits for those that came with
+// the push while a parent is nowhere, and returns those parents. The commits
+// become roots if receive.shallowUpdate allows.
 func (s *Session) findRoots(ctx context.Context) (beyond map[object.ID]bool, err error) {
-	if len(s.Shallow) == 0 {
-		return nil, nil
-	}
-	commits, err := s.claimedRoots(ctx)
-	if err != nil {
-		return nil, err
-	}
-	var parents []object.ID
-	for _, ids := range commits {
-		parents = append(parents, ids...)
-	}
-	if parents, err = s.quarantine.Missing(ctx, parents); err != nil {
+	roots, parents, err := s.quarantine.ShallowRoots(ctx, s.Shallow)
+	if len(roots) == 0 {
 		return nil, err
 	}
 	beyond = map[object.ID]bool{}
-	for _, id := range parents {
-		beyond[id] = true
+	for _, parent := range parents {
+		beyond[parent] = true
 	}
-	for id, parents := range commits {
-		if slices.ContainsFunc(parents, func(id object.ID) bool { return beyond[id] }) && s.repo.Bool("receive.shallowUpdate", false) {
-			s.roots = append(s.roots, id)
-		}
+	if s.repo.Bool("receive.shallowUpdate", false) {
+		s.roots = roots
 	}
 	return beyond, s.repo.Err()
-}
-
-// claimedRoots returns the commits that findRoots looks at, with their parents.
-func (s *Session) claimedRoots(ctx context.Context) (map[object.ID][]object.ID, error) {
-	absent, err := s.quarantine.Missing(ctx, s.Shallow)
-	if err != nil {
-		return nil, err
-	}
-	known, err := s.repo.Shallow(ctx)
-	if err != nil {
-		return nil, err
-	}
-	commits := map[object.ID][]object.ID{}
-	for _, id := range s.Shallow {
-		commits[id] = nil
-	}
-	for _, id := range slices.Concat(absent, known) {
-		delete(commits, id)
-	}
-	for id := range commits {
-		commit, err := s.Quarantined().ReadCommit(ctx, id)
-		if err != nil {
-			return nil, err
-		}
-		commits[id] = commit.Parents
-	}
-	return commits, nil
 }
