@@ -35,7 +35,9 @@ func FuzzRequests(f *testing.F) {
 	}
 	f.Fuzz(func(t *testing.T, input string) {
 		const limit = 2
-		reader := func() *Reader { return NewReader(strings.NewReader(input), Limits{1000, limit, limit, limit, limit}) }
+		reader := func() *Reader {
+			return NewReader(strings.NewReader(input), Limits{1000, limit, limit, limit, limit, &Pool{Size: 1 << 20}})
+		}
 		var lengths []int
 		if c, err := reader().Command(object.SHA1); err == nil {
 			lengths = append(lengths, len(c.Fetch.Wants), len(c.Fetch.WantRefs), len(c.Fetch.Haves), len(c.LsRefs.Prefixes), len(c.ObjectInfo.IDs))
