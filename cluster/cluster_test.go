@@ -27,7 +27,7 @@ func TestCluster(t *testing.T) {
 		"Writes": testWrites, "Names": testNames, "Transfer": testTransfer, "Shallow": testShallow, "Links": testLinks,
 		"Costs": testCosts, "LargePack": testLargePack, "Cache": testCache, "ColdOutage": testColdOutage,
 		"PruneUnderPush": testPruneUnderPush, "PushUnderPrune": testPushUnderPrune, "BackgroundGC": testBackgroundGC, "Churn": testChurn,
-		"PruneWithinPush": testPruneWithinPush, "Version1": testVersion1,
+		"PruneWithinPush": testPruneWithinPush, "Version1": testVersion1, "OutageEnds": testOutageEnds,
 	} {
 		t.Run(name, func(t *testing.T) {
 			t.Parallel()

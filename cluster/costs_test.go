@@ -160,3 +160,17 @@ func testColdOutage(x *fixture) {
 	})
 	clone.Fsck()
 }
+
+// A node that has written to S3 again does not go on refusing to read from it.
+func testOutageEnds(x *fixture) {
+	x.check(x.node(cluster.Options{}).Import(x.ctx, "app", x.history.Dir))
+	n := x.node(cluster.Options{})
+	x.check(n.Create(x.ctx, &wire.Request{Repo: "other"}, nil))
+	other := n.open("other")
+	export := func() error { return n.Export(x.ctx, "app", filepath.Join(x.TempDir(), "out")) }
+	n.bucket.Intercept(func(*http.Request, bool) { panic(http.ErrAbortHandler) })
+	x.wantError(export(), wire.ErrUnavailable)
+	n.bucket.Intercept(nil)
+	x.commit(other, "main", "file", "content")
+	x.check(export())
+}

@@ -107,8 +107,9 @@ func (s *Store) Close() {
 	s.bucket.Close()
 }
 
-// fetch opens a range of a key. For a second after S3 has failed it fails at
-// once, or a request would sit through the retries for each of many packs.
+// fetch opens a range of a key. For a second after S3 has failed, unless a
+// put has worked since, it fails at once. Otherwise a request would sit through
+// the retries for each of many packs.
 func (s *Store) fetch(ctx context.Context, key string, offset, length int64) (io.ReadCloser, error) {
 	if last := s.outage.Load(); last != nil && time.Since(last.at) < time.Second {
 		return nil, last.err
@@ -130,7 +131,9 @@ func (s *Store) fetch(ctx context.Context, key string, offset, length int64) (io
 
 func (s *Store) put(ctx context.Context, key string, size int64, content io.Reader) error {
 	err := s.bucket.Upload(ctx, s.bucket.Prefix+key, size, content)
-	if err != nil && ctx.Err() != nil {
+	if err == nil {
+		s.outage.Store(nil)
+	} else if ctx.Err() != nil {
 		return ctx.Err()
 	}
 	return unavailable(err)
