@@ -96,7 +96,8 @@ func (r *Repository) upload(ctx context.Context, repo *survey.Repo) (_ []odb.Loc
 	if err != nil {
 		return nil, err
 	}
-	rt, err := r.unpromised().newRouter(ctx, repo.Chain, s.View, func(id object.ID, t object.Type) (bool, error) {
+	near := r.unpromised()
+	rt, err := near.newRouter(ctx, repo.Chain, s.View, near.peek, func(id object.ID, t object.Type) (bool, error) {
 		if t == object.TypeTree {
 			return s.View.Has(ctx, id)
 		}

@@ -24,12 +24,13 @@ type router struct {
 	decided map[object.ID]bool
 }
 
-// newRouter returns a router for the trees and blobs that mine accepts.
-func (r *Repository) newRouter(ctx context.Context, chain *odb.Chain, v *local.View, mine func(object.ID, object.Type) (bool, error)) (*router, error) {
+// newRouter returns a router for the trees and blobs that mine accepts. It
+// gets the .gitattributes files from read.
+func (r *Repository) newRouter(ctx context.Context, chain *odb.Chain, v *local.View, read pack.Source, mine func(object.ID, object.Type) (bool, error)) (*router, error) {
 	opts, err := r.attributeOptions(ctx, []string{route.Attribute})
 	rt := &router{chain: chain, view: v, decided: map[object.ID]bool{}}
 	rt.Walker = route.Walker{
-		Format: r.format, Options: opts, Files: r.attributesFiles(r.peek),
+		Format: r.format, Options: opts, Files: r.attributesFiles(read),
 		Tree: func(ctx context.Context, id object.ID) ([]byte, error) {
 			if ok, err := mine(id, object.TypeTree); !ok {
 				return nil, err
@@ -79,7 +80,8 @@ func (q *Quarantine) route(ctx context.Context, warn func(string)) error {
 		return err
 	}
 	defer v.Release()
-	rt, err := q.view.newRouter(ctx, chain, v, func(id object.ID, t object.Type) (bool, error) {
+	// A commit that no ref needs may name any blob, so rules are read as confined.
+	rt, err := q.view.newRouter(ctx, chain, v, q.peek, func(id object.ID, t object.Type) (bool, error) {
 		if q.links.Type(id) != t {
 			return false, nil
 		} else if q.err != nil { // The links include a pack that failed.
@@ -87,7 +89,6 @@ func (q *Quarantine) route(ctx context.Context, warn func(string)) error {
 		}
 		return true, nil
 	})
-	rt.Files = q.view.attributesFiles(q.peek) // A commit that no ref needs may name any blob.
 	if warn != nil {
 		q.explainRules(rt, warn)
 	}
