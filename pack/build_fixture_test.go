@@ -160,7 +160,7 @@ func (o *origin) judgeBytes(data []byte, objects []hinted) judgement {
 	var got, want []string
 	for line := range strings.Lines(o.Git("verify-pack", "-v", j.index)) {
 		fields := strings.Fields(line)
-		if len(fields[0]) == 2*o.format.Size() {
+		if _, err := object.ParseID(fields[0]); err == nil {
 			if got = append(got, fields[0]); len(fields) == 7 {
 				depth, _ := strconv.Atoi(fields[5])
 				j.deltas, j.depth = j.deltas+1, max(j.depth, depth)
