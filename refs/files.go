@@ -6,6 +6,7 @@ import (
 	"errors"
 	"iter"
 	"path/filepath"
+	"slices"
 	"strings"
 	"time"
 
@@ -123,11 +124,7 @@ func (s *Files) List(ctx context.Context, prefix string) iter.Seq2[Ref, error] {
 }
 
 func (s *Files) list(ctx context.Context, prefix string, yield func(Ref, error) bool) error {
-	loose, err := s.listLoose(ctx, prefix) // First, for the reason given at get.
-	if err != nil {
-		return err
-	}
-	v, err := s.packed.Current()
+	loose, v, err := s.layers(ctx, prefix)
 	if err != nil {
 		return err
 	}
@@ -164,4 +161,31 @@ func (s *Files) list(ctx context.Context, prefix string, yield func(Ref, error) 
 		}
 	}
 	return nil
+}
+
+// layers returns the loose refs, and the version of packed-refs that has the
+// others. It looks in the order of get, but at most twice, so that a long list
+// ends however often packed-refs changes. The caller releases the version.
+func (s *Files) layers(ctx context.Context, prefix string) ([]listed, *watch.Version[*packed], error) {
+	before, err := s.packed.Current()
+	if err != nil {
+		return nil, nil, err
+	}
+	defer before.Release()
+	loose, err := s.listLoose(ctx, prefix)
+	if err != nil {
+		return nil, nil, err
+	}
+	v, err := s.packed.Current()
+	if err != nil || v == before {
+		return loose, v, err
+	}
+	later, err := s.listLoose(ctx, prefix)
+	if err != nil {
+		v.Release()
+		return nil, nil, err
+	}
+	loose = append(later, loose...)
+	slices.SortStableFunc(loose, byName)
+	return slices.CompactFunc(loose, func(a, b listed) bool { return a.Name == b.Name }), v, nil
 }

@@ -13,6 +13,7 @@ import (
 	"time"
 
 	"github.com/gitkeel/gitkeel/internal/gittest"
+	"github.com/gitkeel/gitkeel/internal/vfs"
 	"github.com/gitkeel/gitkeel/object"
 )
 
@@ -282,5 +283,44 @@ func TestLinkedWorkTree(t *testing.T) {
 	}
 	if !errors.Is(err, object.ErrCorrupt) {
 		t.Errorf("with a broken HEAD, Roots ends with %v", err)
+	}
+}
+
+// afterListing runs a function once, when a directory has been read.
+type afterListing struct {
+	vfs.FS
+	run func()
+}
+
+func (a *afterListing) ReadDir(name string) ([]fs.DirEntry, error) {
+	entries, err := a.FS.ReadDir(name)
+	if run := a.run; run != nil {
+		a.run = nil
+		run()
+	}
+	return entries, err
+}
+
+// A transaction of many refs writes packed-refs and then removes their loose
+// files. Until then the loose value holds, even if it is newer than the listing.
+func TestListShowsNoValueThatALooseFileHides(t *testing.T) {
+	repo := small(t, object.SHA1)
+	repo.Git("pack-refs", "--all")
+	fsys, current := &afterListing{FS: vfs.OS{}}, rev(t, repo, "side")
+	fsys.run = func() {
+		repo.Write(".git/refs/heads/main", current.String())
+		repo.Write(".git/next", repo.Git("rev-parse", "v1")+" refs/heads/main\n")
+		check(t, os.Rename(repo.Path(".git/next"), repo.Path(".git/packed-refs")))
+	}
+	s, err := OpenFiles(vfs.With(t.Context(), fsys), repo.Path(".git"), object.SHA1, nil)
+	check(t, err)
+	defer s.Close()
+	var got []object.ID
+	for ref, err := range s.List(t.Context(), "refs/heads/") {
+		check(t, err)
+		got = append(got, ref.ID)
+	}
+	if !slices.Equal(got, []object.ID{current}) {
+		t.Errorf("got %v, want %v", got, current)
 	}
 }

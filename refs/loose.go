@@ -86,6 +86,8 @@ type listed struct {
 	err error
 }
 
+func byName(a, b listed) int { return strings.Compare(a.Name, b.Name) }
+
 // listLoose reads the loose refs with a prefix that starts with "refs/".
 func (s *Files) listLoose(ctx context.Context, prefix string) ([]listed, error) {
 	dir := prefix[:strings.LastIndexByte(prefix, '/')+1]
@@ -109,7 +111,7 @@ func (s *Files) listLoose(ctx context.Context, prefix string) ([]listed, error) 
 			return nil, err
 		}
 	}
-	slices.SortFunc(list, func(a, b listed) int { return strings.Compare(a.Name, b.Name) })
+	slices.SortFunc(list, byName)
 	return list, nil
 }
 
