@@ -4,7 +4,6 @@ import (
 	"cmp"
 	"context"
 	"fmt"
-	"math"
 
 	"github.com/gitkeel/gitkeel/storage/internal/patterncost"
 	"github.com/gitkeel/gitkeel/storage/internal/reach"
@@ -64,5 +63,5 @@ func (r *Repository) maxTreeDepth(ctx context.Context) (int, error) {
 			return 0, fmt.Errorf("core.maxTreeDepth is negative: %d", depth)
 		}
 	}
-	return int(min(cmp.Or(depth, reach.DefaultTreeDepth), math.MaxInt32-1)), nil
+	return int(min(cmp.Or(depth, reach.DefaultTreeDepth), reach.AnyTreeDepth)), nil
 }

@@ -234,6 +234,18 @@ func TestLimitsCanBeSetAndLifted(t *testing.T) {
 		MaxTreeDepth: -1, MaxSparseSize: -1, MaxAttributesSize: -1, MaxPatternCost: -1}, "core.maxTreeDepth=2"))
 }
 
+func TestDeepTreeDoesNotStopMaintenance(t *testing.T) {
+	c, repo := new(crafted), limited(t, storage.Limits{}, "odb.media.minSize=1")
+	check(t, c.push(t, repo, c.nest(c.file("f", "f"), 20, 1)))
+	check(t, repo.EditConfig(t.Context(), func(e *storage.ConfigEdit) error { e.Set("core.maxTreeDepth", "10"); return nil }))
+	_, err := sendMain(t, repo, "")
+	refusedBy(t, "MaxTreeDepth", err)
+	must(repo.GC(t.Context(), nil))
+	if back, away := must(repo.Restore(t.Context(), nil)), must(repo.Offload(t.Context(), nil)); back.Objects != 1 || away != back {
+		t.Errorf("restored %+v, offloaded %+v", back, away)
+	}
+}
+
 // The tree has a trillion paths, and 12 distinct directories.
 func TestRepeatedSubtreesAreCheapEverywhere(t *testing.T) {
 	if t.Parallel(); !gittest.Capped(t, 96) {

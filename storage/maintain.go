@@ -106,10 +106,6 @@ func (r *Repository) inspect(ctx context.Context, progress func(Progress)) (*sur
 	if err != nil {
 		return nil, err
 	}
-	depth, err := r.maxTreeDepth(ctx)
-	if err != nil {
-		return nil, err
-	}
 	chain, err := r.chain(ctx)
 	if err != nil {
 		return nil, err
@@ -121,8 +117,8 @@ func (r *Repository) inspect(ctx context.Context, progress func(Progress)) (*sur
 	return &survey.Repo{
 		FS: r.fs, Store: local.Open(r.withFS(ctx), r.local.Dir, opts), Notes: r.notes(ctx),
 		Chain: chain, Gate: r.gate(), Drain: r.gate().Drain, Logger: r.opts.Logger,
-		Partial: c.partial(), MaxTreeDepth: depth,
-		Roots: r.roots, Shallow: r.Shallow,
+		Partial: c.partial(),
+		Roots:   r.roots, Shallow: r.Shallow,
 		Progress: func(stage string, done, total int64) {
 			if progress != nil {
 				serial.Lock()

@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"errors"
 	"fmt"
+	"math"
 	"runtime"
 	"slices"
 	"sync"
@@ -26,8 +27,11 @@ const (
 
 var errSparseCost = errors.New("sparse filter: the patterns tell apart too many paths to the same trees")
 
-// DefaultTreeDepth is git's limit on nested trees.
-const DefaultTreeDepth = 2048
+// Limits on nested trees: git's, and none.
+const (
+	DefaultTreeDepth = 2048
+	AnyTreeDepth     = math.MaxInt32 - 1
+)
 
 // TooDeep returns the error for a tree that lies past the limit.
 func TooDeep(tree object.ID, limit int) error {

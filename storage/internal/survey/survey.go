@@ -53,8 +53,7 @@ type Repo struct {
 	// Drain is the Gate's, or a host's.
 	Drain func(context.Context) (reopen func(), err error)
 
-	Partial      bool // A promisor remote has what is absent.
-	MaxTreeDepth int
+	Partial bool // A promisor remote has what is absent.
 
 	// Roots goes on after an error, which means that some are unknown.
 	Roots   func(context.Context) iter.Seq2[Root, error]
@@ -125,7 +124,8 @@ func Take(ctx context.Context, r *Repo) (_ *Survey, err error) {
 			s.Weak = append(s.Weak, root.ID)
 		}
 	}
-	s.Source = reach.Source{Format: r.Store.Format, MaxTreeDepth: r.MaxTreeDepth, Read: r.Chain.Peek}
+	// A tree that has got in must not stop maintenance, however deep it is.
+	s.Source = reach.Source{Format: r.Store.Format, MaxTreeDepth: reach.AnyTreeDepth, Read: r.Chain.Peek}
 	s.Source.Stat = func(ctx context.Context, id object.ID) (object.Info, error) { return r.Stat(ctx, s.View, id) }
 	if s.Source.Shallow, err = r.Shallow(ctx); err != nil {
 		return nil, err
