@@ -301,7 +301,7 @@ func TestTinyPackCostsLittle(t *testing.T) {
 		}
 		return nil
 	}}
-	for range 10 { // Pools are empty at first.
+	for range 30 { // Pools are empty at first, and the race detector drops from them.
 		least = min(least, allocated(func() {
 			_, err := Ingest(ctx, bytes.NewReader(data), object.SHA1, "/", opts)
 			noError(t, err)

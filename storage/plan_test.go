@@ -3,6 +3,8 @@ package storage_test
 import (
 	"errors"
 	"fmt"
+	"iter"
+	"maps"
 	"math"
 	"math/rand/v2"
 	"os"
@@ -85,7 +87,7 @@ func (h *randomHistory) plan(r *storage.Repository, c fetchCase) (fetchReply, er
 func (h *randomHistory) sameAsGit(c fetchCase) fetchReply {
 	h.Helper()
 	want, ok := c.askGit(h.T, h.git, h.repos["plain"])
-	for name, r := range h.repos {
+	for name, r := range sorted(h.repos) {
 		got, err := h.plan(r, c)
 		if !ok && errors.Is(err, storage.ErrNoCommits) {
 			continue
@@ -105,7 +107,7 @@ func (h *randomHistory) combines(wants []string, a, b string) {
 	h.Helper()
 	first := h.sameAsGit(fetchCase{wants: wants, filter: a}).objects
 	want := notIn(first, notIn(first, h.sameAsGit(fetchCase{wants: wants, filter: b}).objects))
-	for name, r := range h.repos {
+	for name, r := range sorted(h.repos) {
 		if got, err := h.plan(r, fetchCase{wants: wants, filter: "combine:" + a + "+" + b}); err != nil || !slices.Equal(got.objects, want) {
 			h.Fatalf("%s: %s+%s: %v\nextra %v\nmissing %v", name, a, b, err, notIn(got.objects, want), notIn(want, got.objects))
 		}
@@ -129,7 +131,7 @@ func (h *randomHistory) completes(c fetchCase) {
 	}
 	after := h.closure(slices.Concat(c.wants, c.haves), append(notIn(c.shallow, want.unshallow), want.shallow...))
 	needed := notIn(after, h.closure(c.haves, c.shallow))
-	for name, r := range h.repos {
+	for name, r := range sorted(h.repos) {
 		got, err := h.plan(r, c)
 		if err != nil || !slices.Equal(got.shallow, want.shallow) || !slices.Equal(got.unshallow, want.unshallow) {
 			h.Fatalf("%s: %+v: %v\nshallow %v, want %v\nunshallow %v, want %v", name, c, err, got.shallow, want.shallow, got.unshallow, want.unshallow)
@@ -213,7 +215,7 @@ func TestQueriesMatchGit(t *testing.T) {
 			tips := h.pick(h.commits, 2)
 			reached := revListObjects(h.git, tips...)
 			below := revListObjects(h.git, tips[0])
-			for name, r := range repos {
+			for name, r := range sorted(repos) {
 				for _, ids := range [][]string{h.pick(h.commits, 5), append(h.pick(objects, 9), strings.Repeat("1", len(tips[0])))} {
 					got, err := r.Unreachable(ctx, hexIDs(h.T, ids...), hexIDs(h.T, tips...))
 					if want := notIn(ids, reached); err != nil || !slices.Equal(sortedHex(got), slices.Sorted(slices.Values(want))) {
@@ -236,4 +238,15 @@ func TestQueriesMatchGit(t *testing.T) {
 			h.Errorf("an unrelated root is covered: %v, %v", got, err)
 		}
 	})
+}
+
+// sorted gives each layout the same random draws in every run.
+func sorted(repos map[string]*storage.Repository) iter.Seq2[string, *storage.Repository] {
+	return func(yield func(string, *storage.Repository) bool) {
+		for _, name := range slices.Sorted(maps.Keys(repos)) {
+			if !yield(name, repos[name]) {
+				return
+			}
+		}
+	}
 }

@@ -22,6 +22,9 @@ import (
 )
 
 func TestMain(m *testing.M) {
+	// Closing any httptest.Server closes the default transport's idle connections,
+	// which can break another test's reply. This hides the method.
+	http.DefaultTransport = struct{ http.RoundTripper }{http.DefaultTransport}
 	goleak.VerifyTestMain(m, goleak.IgnoreAnyFunction("net/http.(*persistConn).readLoop"), goleak.IgnoreAnyFunction("net/http.(*persistConn).writeLoop"))
 }
 

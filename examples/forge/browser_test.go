@@ -56,6 +56,9 @@ func startBrowser(t *testing.T) *browser {
 	tab := b.call("Target.createTarget", params{"url": "about:blank"}).TargetID
 	b.session = b.call("Target.attachToTarget", params{"targetId": tab, "flatten": true}).SessionID
 	b.call("Page.enable", params{})
+	// Let the blank page's load event pass, or the first real page would take it for its own.
+	b.call("Runtime.evaluate", params{"awaitPromise": true, "expression": `new Promise(done =>
+		document.readyState == "complete" ? setTimeout(done) : addEventListener("load", () => setTimeout(done)))`})
 	return b
 }
 

@@ -86,6 +86,7 @@ func TestWhatRestartsAHelper(t *testing.T) {
 			if err := f.fails(c.cause); len(err.Error()) > 3*maxTail || len(f.log.String()) > 100*maxLogged {
 				t.Errorf("an error of %d bytes and a log of %d", len(err.Error()), len(f.log.String()))
 			}
+			_ = os.Mkdir(f.path("once"), 0o777) // A stalled helper is killed before it gets that far.
 			blobtest.Expect(t, f, hello)
 			if restarted := strings.Count(f.read("log"), "start") > 1; restarted != c.restarts {
 				t.Errorf("the helper saw %s", f.read("log"))
@@ -137,12 +138,15 @@ func TestNotAHelper(t *testing.T) {
 
 func TestSlowProgressIsNoTimeout(t *testing.T) {
 	t.Parallel()
-	f := newProcess(t, Config{Timeout: time.Second}, "CAPS=get_raw_obj",
-		"for c in h e l l o; do printf 0005$c; sleep 0.25; done; say ''; status success")
+	f := newProcess(t, Config{}, "CAPS=get_raw_obj",
+		"printf 0005h; for i in $(seq 45); do printf 0004; sleep 0.1; done; say ello; status success")
+	blobtest.Check(t, f.Init(t.Context()))
+	const timeout = 4 * time.Second // Far above each gap, so that a stall fails nothing, and below their sum.
+	f.mode.(*pool).idle[0].timeout = timeout
 	r, err := f.Get(t.Context(), helloID)
 	blobtest.Check(t, err)
 	defer r.Close()
-	time.Sleep(1100 * time.Millisecond) // Nor is the caller's own delay.
+	time.Sleep(timeout + 100*time.Millisecond) // Nor is the caller's own delay.
 	if content, err := io.ReadAll(r); string(content) != string(hello) {
 		t.Error(content, err)
 	}

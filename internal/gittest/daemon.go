@@ -3,6 +3,7 @@ package gittest
 import (
 	"context"
 	"fmt"
+	"math/rand/v2"
 	"net"
 	"os"
 	"os/exec"
@@ -11,15 +12,24 @@ import (
 	"time"
 )
 
-// FreeAddress returns a loopback address on which nothing listens yet.
+// FreeAddress returns a loopback address that stays free for the test's server,
+// also while that restarts. The port is below those that systems hand out, and
+// a UDP socket on it keeps other callers away.
 func FreeAddress(t testing.TB) string {
 	t.Helper()
-	l, err := net.Listen("tcp", "127.0.0.1:0")
-	if err != nil {
-		t.Fatal(err)
+	for range 1000 {
+		address := fmt.Sprint("127.0.0.1:", 10_000+rand.N(20_000))
+		claim, err := net.ListenPacket("udp", address)
+		if err != nil {
+			continue
+		}
+		t.Cleanup(func() { _ = claim.Close() })
+		if l, err := net.Listen("tcp", address); err == nil && l.Close() == nil {
+			return address
+		}
 	}
-	defer l.Close()
-	return l.Addr().String()
+	t.Fatal("no port is free")
+	return ""
 }
 
 // Daemon is a server's process.

@@ -11,15 +11,18 @@ import (
 	"path/filepath"
 	"slices"
 	"strings"
+	"syscall"
 	"testing"
 )
 
 // Env returns an environment in which git reads no configuration of the
-// user's, asks no questions, and makes the same commits every time.
+// user's, asks no questions, leaves no process behind, and makes the same
+// commits and packs every time.
 func Env() []string {
 	env := slices.DeleteFunc(os.Environ(), func(v string) bool { return strings.HasPrefix(v, "GIT_") })
 	return append(env,
 		"GIT_CONFIG_GLOBAL="+os.DevNull, "GIT_CONFIG_NOSYSTEM=1", "GIT_ATTR_NOSYSTEM=1",
+		"GIT_CONFIG_PARAMETERS='pack.threads=1' 'gc.autoDetach=false' 'maintenance.autoDetach=false'",
 		"GIT_TERMINAL_PROMPT=0", "GIT_TEST_FSYNC=0", "LC_ALL=C", "no_proxy=127.0.0.1,localhost",
 		"GIT_AUTHOR_NAME=Test", "GIT_AUTHOR_EMAIL=test@example.test", "GIT_AUTHOR_DATE=1710000000 +0000",
 		"GIT_COMMITTER_NAME=Test", "GIT_COMMITTER_EMAIL=test@example.test", "GIT_COMMITTER_DATE=1710000000 +0000")
@@ -121,6 +124,9 @@ func (r *Repo) Write(name, content string) {
 	if err := os.MkdirAll(filepath.Dir(r.Path(name)), 0o777); err != nil {
 		r.t.Fatal(err)
 	}
+	// A child that was forked meanwhile would hold the file open, and a script could not be run.
+	syscall.ForkLock.RLock()
+	defer syscall.ForkLock.RUnlock()
 	if err := os.WriteFile(r.Path(name), []byte(content), 0o666); err != nil {
 		r.t.Fatal(err)
 	}

@@ -76,7 +76,9 @@ func TestBesideStockGit(t *testing.T) {
 		}
 		parent := git.Git("rev-parse", main)
 		out, err := git.Try(nil, "commit-tree", "-m", "git's", "-p", parent, parent+"^{tree}")
-		if err == nil {
+		if err != nil && strings.Contains(err.Error(), "unable to create temporary file") {
+			continue // Git's own gc has removed the directory that it had just made.
+		} else if err == nil {
 			_, err = git.Try(nil, "update-ref", main, strings.TrimSpace(string(out)), parent)
 		}
 		if err == nil {
