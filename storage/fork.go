@@ -122,9 +122,9 @@ func (r *Repository) fill(ctx context.Context, fork *Repository, prefixes []stri
 		return err
 	}
 	defer v.Release()
-	if err := hardlink.Objects(ctx, r.fs, v.Dirs(), fork.local.Dir); err != nil {
+	if err := hardlink.Objects(ctx, fork.fs, v.Dirs(), fork.local.Dir); err != nil {
 		return err
-	} else if err := hardlink.Notes(ctx, r.fs, r.gate().Dir, fork.gate().Dir); err != nil {
+	} else if err := hardlink.Notes(ctx, fork.fs, r.gate().Dir, fork.gate().Dir); err != nil {
 		return err
 	} else if err := fork.editShallow(ctx, shallow, nil); err != nil {
 		return err

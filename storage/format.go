@@ -43,8 +43,13 @@ func (r *Repository) openFormat(ctx context.Context) error {
 	if err != nil {
 		return err
 	}
+	sharing, err := c.sharing()
+	if err != nil {
+		return err
+	}
+	r.fs = vfs.Share(r.fs, sharing)
 	kind, _ := own.Get("extensions.refStorage")
-	r.refs, err = r.openRefs(ctx, kind, r.reflogPolicy(c))
+	r.refs, err = r.openRefs(ctx, kind, c)
 	return err
 }
 
@@ -109,17 +114,18 @@ func (r *Repository) settleWorkTree(c *config.Config) error {
 	return errors.Join(err, badBool)
 }
 
-func (r *Repository) reflogPolicy(c *Config) refs.ReflogPolicy {
+func (s *shared) reflogPolicy(c *Config) refs.ReflogPolicy {
 	const key = "core.logAllRefUpdates"
 	if value, _ := c.Get(key); strings.EqualFold(value, "always") {
 		return refs.ReflogAll
-	} else if on, err := c.Bool(key, r.layout.WorkTree != ""); on || err != nil {
+	} else if on, err := c.Bool(key, s.layout.WorkTree != ""); on || err != nil {
 		return refs.ReflogBranches
 	}
 	return refs.ReflogExisting
 }
 
-func (s *shared) openRefs(ctx context.Context, kind string, reflog refs.ReflogPolicy) (refs.Store, error) {
+func (s *shared) openRefs(ctx context.Context, kind string, c *Config) (refs.Store, error) {
+	ctx = s.withFS(ctx)
 	switch {
 	case s.opts.Refs != nil && kind == refsElsewhere:
 		return s.opts.Refs, nil
@@ -128,9 +134,17 @@ func (s *shared) openRefs(ctx context.Context, kind string, reflog refs.ReflogPo
 	case kind == refsElsewhere:
 		return nil, errors.New("its refs are in a store that the program must supply as Options.Refs")
 	case kind == refsInFiles || kind == "":
-		return refs.OpenFiles(ctx, s.layout.GitDir, s.format, &refs.FilesOptions{CommonDir: s.layout.CommonDir, Reflog: reflog})
+		wait, err := c.lockTimeout("core.filesRefLockTimeout", "core.packedRefsTimeout")
+		if err != nil {
+			return nil, err
+		}
+		return refs.OpenFiles(ctx, s.layout.GitDir, s.format, &refs.FilesOptions{CommonDir: s.layout.CommonDir, Reflog: s.reflogPolicy(c), LockTimeout: wait})
 	case kind == refsInTables:
-		return reftable.Open(ctx, s.layout.GitDir, s.format, &reftable.Options{CommonDir: s.layout.CommonDir, Reflog: reflog})
+		wait, err := c.lockTimeout("reftable.lockTimeout")
+		if err != nil {
+			return nil, err
+		}
+		return reftable.Open(ctx, s.layout.GitDir, s.format, &reftable.Options{CommonDir: s.layout.CommonDir, Reflog: s.reflogPolicy(c), LockTimeout: wait})
 	}
 	return nil, fmt.Errorf("unknown ref format %q: want %s or %s", kind, refsInFiles, refsInTables)
 }

@@ -40,7 +40,8 @@ func Init(ctx context.Context, path string, opts *InitOptions) (*Repository, err
 	} else if o.RefFormat = cmp.Or(o.RefFormat, refsInFiles); o.RefFormat != refsInFiles && o.RefFormat != refsInTables {
 		return nil, fmt.Errorf("unknown ref format %q: want %s or %s", o.RefFormat, refsInFiles, refsInTables)
 	}
-	s := &shared{opts: o.Options, fs: vfs.From(ctx), format: o.Format, layout: layout.Layout{GitDir: dir, CommonDir: dir}}
+	fsys := vfs.Share(vfs.From(ctx), vfs.Sharing{}) // The context may be another repository's.
+	s := &shared{opts: o.Options, fs: fsys, format: o.Format, layout: layout.Layout{GitDir: dir, CommonDir: dir}}
 	if err := s.create(ctx, path, &o); err != nil {
 		return nil, fmt.Errorf("init %s: %w", path, err)
 	}
@@ -112,7 +113,7 @@ func (s *shared) createRefs(ctx context.Context, kind, head string) error {
 		return errors.Join(vfs.MkdirAll(s.fs, s.path("refs", "heads")), vfs.MkdirAll(s.fs, s.path("refs", "tags")),
 			vfs.WriteFile(s.fs, s.path("HEAD"), []byte("ref: "+head+"\n"), 0o666))
 	case refsInTables:
-		if err := reftable.Init(ctx, s.path()); err != nil {
+		if err := reftable.Init(s.withFS(ctx), s.path()); err != nil {
 			return err
 		}
 	default:
@@ -121,7 +122,7 @@ func (s *shared) createRefs(ctx context.Context, kind, head string) error {
 			return err
 		}
 	}
-	store, err := s.openRefs(ctx, kind, refs.ReflogExisting)
+	store, err := s.openRefs(ctx, kind, new(Config))
 	if err != nil {
 		return err
 	}

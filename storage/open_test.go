@@ -8,6 +8,8 @@ import (
 	"slices"
 	"strings"
 	"testing"
+	"testing/synctest"
+	"time"
 
 	"github.com/gitkeel/gitkeel/internal/gittest"
 	"github.com/gitkeel/gitkeel/object"
@@ -148,4 +150,17 @@ func TestConfigFollowsItsFiles(t *testing.T) {
 	if got := git.Git("config", "odb.x y.url"); err == nil || got != awkward {
 		t.Errorf("git reads %q; the bad edit gave %v", got, err)
 	}
+}
+
+// Without the setting, the wait would end in refs.ErrLocked after a second.
+func TestConfigLengthensTheWaitForALock(t *testing.T) {
+	t.Parallel()
+	git := gittest.Init(t, "--bare")
+	repo := openRepo(t, git, &storage.Options{Config: []string{"core.filesRefLockTimeout=-1"}})
+	id := commitFiles(t, repo, map[string]string{"a": "1"})
+	git.Write("refs/heads/held.lock", "")
+	synctest.Test(t, func(t *testing.T) {
+		time.AfterFunc(3*time.Second, func() { _ = os.Remove(git.Path("refs/heads/held.lock")) })
+		check(t, repo.UpdateRefs(t.Context(), refs.Transaction{Updates: []refs.Update{{Name: "refs/heads/held", New: id}}}))
+	})
 }

@@ -152,7 +152,7 @@ func open(ctx context.Context, l layout.Layout, opts *Options) (*Repository, err
 	if err := r.openFormat(ctx); err != nil {
 		return nil, fmt.Errorf("open %s: %w", l.GitDir, err)
 	}
-	r.local = local.Open(ctx, r.path("objects"), local.Options{
+	r.local = local.Open(r.withFS(ctx), r.path("objects"), local.Options{
 		Format: r.format, Home: r.opts.Packs, Hosted: r.host != nil, Cache: r.opts.Cache, Logger: r.opts.Logger,
 		Spare: func(ctx context.Context, id object.ID) (*object.Reader, error) { return r.unpromised().peek(ctx, id) },
 	})

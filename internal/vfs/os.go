@@ -1,6 +1,7 @@
 package vfs
 
 import (
+	"errors"
 	"io/fs"
 	"os"
 	"path/filepath"
@@ -10,13 +11,20 @@ import (
 )
 
 // OS is the operating system's file system.
-type OS struct{}
+type OS struct{ sharing Sharing }
 
 // OpenFile implements [FS].
-func (OS) OpenFile(name string, flag int, perm fs.FileMode) (File, error) {
+func (o OS) OpenFile(name string, flag int, perm fs.FileMode) (File, error) {
 	f, err := openFile(name, flag, perm)
 	if err != nil {
 		return nil, err
+	}
+	// A file that is private by its perm stays so, and one that was there
+	// already may be another user's.
+	if o.sharing.Mode != 0 && flag&os.O_CREATE != 0 && perm&0o044 != 0 {
+		if err := o.sharing.apply(f); err != nil && flag&os.O_EXCL != 0 {
+			return nil, errors.Join(err, f.Close(), os.Remove(name))
+		}
 	}
 	return &osFile{File: f}, nil
 }
@@ -31,7 +39,16 @@ func (OS) Lstat(name string) (fs.FileInfo, error) { return os.Lstat(name) }
 func (OS) ReadDir(name string) ([]fs.DirEntry, error) { return os.ReadDir(name) }
 
 // Mkdir implements [FS].
-func (OS) Mkdir(name string, perm fs.FileMode) error { return os.Mkdir(name, perm) }
+func (o OS) Mkdir(name string, perm fs.FileMode) error {
+	if err := os.Mkdir(name, perm); err != nil || o.sharing.Mode == 0 {
+		return err
+	}
+	dir, err := os.Open(name)
+	if err != nil {
+		return err
+	}
+	return errors.Join(o.sharing.apply(dir), dir.Close())
+}
 
 // Remove implements [FS].
 func (OS) Remove(name string) error { return os.Remove(name) }

@@ -1,0 +1,51 @@
+package vfs
+
+import (
+	"io/fs"
+	"os"
+	"runtime"
+)
+
+// Sharing says who may use new files and directories, whatever the umask, as
+// git's core.sharedRepository does. The zero value leaves it to the umask.
+type Sharing struct {
+	Mode  fs.FileMode // The read and write bits to add.
+	Exact bool        // All others are taken away.
+}
+
+// Share returns fsys with another Sharing. Only the real file system has one,
+// and not on Windows.
+func Share(fsys FS, s Sharing) FS {
+	if _, real := fsys.(OS); real && runtime.GOOS != "windows" {
+		return OS{s}
+	}
+	return fsys
+}
+
+// of returns the mode for what was created with another. A read-only file stays so.
+func (s Sharing) of(created fs.FileMode) fs.FileMode {
+	mode := s.Mode
+	if created&0o200 == 0 {
+		mode &^= 0o222
+	}
+	if !s.Exact {
+		mode |= created.Perm()
+	}
+	if created.IsDir() {
+		if mode |= mode & 0o444 >> 2; mode&0o060 != 0 {
+			mode |= fs.ModeSetgid // So that what is in it gets the same group.
+		}
+	}
+	return mode
+}
+
+// apply shares an open file or directory, if it is not shared already.
+func (s Sharing) apply(f *os.File) error {
+	info, err := f.Stat()
+	if err != nil {
+		return err
+	} else if mode := s.of(info.Mode()); mode != info.Mode()&(fs.ModePerm|fs.ModeSetgid) {
+		return f.Chmod(mode)
+	}
+	return nil
+}
