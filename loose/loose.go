@@ -46,7 +46,10 @@ func (s *Store) Path(id object.ID) string {
 
 // Has reports whether there is a file for an object, without opening it. An
 // empty file, which a power cut under git can leave, does not count.
-func (s *Store) Has(id object.ID) (bool, error) {
+func (s *Store) Has(ctx context.Context, id object.ID) (bool, error) {
+	if err := ctx.Err(); err != nil {
+		return false, err
+	}
 	info, err := s.fs.Stat(s.Path(id))
 	if vfs.Absent(err) {
 		return false, nil

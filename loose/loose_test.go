@@ -98,12 +98,12 @@ func TestAbsent(t *testing.T) {
 		t.Errorf("a new store has %v", ids)
 	}
 	id := put(t, s, []byte("x"))
-	if has, err := s.Has(id); !has || err != nil {
+	if has, err := s.Has(t.Context(), id); !has || err != nil {
 		t.Errorf("Has = %v, %v", has, err)
 	}
 	must(t, s.Delete(ctx, id))
 	must(t, s.Delete(ctx, id))
-	has, hasErr := s.Has(id)
+	has, hasErr := s.Has(t.Context(), id)
 	_, statErr := s.Stat(ctx, id)
 	_, readErr := s.Read(ctx, id)
 	if has || hasErr != nil || !errors.Is(statErr, object.ErrNotFound) || !errors.Is(readErr, object.ErrNotFound) {
@@ -135,7 +135,7 @@ func TestDamageIsReportedAndRepaired(t *testing.T) {
 		if _, err := get(t, s, id); !errors.Is(err, object.ErrCorrupt) || !strings.Contains(err.Error(), s.Path(id)) {
 			t.Errorf("reading %q: %v", data, err)
 		}
-		if has, _ := s.Has(id); has != (len(data) > 0) {
+		if has, _ := s.Has(t.Context(), id); has != (len(data) > 0) {
 			t.Errorf("Has = %v for %q", has, data)
 		}
 		put(t, s, []byte("hello"))

@@ -63,6 +63,9 @@ type Reader interface {
 }
 
 // Store holds one repository's refs. It is safe for concurrent use.
+//
+// It may also have the methods of [Files.Compact], which gc then calls, and of
+// [Files.Roots], without which gc knows no reflog. A wrapper should pass them on.
 type Store interface {
 	Reader
 

@@ -124,13 +124,14 @@ func (p *PackPlan) Write(ctx context.Context, w io.Writer) (pack.Stats, error) {
 }
 
 // Close lets go of the plan's files, once no Write is running.
-func (p *PackPlan) Close() {
+func (p *PackPlan) Close() error {
 	p.mu.Lock()
 	defer p.mu.Unlock()
 	if p.view != nil {
 		p.view.Release()
 		p.view = nil
 	}
+	return nil
 }
 
 // planner is one call of PlanPack.

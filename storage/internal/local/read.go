@@ -90,8 +90,8 @@ func (v *View) Stat(ctx context.Context, id object.ID) (object.Info, error) {
 func (v *View) Has(ctx context.Context, id object.ID) (bool, error) {
 	ok, err := getter[bool]{
 		func(*Pack, context.Context, int) (bool, error) { return true, nil },
-		func(l *loose.Store, _ context.Context, id object.ID) (bool, error) {
-			ok, err := l.Has(id)
+		func(l *loose.Store, ctx context.Context, id object.ID) (bool, error) {
+			ok, err := l.Has(ctx, id)
 			if err == nil && !ok {
 				err = object.ErrNotFound
 			}
