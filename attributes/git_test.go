@@ -106,6 +106,7 @@ func compare(t *testing.T, r *gittest.Repo, m *Matcher, paths []string, flags ..
 }
 
 func TestFilesAgreeWithGit(t *testing.T) {
+	gittest.Heavy(t)
 	r := gittest.Init(t)
 	rng := rand.New(rand.NewPCG(1, 2))
 	pattern := patterns(r, rng)

@@ -29,6 +29,7 @@ func TestNoRefToAnObjectThatAnotherHandlePruned(t *testing.T) {
 }
 
 func TestGCAndGitMaintenanceTakeTurns(t *testing.T) {
+	gittest.Heavy(t)
 	t.Parallel()
 	git := gittest.History(t).Bare()
 	repo := openRepo(t, git, nil)

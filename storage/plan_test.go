@@ -149,6 +149,7 @@ func (h *randomHistory) completes(c fetchCase) {
 }
 
 func TestPlanMatchesGit(t *testing.T) {
+	gittest.Heavy(t)
 	eachHistory(t, func(h *randomHistory) {
 		var sparse []string
 		for _, patterns := range []string{"/*\n!/*/\n/a/\n!/a/*/\n/a/b/\n", "# Go\n*.go\r\n!b/**/f1.go\ncopy/  \n!/c\n[ab]/f0.t?t"} {

@@ -23,6 +23,7 @@ import (
 )
 
 func TestClientRefspecsAgreeWithGit(t *testing.T) {
+	gittest.Heavy(t)
 	eachVersion(t, func(t *testing.T, how wire.ConnectOptions) {
 		h := newHost(t)
 		h.bare.Git("tag", "light", "side~2")
@@ -100,6 +101,7 @@ func TestClientFetchIntoWorkTree(t *testing.T) {
 }
 
 func TestClientCloneShapesAgreeWithGit(t *testing.T) {
+	gittest.Heavy(t)
 	eachVersion(t, func(t *testing.T, how wire.ConnectOptions) {
 		h := newHost(t)
 		h.bare.Git("config", "uploadpack.allowRefInWant", "true")
@@ -124,6 +126,7 @@ func TestClientCloneShapesAgreeWithGit(t *testing.T) {
 }
 
 func TestClientShallowFetches(t *testing.T) {
+	gittest.Heavy(t)
 	eachVersion(t, func(t *testing.T, how wire.ConnectOptions) {
 		h := newHost(t)
 		urls := []string{h.url, h.bare.Dir}

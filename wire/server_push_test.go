@@ -38,6 +38,7 @@ func TestServerCreatesOnFirstPush(t *testing.T) {
 }
 
 func TestServerJudgesPushesAsGitDoes(t *testing.T) {
+	gittest.Heavy(t)
 	t.Parallel()
 	for _, c := range []struct{ settings, push string }{
 		{"", "main :side +main~3:refs/heads/old v1:refs/tags/again"},
@@ -197,6 +198,7 @@ func TestServerHooks(t *testing.T) {
 
 // Both libraries speak dialects that git does not.
 func TestServerWithOtherClients(t *testing.T) {
+	gittest.Heavy(t)
 	t.Parallel()
 	for library, script := range map[string]string{
 		"dulwich": `

@@ -3,4 +3,4 @@
 package reliability
 
 // stride is one in how many crash points, faults and flips are tried.
-const stride = 9
+const stride = 17

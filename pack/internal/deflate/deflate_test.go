@@ -10,6 +10,7 @@ import (
 )
 
 func TestRoundTrip(t *testing.T) {
+	gittest.Heavy(t)
 	text := bytes.Repeat([]byte("some text, and more of it\n"), 3*chunkSize/20)
 	var ramp []byte // Spread as evenly as noise, but far from it.
 	for i := range len(text) {
