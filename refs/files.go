@@ -46,7 +46,9 @@ type Files struct {
 	commonDir string
 	reflog    ReflogPolicy
 	wait      time.Duration
-	packed    *watch.File[*packed]
+
+	packedPath string // Past any symbolic link, through which repositories may share refs.
+	packed     *watch.File[*packed]
 }
 
 // OpenFiles returns the store in a git directory. It reads nothing yet.
@@ -63,14 +65,16 @@ func OpenFiles(ctx context.Context, gitDir string, f object.Format, opts *FilesO
 	if _, err := s.fsys.Stat(s.gitDir); err != nil {
 		return nil, err
 	}
-	s.packed = watch.New(s.fsys, s.packedPath(), func(data []byte) (*packed, func(), error) {
-		p, err := parsePacked(s.packedPath(), f, data)
+	var err error
+	if s.packedPath, err = vfs.Follow(s.fsys, filepath.Join(s.commonDir, "packed-refs")); err != nil {
+		return nil, err
+	}
+	s.packed = watch.New(s.fsys, s.packedPath, func(data []byte) (*packed, func(), error) {
+		p, err := parsePacked(s.packedPath, f, data)
 		return p, nil, err
 	})
 	return s, nil
 }
-
-func (s *Files) packedPath() string { return filepath.Join(s.commonDir, "packed-refs") }
 
 // Close frees the store's memory, once the calls in progress have ended.
 func (s *Files) Close() error {

@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"io"
+	"path/filepath"
 	"slices"
 
 	"github.com/gitkeel/gitkeel/internal/lockfile"
@@ -65,7 +66,7 @@ func (t *filesTx) run(ctx context.Context, tx Transaction) error {
 	}
 	if i := slices.IndexFunc(t.pack, func(r Ref) bool { return !layout.PerWorkTree(r.Name) }); i >= 0 {
 		// Held until the loose files are gone, or git could pack them again.
-		if err := t.set.Add(ctx, t.packedPath(), t.wait); err != nil {
+		if err := t.set.Add(ctx, t.packedPath, t.wait); err != nil {
 			return refusal(t.pack[i].Name, err)
 		}
 	}
@@ -213,5 +214,5 @@ func (t *filesTx) commitPacked() error {
 		}
 	}
 	// It lacks these refs already, but its writer may have failed to sync.
-	return t.fsys.SyncDir(t.commonDir)
+	return t.fsys.SyncDir(filepath.Dir(p.path))
 }

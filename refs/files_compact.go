@@ -81,7 +81,7 @@ func (s *Files) unpacked(ctx context.Context, peel PeelFunc) (changes []Ref, err
 }
 
 func (s *Files) pack(ctx context.Context, peel PeelFunc) ([]Ref, error) {
-	lock, err := lockfile.Acquire(ctx, s.fsys, s.packedPath(), s.wait)
+	lock, err := lockfile.Acquire(ctx, s.fsys, s.packedPath, s.wait)
 	if err != nil {
 		return nil, err
 	}
@@ -97,7 +97,7 @@ func (s *Files) pack(ctx context.Context, peel PeelFunc) ([]Ref, error) {
 	defer v.Release()
 	// What is not among the changes is peeled already, or hidden by a loose file
 	// that goes only with another rewrite, or has no object to peel.
-	return changes, lockfile.Replace(s.fsys, s.packedPath(), func(w io.Writer) error { return v.Value.write(w, changes, peeledAll) })
+	return changes, lockfile.Replace(s.fsys, s.packedPath, func(w io.Writer) error { return v.Value.write(w, changes, peeledAll) })
 }
 
 // prune removes a loose file that says what packed-refs says. It needs no sync:

@@ -103,9 +103,9 @@ func TestCompactWritesWhatGitWould(t *testing.T) {
 		check(t, s.Compact(t.Context(), func(_ context.Context, id object.ID) (object.ID, error) {
 			return rev(t, repo, id.String()+"^{}"), nil
 		}))
-		ours, files := read(t, s.packedPath()), tree(t, repo.Path(".git/refs"))
+		ours, files := read(t, s.packedPath), tree(t, repo.Path(".git/refs"))
 		repo.Git("pack-refs", "--all")
-		if theirs := read(t, s.packedPath()); ours != theirs || !slices.Equal(files, tree(t, repo.Path(".git/refs"))) {
+		if theirs := read(t, s.packedPath); ours != theirs || !slices.Equal(files, tree(t, repo.Path(".git/refs"))) {
 			t.Errorf("packed\n%sleaving %v; git packs\n%s", ours, files, theirs)
 		}
 		sameAsGit(t, s, repo)
@@ -114,7 +114,7 @@ func TestCompactWritesWhatGitWould(t *testing.T) {
 		}
 
 		apply(t, s, Update{Name: "refs/tags/v1", Old: rev(t, repo, "v1")})
-		if got := read(t, s.packedPath()); strings.Count(got, "^") != 1 || strings.Contains(got, "v1") {
+		if got := read(t, s.packedPath); strings.Count(got, "^") != 1 || strings.Contains(got, "v1") {
 			t.Errorf("after deleting a tag:\n%s", got)
 		}
 		repo.Fsck()
@@ -185,7 +185,7 @@ func TestTruncatedWhileMapped(t *testing.T) {
 	s := open(t, dir, object.SHA1, nil)
 	var last error
 	for _, last = range s.List(t.Context(), "") {
-		check(t, errors.Join(s.Close(), os.Truncate(s.packedPath(), 0)))
+		check(t, errors.Join(s.Close(), os.Truncate(s.packedPath, 0)))
 	}
 	if last == nil {
 		t.Error("the list ended cleanly")

@@ -54,6 +54,13 @@ func noFile(err error) bool { return vfs.Absent(err) || errors.Is(err, syscall.E
 // readLoose reports whether there is a loose ref, even if it is broken.
 func (s *Files) readLoose(name string) (ref Ref, found bool, err error) {
 	path := s.path(name)
+	if strings.HasSuffix(name, "HEAD") { // With core.preferSymlinkRefs, git makes it a link.
+		if target, err := vfs.LinkText(s.fsys, path); err != nil && !noFile(err) {
+			return Ref{}, false, err
+		} else if strings.HasPrefix(target, "refs/") && nameFault(target) == "" {
+			return Ref{Name: name, Target: target}, true, nil
+		}
+	}
 	f, err := vfs.Open(s.fsys, path)
 	if noFile(err) {
 		return Ref{}, false, nil

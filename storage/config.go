@@ -163,9 +163,9 @@ func (r *Repository) EditConfig(ctx context.Context, edit func(*ConfigEdit) erro
 	if r.host != nil {
 		return r.host.Edit(ctx, "config", func(before []byte) ([]byte, error) { return editedConfig("config", before, edit) })
 	}
-	path := r.path("config")
-	if target, err := r.fs.RealPath(path); err == nil {
-		path = target // A linked file stays linked.
+	path, err := vfs.Follow(r.fs, r.path("config"))
+	if err != nil {
+		return err
 	}
 	lock, err := lockfile.Acquire(ctx, r.fs, path, lockWait)
 	if err != nil {

@@ -113,6 +113,36 @@ func RemoveAll(fsys FS, name string) error {
 	return err
 }
 
+// LinkText returns what a symbolic link says, or "" if there is none at name.
+func LinkText(fsys FS, name string) (string, error) {
+	if info, err := fsys.Lstat(name); Absent(err) {
+		return "", nil
+	} else if err != nil || info.Mode()&fs.ModeSymlink == 0 {
+		return "", err
+	}
+	return fsys.Readlink(name)
+}
+
+// Follow returns where a chain of symbolic links ends, even if nothing is there.
+// Replacing that file keeps the links.
+func Follow(fsys FS, name string) (string, error) {
+	const maxLinks = 8
+	for range maxLinks {
+		target, err := LinkText(fsys, name)
+		if target == "" {
+			return name, err
+		} else if !filepath.IsAbs(target) {
+			dir, err := fsys.RealPath(filepath.Dir(name))
+			if err != nil {
+				return "", err
+			}
+			target = filepath.Join(dir, target)
+		}
+		name = target
+	}
+	return "", &fs.PathError{Op: "follow", Path: name, Err: syscall.ELOOP}
+}
+
 // SameFile reports whether two infos describe one file.
 func SameFile(a, b fs.FileInfo) bool {
 	if n, ok := a.Sys().(*node); ok {

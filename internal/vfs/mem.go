@@ -232,6 +232,11 @@ func (m *Mem) RealPath(name string) (string, error) {
 	return filepath.Join(string(filepath.Separator), name), err
 }
 
+// Readlink implements [FS]. There are no symbolic links.
+func (m *Mem) Readlink(name string) (string, error) {
+	return "", &fs.PathError{Op: "readlink", Path: name, Err: fs.ErrInvalid}
+}
+
 // SyncDir implements [FS].
 func (m *Mem) SyncDir(name string) error {
 	_, err := m.Stat(name)

@@ -59,8 +59,17 @@ func (OS) Rename(oldName, newName string) error { return os.Rename(oldName, newN
 // Link implements [FS].
 func (OS) Link(oldName, newName string) error { return os.Link(oldName, newName) }
 
+// Readlink implements [FS].
+func (OS) Readlink(name string) (string, error) { return os.Readlink(name) }
+
 // Chtimes implements [FS].
-func (OS) Chtimes(name string, modified time.Time) error { return os.Chtimes(name, modified, modified) }
+func (OS) Chtimes(name string, modified time.Time) error {
+	err := os.Chtimes(name, modified, modified)
+	if errors.Is(err, fs.ErrPermission) && time.Since(modified).Abs() < time.Second && touch(name) {
+		return nil
+	}
+	return err
+}
 
 // RealPath implements [FS].
 func (OS) RealPath(name string) (string, error) {

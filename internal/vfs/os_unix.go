@@ -45,3 +45,7 @@ func tryLock(f *os.File, exclusive bool) (bool, error) {
 }
 
 func unlock(f *os.File) { _ = unix.Flock(int(f.Fd()), unix.LOCK_UN) }
+
+// touch sets a file's time to now. Unlike any other time, that takes only the
+// right to write to it.
+func touch(name string) bool { return unix.Utimes(name, nil) == nil }

@@ -57,3 +57,5 @@ func tryLock(f *os.File, exclusive bool) (bool, error) {
 
 // unlock leaves it to Close, since a child inherits no handle.
 func unlock(*os.File) {}
+
+func touch(string) bool { return false }

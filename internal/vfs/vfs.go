@@ -24,6 +24,7 @@ type FS interface {
 	Remove(name string) error
 	Rename(oldName, newName string) error
 	Link(oldName, newName string) error
+	Readlink(name string) (string, error)
 	Chtimes(name string, modified time.Time) error
 
 	// RealPath returns the absolute name of a file, without symbolic links.

@@ -100,6 +100,9 @@ func (d *Disk) Lstat(name string) (fs.FileInfo, error) { return d.Stat(name) }
 // RealPath implements [vfs.FS].
 func (d *Disk) RealPath(name string) (string, error) { return get(d, "stat", name, d.mem.RealPath) }
 
+// Readlink implements [vfs.FS].
+func (d *Disk) Readlink(name string) (string, error) { return get(d, "stat", name, d.mem.Readlink) }
+
 // ReadDir implements [vfs.FS].
 func (d *Disk) ReadDir(name string) ([]fs.DirEntry, error) {
 	return get(d, "readdir", name, d.mem.ReadDir)
