@@ -1,7 +1,7 @@
 // Package dirodb keeps external objects in a directory, one checksummed file
 // each. Any number of processes may share it.
 //
-// An object is at DIR/NAMESPACE/ab/cdef…, and is written in DIR/tmp first.
+// An object is at DIR/NAMESPACE/ab/cdef…, and is written in DIR/NAMESPACE/tmp first.
 package dirodb
 
 import (
@@ -44,7 +44,8 @@ func Open(ctx context.Context, dir, namespace string) (*Store, error) {
 	if dir == "" {
 		return nil, errors.New("no directory given for the object store")
 	}
-	s := &Store{fs: vfs.From(ctx), dir: filepath.Join(dir, odbio.Folder(namespace)), tmp: filepath.Join(dir, "tmp")}
+	dir = filepath.Join(dir, odbio.Folder(namespace))
+	s := &Store{fs: vfs.From(ctx), dir: dir, tmp: filepath.Join(dir, "tmp")}
 	if err := vfs.MkdirAll(s.fs, s.dir); err != nil {
 		return nil, err
 	}

@@ -88,7 +88,7 @@ func TestOpenSweepsAbandonedFiles(t *testing.T) {
 		_, err = f.TryLock(true)
 		blobtest.Check(t, err)
 	}
-	open(t, vfs.OS{}, dir, "another")
+	open(t, vfs.OS{}, dir, "")
 	if left, _ := os.ReadDir(s.tmp); len(left) != 2 || left[0].Name() != tempPrefix+"locked" {
 		t.Errorf("left: %v", left)
 	}

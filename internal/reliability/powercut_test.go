@@ -129,9 +129,9 @@ func TestPowerCutsCatchAMissingSync(t *testing.T) {
 		t.Skip("it needs every crash point")
 	}
 	needed := map[string][]string{
-		"files/write":          {"sync objects/tmp_obj", "syncdir objects/[0-9a-f]{2}$", "syncdir objects$", "sync odb/tmp", "syncdir odb/.+/[0-9a-f]{2}$"},
+		"files/write":          {"sync objects/tmp_obj", "syncdir objects/[0-9a-f]{2}$", "syncdir objects$", "sync odb/.+/tmp", "syncdir odb/.+/[0-9a-f]{2}$"},
 		"files/push":           {`sync \.pack$`, `sync \.idx$`, "syncdir objects/pack", "sync packed-refs", "sync refs/heads", "syncdir refs/heads$", "syncdir refs/heads/a$"},
-		"files/offload":        {"sync odb/tmp", "syncdir odb/.+/[0-9a-f]{2}$"},
+		"files/offload":        {"sync odb/.+/tmp", "syncdir odb/.+/[0-9a-f]{2}$"},
 		"files/pruning gc":     {`sync \.pack$`, "syncdir objects/pack", "syncdir repo.git$"},
 		"reftable/transaction": {`sync \.ref`, "sync tables.list", "syncdir reftable"},
 		"pebble/transaction":   {`sync \.log$`},
