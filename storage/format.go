@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"path/filepath"
 	"strings"
+	"time"
 
 	"github.com/gitkeel/gitkeel/internal/config"
 	"github.com/gitkeel/gitkeel/internal/vfs"
@@ -43,7 +44,7 @@ func (r *Repository) openFormat(ctx context.Context) error {
 	if err != nil {
 		return err
 	}
-	sharing, err := c.sharing()
+	sharing, err := config.Sharing(c)
 	if err != nil {
 		return err
 	}
@@ -147,4 +148,21 @@ func (s *shared) openRefs(ctx context.Context, kind string, c *Config) (refs.Sto
 		return reftable.Open(ctx, s.layout.GitDir, s.format, &reftable.Options{CommonDir: s.layout.CommonDir, Reflog: s.reflogPolicy(c), LockTimeout: wait})
 	}
 	return nil, fmt.Errorf("unknown ref format %q: want %s or %s", kind, refsInFiles, refsInTables)
+}
+
+// lockTimeout returns the longest wait that the keys ask for, in milliseconds,
+// where a negative one is for ever. It is never below the usual one, which
+// writers in one process need to take turns.
+func (c *Config) lockTimeout(keys ...string) (time.Duration, error) {
+	wait := lockWait
+	for _, key := range keys {
+		ms, err := c.Int(key, 0)
+		if err != nil {
+			return 0, err
+		} else if ms < 0 || ms > forever.Milliseconds() {
+			return forever, nil
+		}
+		wait = max(wait, time.Duration(ms)*time.Millisecond)
+	}
+	return wait, nil
 }

@@ -19,7 +19,7 @@ import (
 
 // app is what the commands share.
 type app struct {
-	config []string // From -c.
+	config []string // From the environment and -c.
 	logger *slog.Logger
 	opener odburl.Opener
 	out    *bufio.Writer // Standard output, flushed at exit.
@@ -42,6 +42,7 @@ func (a *app) options() *storage.Options {
 
 // open opens the repository that the command runs in.
 func (a *app) open(ctx context.Context) (*storage.Repository, error) {
+	a.warnOfLayout()
 	if dir := os.Getenv("GIT_DIR"); dir != "" {
 		return storage.Open(ctx, dir, a.options())
 	}

@@ -27,6 +27,10 @@ func (a *app) gcCommand() *cobra.Command {
 					return err
 				}
 			}
+			if otherIndex(repo) {
+				a.logger.Warn("pruning nothing, because GIT_INDEX_FILE names another index")
+				opts.Prune = "never"
+			}
 			meter := newMeter(quiet)
 			defer meter.stop()
 			opts.Progress = meter.show

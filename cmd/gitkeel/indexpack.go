@@ -1,12 +1,15 @@
 package main
 
 import (
+	"context"
 	"errors"
 	"fmt"
 	"strings"
 
 	"github.com/spf13/cobra"
 
+	"github.com/gitkeel/gitkeel/internal/config"
+	"github.com/gitkeel/gitkeel/internal/vfs"
 	"github.com/gitkeel/gitkeel/object"
 	"github.com/gitkeel/gitkeel/pack"
 	"github.com/gitkeel/gitkeel/storage"
@@ -27,19 +30,14 @@ func (a *app) indexPackCommand() *cobra.Command {
 				}
 				index = base + ".idx"
 			}
-			format, err := object.ParseFormat(formatName)
-			if formatName == "" {
-				var repo *storage.Repository
-				if repo, err = a.open(cmd.Context()); err == nil {
-					format, err = repo.Format(), repo.Close()
-				} else if errors.Is(err, storage.ErrNotRepository) {
-					err = nil
-				}
+			ctx, format, err := a.surroundings(cmd.Context())
+			if err == nil && formatName != "" {
+				format, err = object.ParseFormat(formatName)
 			}
 			if err != nil {
 				return err
 			}
-			checksum, err := pack.IndexFile(cmd.Context(), args[0], index, format, nil)
+			checksum, err := pack.IndexFile(ctx, args[0], index, format, nil)
 			if err == nil {
 				fmt.Fprintln(a.out, checksum)
 			}
@@ -49,4 +47,22 @@ func (a *app) indexPackCommand() *cobra.Command {
 	cmd.Flags().StringVarP(&index, "output", "o", "", "write the index to `IDX` instead of beside the pack")
 	cmd.Flags().StringVar(&formatName, "object-format", "", "sha1 or sha256 (default: the repository's, or sha1 outside one)")
 	return cmd
+}
+
+// surroundings returns the format of the repository that the command runs in, if
+// there is one, and a context that shares new files as that does.
+func (a *app) surroundings(ctx context.Context) (context.Context, object.Format, error) {
+	repo, err := a.open(ctx)
+	if errors.Is(err, storage.ErrNotRepository) {
+		return ctx, object.SHA1, nil
+	} else if err != nil {
+		return nil, 0, err
+	}
+	defer repo.Close()
+	c, err := repo.Config(ctx)
+	if err != nil {
+		return nil, 0, err
+	}
+	sharing, err := config.Sharing(c)
+	return vfs.With(ctx, vfs.Share(vfs.OS{}, sharing)), repo.Format(), err
 }

@@ -5,6 +5,8 @@ import (
 	"errors"
 	"fmt"
 	"io/fs"
+	"os"
+	"path/filepath"
 
 	"github.com/spf13/cobra"
 
@@ -32,6 +34,13 @@ func (a *app) initCommand() *cobra.Command {
 			branch, _ := c.Get("init.defaultBranch")
 			opts.Options, opts.Branch = *a.options(), cmp.Or(opts.Branch, branch)
 			dir, outcome := append(args, ".")[0], "Initialized empty"
+			if gitDir := os.Getenv("GIT_DIR"); gitDir != "" && len(args) == 0 {
+				if opts.Bare = opts.Bare || filepath.Base(gitDir) != ".git"; opts.Bare {
+					dir = gitDir
+				} else {
+					dir = filepath.Dir(filepath.Clean(gitDir))
+				}
+			}
 			repo, err := storage.Init(cmd.Context(), dir, &opts)
 			if errors.Is(err, fs.ErrExist) {
 				outcome = "Reinitialized existing"

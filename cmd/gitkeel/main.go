@@ -55,7 +55,7 @@ func (a *app) rootCommand() *cobra.Command {
 		TraverseChildren:  true,
 		Args:              cobra.ArbitraryArgs,
 		RunE:              needCommand,
-		PersistentPreRunE: func(*cobra.Command, []string) error { return enter(dirs) },
+		PersistentPreRunE: func(*cobra.Command, []string) error { return errors.Join(a.readEnvConfig(), enter(dirs)) },
 	}
 	root.Flags().StringArrayVarP(&dirs, "directory", "C", nil, "run as if started in `DIR`")
 	root.Flags().StringArrayVarP(&a.config, "config", "c", nil, "override a config setting, as `KEY=VALUE`")

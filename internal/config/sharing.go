@@ -1,16 +1,21 @@
-package storage
+package config
 
 import (
 	"fmt"
 	"io/fs"
 	"strconv"
-	"time"
 
 	"github.com/gitkeel/gitkeel/internal/vfs"
 )
 
-// sharing reads core.sharedRepository.
-func (c *Config) sharing() (vfs.Sharing, error) {
+// Values is a [Config], or the public form of one.
+type Values interface {
+	Get(key string) (string, bool)
+	Bool(key string, def bool) (bool, error)
+}
+
+// Sharing reads core.sharedRepository.
+func Sharing(c Values) (vfs.Sharing, error) {
 	const key = "core.sharedRepository"
 	value, _ := c.Get(key)
 	mode, notOctal := strconv.ParseUint(value, 8, 31)
@@ -30,21 +35,4 @@ func (c *Config) sharing() (vfs.Sharing, error) {
 		return vfs.Sharing{}, fmt.Errorf("%s is %q: want umask, group, all or a mode such as 0640", key, value)
 	}
 	return vfs.Sharing{}, nil
-}
-
-// lockTimeout returns the longest wait that the keys ask for, in milliseconds,
-// where a negative one is for ever. It is never below the usual one, which
-// writers in one process need to take turns.
-func (c *Config) lockTimeout(keys ...string) (time.Duration, error) {
-	wait := lockWait
-	for _, key := range keys {
-		ms, err := c.Int(key, 0)
-		if err != nil {
-			return 0, err
-		} else if ms < 0 || ms > forever.Milliseconds() {
-			return forever, nil
-		}
-		wait = max(wait, time.Duration(ms)*time.Millisecond)
-	}
-	return wait, nil
 }
