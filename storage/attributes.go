@@ -81,7 +81,7 @@ func (r *Repository) attributeOptions(ctx context.Context, only []string) (*attr
 	if global, err = config.ExpandHome(global, home); err != nil || global == "" {
 		return opts, err
 	}
-	opts.Global, err = r.attributesFile(r.absolute(global))
+	opts.Global, err = r.attributesFile(absolute(r.top(), global))
 	return opts, err
 }
 

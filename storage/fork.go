@@ -98,7 +98,7 @@ func (r *Repository) encloses(url string) bool {
 		rel, err := filepath.Rel(dir, path)
 		return err == nil && filepath.IsLocal(rel)
 	}
-	return slices.ContainsFunc([]string{r.top(), r.path()}, func(dir string) bool {
+	return slices.ContainsFunc([]string{r.top(), r.layout.Home()}, func(dir string) bool {
 		return inside(dir, path) || inside(dir, real)
 	})
 }

@@ -119,21 +119,30 @@ func (s *shared) policies(c *Config) ([]odb.Policy, error) {
 	}
 	p, err := odb.ReadPolicy(c.config, "read-object")
 	hooks, _ := c.Get("core.hooksPath")
-	p.Process, p.Hook = filepath.Join(s.absolute(cmp.Or(hooks, s.path("hooks"))), "read-object"), true
+	p.Process, p.Hook = filepath.Join(absolute(s.top(), cmp.Or(hooks, s.path("hooks"))), "read-object"), true
 	if _, absent := s.fs.Stat(p.Process); absent == nil {
 		policies = append(policies, p)
 	}
 	return policies, err
 }
 
-// top returns where helpers run and relative paths in the config start.
+// top returns where relative paths in git's own config keys start.
 func (s *shared) top() string { return cmp.Or(s.layout.WorkTree, s.layout.GitDir) }
 
-func (s *shared) absolute(path string) string {
+func absolute(dir, path string) string {
 	if filepath.IsAbs(path) {
 		return path
 	}
-	return filepath.Join(s.top(), path)
+	return filepath.Join(dir, path)
+}
+
+// helperDir returns where helpers run. Work trees share their objects, so a
+// linked one must not give a helper another store.
+func (s *shared) helperDir() string {
+	if s.layout.GitDir != s.layout.CommonDir {
+		return s.layout.Home()
+	}
+	return s.top()
 }
 
 func (s *shared) supplied(name string) external.Backend {
@@ -161,17 +170,18 @@ func (r *Repository) openBackend(ctx context.Context, p *odb.Policy) (external.B
 	}
 	return helper.New(helper.Config{
 		Command: p.Source(), Script: p.Script != "", Program: p.Hook, Processes: p.Processes, Timeout: cmp.Or(p.Timeout, forever),
-		Format: r.format, Dir: r.top(), GitDir: r.layout.GitDir, Logger: r.opts.Logger.With("odb", p.Name),
+		Format: r.format, Dir: r.helperDir(), GitDir: r.layout.CommonDir, Logger: r.opts.Logger.With("odb", p.Name),
 		Local: func(ctx context.Context, id object.ID) (*object.Reader, error) {
 			return inView(ctx, r.local, id, (*local.View).Read)
 		},
 	}), nil
 }
 
-// anchored makes the path in an ODB's URL independent of where the process runs.
+// anchored makes the path in an ODB's URL independent of where the process runs,
+// and of the work tree.
 func (s *shared) anchored(url string) string {
 	if scheme, path, _ := strings.Cut(url, ":"); (scheme == "dir" || scheme == "pebble") && path != "" {
-		return scheme + ":" + s.absolute(path)
+		return scheme + ":" + absolute(s.layout.Home(), path)
 	}
 	return url
 }

@@ -147,9 +147,7 @@ func (x *index) entry(c *cursor, version uint32) {
 		c.until(0)
 		c.take(uint32(len(c.data)-start) % 8) // Padding to a multiple of eight.
 	}
-	if flags&intentToAdd == 0 {
-		x.keep(mode, id)
-	}
+	x.keep(mode, id) // Git needs even the empty blob of a file that is only to be added.
 }
 
 func (x *index) extension(name string, c *cursor) error {

@@ -58,7 +58,9 @@ func TestAgreesWithGit(t *testing.T) {
 			"-c index.threads=3 -c core.untrackedCache=true update-index --force-write-index",
 			"update-index --split-index",
 		} {
-			r.Git(strings.Fields(step)...)
+			if r.Git(strings.Fields(step)...); strings.HasPrefix(step, "add") {
+				want = slices.Sorted(slices.Values(append(want, r.Git("rev-parse", ":intended"))))
+			}
 			if got, err := collect(t, r, f); err != nil || !slices.Equal(got, want) {
 				t.Errorf("%v after %s: got %v, %v, want %v", f, step, got, err, want)
 			}

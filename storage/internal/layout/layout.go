@@ -105,17 +105,29 @@ func (l Layout) All(fsys vfs.FS) ([]string, error) {
 		return nil, err
 	}
 	for _, e := range entries {
-		if e.IsDir() {
-			dirs = append(dirs, filepath.Join(parent, e.Name()))
+		dir := filepath.Join(parent, e.Name())
+		if info, err := fsys.Stat(dir); err == nil && info.IsDir() { // It may be a link.
+			dirs = append(dirs, dir)
+		} else if err != nil && !vfs.Absent(err) {
+			return nil, err
 		}
 	}
 	return dirs, nil
 }
 
+// Home returns a directory that is the same from every work tree: the one that
+// holds ".git", or else the main git directory.
+func (l Layout) Home() string {
+	if filepath.Base(l.CommonDir) == ".git" {
+		return filepath.Dir(l.CommonDir)
+	}
+	return l.CommonDir
+}
+
 // Owned reports whether the current user owns everything that could name a
 // command to run.
 func (l Layout) Owned(fsys vfs.FS) bool {
-	for _, path := range []string{l.GitDir, l.CommonDir, l.WorkTree, filepath.Join(l.CommonDir, "config")} {
+	for _, path := range []string{l.GitDir, l.CommonDir, l.WorkTree, l.Home(), filepath.Join(l.CommonDir, "config")} {
 		if path == "" {
 			continue
 		}
