@@ -4,7 +4,6 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"io"
 	"iter"
 	"slices"
 	"strings"
@@ -12,7 +11,6 @@ import (
 
 	"github.com/gitkeel/gitkeel/object"
 	"github.com/gitkeel/gitkeel/refs"
-	"github.com/gitkeel/gitkeel/storage/internal/layout"
 )
 
 // Ref returns a ref by its full name. For a symbolic ref, Target is the last
@@ -158,46 +156,4 @@ func (c *Config) user() object.Signature {
 	name, _ := c.Get("user.name")
 	email, _ := c.Get("user.email")
 	return object.Signature{Name: name, Email: email, When: time.Now()}
-}
-
-// CheckedOut returns the full names of the branches that some work tree has
-// checked out.
-func (r *Repository) CheckedOut(ctx context.Context) ([]string, error) {
-	dirs, err := r.layout.All(r.fs)
-	if err != nil {
-		return nil, err
-	}
-	var branches []string
-	for _, dir := range dirs {
-		branch, err := r.checkedOutIn(ctx, dir)
-		if err != nil {
-			return nil, err
-		} else if branch != "" {
-			branches = append(branches, branch)
-		}
-	}
-	return branches, nil
-}
-
-func (r *Repository) checkedOutIn(ctx context.Context, gitDir string) (string, error) {
-	if gitDir != r.layout.GitDir {
-		l, err := layout.At(r.fs, gitDir)
-		if errors.Is(err, ErrNotRepository) {
-			return "", nil
-		} else if err != nil {
-			return "", err
-		}
-		r = &Repository{shared: &shared{opts: r.opts, fs: r.fs, layout: l}}
-		if err := r.openFormat(ctx); err != nil {
-			return "", err
-		}
-		if c, ok := r.refs.(io.Closer); ok && r.opts.Refs == nil {
-			defer c.Close()
-		}
-	}
-	if r.layout.WorkTree == "" {
-		return "", nil
-	}
-	head, err := r.Ref(ctx, "HEAD")
-	return head.Target, err
 }

@@ -7,6 +7,8 @@ import (
 	"fmt"
 	"os"
 	"path/filepath"
+	"slices"
+	"strings"
 	"testing"
 
 	"github.com/gitkeel/gitkeel/internal/gittest"
@@ -79,6 +81,19 @@ func TestLinkedRefFilesStayShared(t *testing.T) {
 	check(t, repo.UpdateRefs(t.Context(), refs.Transaction{Updates: []refs.Update{{Name: "refs/heads/side", Force: true}}}))
 	if git.Git("branch", "--list", "side") != "" {
 		t.Error("a deleted branch is still there")
+	}
+}
+
+func TestBranchStaysCheckedOutDuringARebaseOrBisection(t *testing.T) {
+	t.Parallel()
+	git := gittest.History(t)
+	repo := openRepo(t, git, nil)
+	for _, steps := range [][2]string{{"rebase --exec false HEAD~2", "rebase --abort"}, {"bisect start main v1", "bisect reset"}} {
+		_, _ = git.Try(nil, strings.Fields(steps[0])...)
+		if got := must(repo.CheckedOut(t.Context())); git.Git("branch", "--show-current") != "" || !slices.Equal(got, []string{"refs/heads/main"}) {
+			t.Errorf("%s: got %q", steps[0], got)
+		}
+		git.Git(strings.Fields(steps[1])...)
 	}
 }
 
