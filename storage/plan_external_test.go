@@ -14,6 +14,7 @@ import (
 	"github.com/gitkeel/gitkeel/external"
 	"github.com/gitkeel/gitkeel/internal/gittest"
 	"github.com/gitkeel/gitkeel/object"
+	"github.com/gitkeel/gitkeel/refs"
 	"github.com/gitkeel/gitkeel/storage"
 )
 
@@ -139,5 +140,20 @@ func TestThinPackIsSmallAndGitCompletesIt(t *testing.T) {
 		if _, data, err = writePlan(t, r, req); err != nil || len(data) < len(content) {
 			t.Errorf("a partial clone may lack the base, but got %d bytes, %v", len(data), err)
 		}
+	}
+}
+
+func TestPlanIncludesTheTagOfAnExternalBlob(t *testing.T) {
+	t.Parallel()
+	git := gittest.Init(t)
+	tip := git.Commit(map[string]string{".gitattributes": "*.bin odb=media\n", "a.bin": "large"})
+	git.Git("tag", "-m", "x", "large", "main:a.bin")
+	repo := openRepo(t, git, newSpy().options("odb.media.cacheSize=0"))
+	must(repo.Offload(t.Context(), nil))
+	tag := refs.Ref{Name: "refs/tags/large", ID: oid(git.Git("rev-parse", "large"))}
+	plan := must(repo.PlanPack(t.Context(), &storage.PackRequest{Wants: []object.ID{oid(tip)}, Tags: []refs.Ref{tag}}))
+	defer plan.Close()
+	if plan.Len() != 5 {
+		t.Errorf("%d objects, want a commit, a tree, two blobs and the tag", plan.Len())
 	}
 }

@@ -96,7 +96,7 @@ func (q *queue) Pop() any {
 }
 
 // tips are the distinct objects that a walk starts from, by type.
-type tips struct{ commits, trees, blobs, tags []int }
+type tips struct{ commits, trees, blobs, tags, absent []int }
 
 // peel sorts objects by type, adding what the tags among them point to.
 func (s *space) peel(ids []object.ID, how need) (t tips, err error) {
@@ -120,6 +120,7 @@ func (s *space) addTip(t *tips, n int, how need) (int, error) {
 	}
 	switch typ, err := s.typeOf(n, how); {
 	case s.tolerable(err, how):
+		t.absent = append(t.absent, n)
 	case err != nil:
 		return 0, err
 	case typ == object.TypeCommit:

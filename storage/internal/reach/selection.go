@@ -112,7 +112,8 @@ func (sel *selector) addTags() error {
 		if err != nil {
 			return err
 		}
-		if slices.ContainsFunc(slices.Concat(chain.commits, chain.trees, chain.blobs), sel.send.Has) {
+		// An external blob is among the absent, since no ODB was asked.
+		if slices.ContainsFunc(slices.Concat(chain.commits, chain.trees, chain.blobs, chain.absent), sel.send.Has) {
 			for _, n := range chain.tags {
 				sel.send.Add(n)
 			}
