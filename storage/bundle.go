@@ -37,7 +37,7 @@ func (r *Repository) CreateBundle(ctx context.Context, w io.Writer, revs ...stri
 		return fmt.Errorf("bundle: %w", err)
 	}
 	// Only the prerequisites, not all that was excluded, are sure to be there.
-	plan, err := r.PlanPack(ctx, &PackRequest{Wants: spec.wants, Haves: header.Prerequisites, Thin: true, Inline: true})
+	plan, err := r.PlanPack(ctx, &PackRequest{Wants: spec.wants, Haves: header.Prerequisites, Thin: true, Inline: true, FetchMissing: true})
 	if err != nil {
 		return fmt.Errorf("bundle: %w", err)
 	}

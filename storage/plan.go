@@ -62,6 +62,10 @@ type PackRequest struct {
 	// Inline sends every external blob, whatever odb.NAME.transfer says.
 	Inline bool
 
+	// FetchMissing lets a partial clone ask its promisor remote for what it must
+	// send and lacks.
+	FetchMissing bool
+
 	// Divert, if set, sees the external blobs that are bound for the pack and
 	// need not be, and returns those that the caller sends another way.
 	Divert func(external []object.Info) []object.ID
@@ -98,16 +102,20 @@ func (r *Repository) PlanPack(ctx context.Context, req *PackRequest) (*PackPlan,
 	if req == nil {
 		req = new(PackRequest)
 	}
-	w, err := r.walkable(ctx, req.Wants)
-	if err != nil {
-		return nil, err
-	}
-	p := &planner{walkable: w, repo: r, req: req, plan: &PackPlan{view: w.View}}
-	if err := p.run(ctx); err != nil {
+	for {
+		w, err := r.walkable(ctx, req.Wants)
+		if err != nil {
+			return nil, err
+		}
+		p := &planner{walkable: w, repo: r, req: req, plan: &PackPlan{view: w.View}}
+		if err = p.run(ctx); err == nil {
+			return p.plan, nil
+		}
 		w.View.Release()
-		return nil, fmt.Errorf("choose objects: %w", err)
+		if err = p.fetchMissing(ctx, err); err != nil {
+			return nil, fmt.Errorf("choose objects: %w", err)
+		}
 	}
-	return p.plan, nil
 }
 
 // Len returns the number of objects in the pack.

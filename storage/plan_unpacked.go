@@ -1,6 +1,7 @@
 package storage
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"slices"
@@ -88,4 +89,19 @@ func (p *planner) addUnpacked(ctx context.Context, objects []reach.Object) error
 		p.plan.builder.Add(info, o.Hint)
 	}
 	return nil
+}
+
+// fetchMissing returns nil if it has fetched what made the plan fail.
+func (p *planner) fetchMissing(ctx context.Context, failure error) error {
+	absent, ok := errors.AsType[*object.NotFoundError](failure)
+	if !ok || !p.req.FetchMissing || !p.repo.promised(ctx) {
+		return failure
+	}
+	if lacking, err := p.repo.Missing(ctx, []object.ID{absent.ID}); len(lacking) == 0 {
+		return cmp.Or(err, failure) // Fetching it would change nothing.
+	} else if err := p.repo.Prefetch(ctx, append(lacking, p.missing...)); err != nil {
+		return err
+	}
+	_, err := p.repo.unpromised().Stat(ctx, absent.ID)
+	return err
 }

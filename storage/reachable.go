@@ -44,6 +44,7 @@ type walkable struct {
 	reach.Source
 	chain   *odb.Chain
 	located map[object.ID]odb.Located // What the ODBs have said so far.
+	missing []object.ID               // What they last said that they lack.
 }
 
 // walkable prepares for walks from ids. The caller releases the View.
@@ -98,6 +99,7 @@ func (w *walkable) locate(ctx context.Context, ids []object.ID) error {
 		return nil
 	}
 	found, missing, err := w.chain.Locate(ctx, ids)
+	w.missing = missing
 	w.remember(found)
 	if err == nil && len(missing) > 0 {
 		err = &object.NotFoundError{ID: missing[0]}
