@@ -218,7 +218,9 @@ func TestClientCloneResumes(t *testing.T) {
 	if _, err := wire.Clone(t.Context(), h.url, killed, &wire.CloneOptions{Mirror: true}); !errors.Is(err, fs.ErrExist) {
 		t.Errorf("another clone took over an unfinished one: %v", err)
 	}
+	gittest.At(t, killed).Git("symbolic-ref", "HEAD", "refs/heads/since-renamed")
 	finish("killed", killed, size-size/2)
+	gitSays(t, gittest.At(t, killed), "refs/heads/main", "symbolic-ref", "HEAD")
 
 	dir = interrupted()
 	h.advance("new", "x")

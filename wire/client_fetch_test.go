@@ -4,12 +4,10 @@ import (
 	"bytes"
 	"errors"
 	"fmt"
-	"io"
 	"net/http"
 	"os"
 	"path/filepath"
 	"runtime"
-	"slices"
 	"strconv"
 	"strings"
 	"testing"
@@ -190,7 +188,7 @@ func TestClientEmptyAndDetachedRemotes(t *testing.T) {
 	eachVersion(t, func(t *testing.T, how wire.ConnectOptions) {
 		h := &host{bare: gittest.Init(t, "--bare", "-b", "trunk")}
 		h.serve(t, httpBackend(t, h.bare))
-		repo, clone := clientClone(t, h.url, &wire.CloneOptions{ConnectOptions: how, Depth: 1, SingleBranch: how.ProtocolV0})
+		repo, clone := clientClone(t, h.url, &wire.CloneOptions{ConnectOptions: how, Depth: 1, SingleBranch: true})
 		if !how.ProtocolV0 {
 			gitSays(t, clone, "refs/heads/trunk", "symbolic-ref", "HEAD")
 		}
@@ -272,84 +270,22 @@ func TestClientRefInWantFollowsAMovedRef(t *testing.T) {
 	isCopy(t, clone, h.bare)
 }
 
-func TestClientPartialClone(t *testing.T) {
+func TestClientFetchBringsBackALostTip(t *testing.T) {
+	t.Parallel()
+	h := newHost(t)
+	repo, clone := clientClone(t, h.url, nil)
+	clone.Write("refs/heads/main", h.advance("new", "x"))
+	clientFetch(t, repo, nil)
+	isCopy(t, clone, h.bare)
+}
+
+func TestClientKeepsUnicodeSpacesInHead(t *testing.T) {
 	eachVersion(t, func(t *testing.T, how wire.ConnectOptions) {
 		h := newHost(t)
-		h.bare.Git("config", "uploadpack.allowFilter", "true")
-		h.bare.Git("config", "uploadpack.allowAnySHA1InWant", "true")
-		repo, clone := clientClone(t, h.url, &wire.CloneOptions{ConnectOptions: how, Filter: "blob:none"})
-		theirs := gittest.Clone(t, h.url, "--bare", "--filter=blob:none")
-		gitAgrees(t, clone, theirs, "config", "--get-regexp", "promisor|partial|formatversion")
-		gitAgrees(t, clone, theirs, "cat-file", "--batch-check", "--batch-all-objects")
-
-		h.advance("new", "fresh")
-		clientFetch(t, repo, &wire.FetchOptions{ConnectOptions: how})
-		fresh := idOfRev(h.bare, "main:new")
-		if slices.Contains(clone.Objects(), fresh.String()) {
-			t.Error("a later fetch ignored the filter")
-		}
-		blob, err := repo.Read(t.Context(), fresh)
-		if err != nil {
-			t.Fatal(err)
-		}
-		defer blob.Close()
-		if content, _ := io.ReadAll(blob); string(content) != "fresh" {
-			t.Errorf("read %q", content)
-		}
-
-		h.posts("")
-		batch := []object.ID{idOfRev(h.bare, "main:a.txt"), idOfRev(h.bare, "main:src/b.go"), idOfRev(h.bare, "side:a.txt")}
-		if err := repo.Prefetch(t.Context(), batch); err != nil {
-			t.Fatal(err)
-		}
-		if missing, _ := repo.Missing(t.Context(), batch); len(missing) > 0 || len(h.posts("")) != 1 {
-			t.Errorf("a prefetch left %v missing, or took several requests", missing)
-		}
-		unknown, _ := object.ParseID(strings.Repeat("2", 40))
-		if _, err := repo.Read(t.Context(), unknown); !errors.Is(err, object.ErrNotFound) {
-			t.Errorf("an unknown object gave %v", err)
-		}
-		gitAgrees(t, clone, h.bare, "show", "main:doc/guide.txt")
-		clone.Fsck()
-
-		h.intercept(func(w http.ResponseWriter, _ *http.Request, _ http.Handler) { w.WriteHeader(http.StatusBadGateway) })
-		if _, err := repo.Read(t.Context(), idOfRev(h.bare, "v5:a.txt")); err == nil || errors.Is(err, object.ErrNotFound) {
-			t.Errorf("a failing promisor gave %v", err)
-		}
+		h.bare.Git("branch", "-m", "main", "no\u00a0break")
+		_, clone := clientClone(t, h.url, &wire.CloneOptions{ConnectOptions: how})
+		gitAgrees(t, clone, h.bare, "symbolic-ref", "HEAD")
 	})
-}
-
-func TestClientPartialCloneWithTagsOfTreesAndBlobs(t *testing.T) {
-	t.Parallel()
-	h := newHost(t)
-	h.bare.Git("config", "uploadpack.allowFilter", "true")
-	h.bare.Git("tag", "-m", "x", "tree", "side^{tree}")
-	h.bare.Git("tag", "-m", "x", "blob", "side:a.txt")
-	for _, filter := range []string{"blob:none", "tree:0", "object:type=commit"} {
-		_, clone := clientClone(t, h.url, &wire.CloneOptions{Filter: filter})
-		gitAgrees(t, clone, h.bare, "show-ref", "-d")
-	}
-}
-
-func TestClientPartialCloneWorksWithASecondRemote(t *testing.T) {
-	t.Parallel()
-	h := newHost(t)
-	h.bare.Git("config", "uploadpack.allowFilter", "true")
-	fork := &host{work: h.work, bare: h.bare.Bare()}
-	fork.serve(t, httpBackend(t, fork.bare))
-	fork.advance("a.txt", h.work.Git("show", "main:a.txt")+"a small change")
-	for _, filter := range []string{"blob:none", "tree:0"} {
-		repo, clone := clientClone(t, h.url, &wire.CloneOptions{Filter: filter})
-		if _, err := wire.Fetch(t.Context(), repo, fork.url, &wire.FetchOptions{Refspecs: []string{"main:topic"}}); err != nil {
-			t.Fatal(filter, err)
-		}
-		target := h.bare.Bare()
-		if _, err := wire.Push(t.Context(), repo, target.Dir, &wire.PushOptions{Refspecs: []string{"topic:main"}}); err != nil {
-			t.Fatal(filter, err)
-		}
-		isCopy(t, target, fork.bare)
-		clone.Fsck()
-	}
 }
 
 func TestClientObjectSizes(t *testing.T) {

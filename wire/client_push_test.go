@@ -30,11 +30,15 @@ func TestClientPushRefspecsAgreeWithGit(t *testing.T) {
 	h := newHost(t)
 	theirs, repo := h.bare.Bare(), clientOpen(t, h.work, nil)
 	h.work.Commit(map[string]string{"new": "x"})
+	h.work.Git("update-ref", "refs/remotes/side/HEAD", "main")
+	h.work.Git("symbolic-ref", "refs/heads/alias", "refs/heads/main")
 	for _, specs := range [][]string{
 		{":"},
 		{"HEAD:topic", "v5:five", "main~2:refs/old/main", "+side~1:side"},
 		{"refs/heads/*:refs/copy/*", "refs/heads/*", "^refs/heads/side", "^refs/copy/side", ":topic", ":refs/tags/v1"},
 		{"HEAD", "main:a.txt:refs/blobs/a"},
+		{"refs/heads/*:refs/more/*", "^refs/more/side"},
+		{"alias", "side"},
 	} {
 		h.work.Git(append([]string{"push", "-q", theirs.Dir}, specs...)...)
 		if _, err := wire.Push(t.Context(), repo, h.url, &wire.PushOptions{Refspecs: specs}); err != nil {

@@ -221,7 +221,7 @@ func (c *cloner) fetcher(ctx context.Context, opts *FetchOptions) (f *fetcher, e
 		return nil, err
 	}
 	err = f.configure(opts)
-	f.prune = false
+	f.pruned = nil
 	return f, err
 }
 

@@ -74,7 +74,7 @@ func (c *cloner) create(ctx context.Context, head cloneHead) (err error) {
 	opts := c.storageOptions()
 	opts.NoConfigODBs = opts.NoConfigODBs || len(c.opts.InitialRefspecs) > 0
 	if err = storage.ErrNotRepository; c.folder.Resumed {
-		c.repo, err = storage.Open(ctx, c.dir, opts)
+		err = c.reopen(ctx, opts, head)
 	}
 	if errors.Is(err, storage.ErrNotRepository) {
 		c.repo, err = storage.Init(ctx, c.dir, &storage.InitOptions{
@@ -92,6 +92,17 @@ func (c *cloner) create(ctx context.Context, head cloneHead) (err error) {
 	})
 }
 
+// reopen opens what a killed clone made. The remote's HEAD may have moved since.
+func (c *cloner) reopen(ctx context.Context, opts *storage.Options, head cloneHead) (err error) {
+	if c.repo, err = storage.Open(ctx, c.dir, opts); err != nil || head.branch() == "" {
+		return err
+	}
+	if ours, err := c.repo.Ref(ctx, "HEAD"); err != nil || !ours.ID.IsZero() {
+		return err
+	}
+	return c.repo.SetHead(ctx, head.ref, object.ID{})
+}
+
 // record writes the remote into the config, with the keys that git uses.
 func (c *cloner) record(e *storage.ConfigEdit, head cloneHead) {
 	same := func(name string) { e.Add(originSection+"fetch", "+"+name+":"+name) }
@@ -101,7 +112,7 @@ func (c *cloner) record(e *storage.ConfigEdit, head cloneHead) {
 	case o.Mirror:
 		same("refs/*")
 		e.Add(originSection+"mirror", "true")
-	case o.SingleBranch && head.ref != "":
+	case o.SingleBranch && head.ref != "" && !head.id.IsZero():
 		same(head.ref)
 	case o.SingleBranch && head.detached():
 	case o.NoTags:

@@ -80,7 +80,7 @@ type fetcher struct {
 	from *remoteConfig
 
 	specs      refspec.List
-	prune      bool
+	pruned     refspec.List // Those of specs whose stale refs go.
 	followTags bool
 	depth      remote.FetchRequest // Has only the fields that move the shallow edge.
 	folder     *download.Folder    // Set in a clone.
@@ -89,6 +89,7 @@ type fetcher struct {
 	quarantine *storage.Quarantine
 	ours       map[string]refs.Ref
 	complete   []object.ID // Tips that no ref names, with all that they reach.
+	mending    bool        // A ref has the right value already, but not its object.
 	sharedODBs []string    // Those that we told the remote we have.
 
 	shallow        []object.ID // The edge before the fetch,
@@ -105,13 +106,15 @@ func (f *fetcher) configure(opts *FetchOptions) (err error) {
 	if len(f.specs) == 0 {
 		f.specs = refspec.List{{Src: "HEAD"}}
 	}
+	if opts.Prune || f.from.prune {
+		f.pruned = slices.Clone(f.specs) // As in git, tagOpt deletes no tag.
+	}
 	if f.from.tags == "--tags" && !opts.NoTags {
 		f.specs = append(f.specs, refspec.Spec{Src: "refs/tags/*", Dst: "refs/tags/*"})
 	}
 	for i, s := range f.specs {
 		f.specs[i].Force = s.Force || opts.Force
 	}
-	f.prune = opts.Prune || f.from.prune
 	f.followTags = !opts.NoTags && f.from.tags != "--no-tags" &&
 		slices.ContainsFunc(f.specs, func(s refspec.Spec) bool { return s.Dst != "" })
 	f.depth, err = opts.depth()

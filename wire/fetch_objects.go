@@ -113,9 +113,10 @@ func (f *fetcher) findWhole(ctx context.Context, matches []refspec.Match) (map[o
 	if f.fresh {
 		return whole, nil
 	}
-	var present []object.ID
+	var named, present []object.ID
 	for _, m := range matches {
 		if whole[m.Src.ID] {
+			named = append(named, m.Src.ID)
 			continue
 		}
 		if ok, err := hasLocally(ctx, f.repo, m.Src.ID); err != nil {
@@ -124,6 +125,14 @@ func (f *fetcher) findWhole(ctx context.Context, matches []refspec.Match) (map[o
 			present = append(present, m.Src.ID)
 		}
 	}
+	lost, err := f.repo.Missing(ctx, named)
+	if err != nil {
+		return nil, err
+	}
+	for _, id := range lost {
+		delete(whole, id)
+	}
+	f.mending = len(lost) > 0
 	return whole, f.markWhole(ctx, present, whole)
 }
 

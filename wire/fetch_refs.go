@@ -64,7 +64,7 @@ func (f *fetcher) store(ctx context.Context, matches []refspec.Match, listed []r
 		}
 	}
 	updates, of := pendingUpdates(results[pruned:])
-	if len(updates) > 0 || len(f.cut)+len(f.unshallow) > 0 || slices.ContainsFunc(results, func(r RefResult) bool { return r.Name == "" }) {
+	if len(updates) > 0 || f.mending || len(f.cut)+len(f.unshallow) > 0 || slices.ContainsFunc(results, func(r RefResult) bool { return r.Name == "" }) {
 		refused, err := f.quarantine.Publish(ctx, updates, opts)
 		if err != nil {
 			return nil, err
@@ -78,7 +78,7 @@ func (f *fetcher) store(ctx context.Context, matches []refspec.Match, listed []r
 
 // stale returns a deletion for each ref that is to be pruned.
 func (f *fetcher) stale(listed []refs.Ref) (results []RefResult) {
-	if !f.prune {
+	if f.pruned == nil {
 		return nil
 	}
 	var names []string
@@ -88,7 +88,7 @@ func (f *fetcher) stale(listed []refs.Ref) (results []RefResult) {
 		}
 	}
 	slices.Sort(names)
-	for _, name := range f.specs.Stale(names, listed) {
+	for _, name := range f.pruned.Stale(names, listed) {
 		results = append(results, RefResult{Name: name, Old: f.ours[name].ID})
 	}
 	return results

@@ -32,7 +32,10 @@ func (f *fetcher) transfer(ctx context.Context, req *remote.FetchRequest) (resp 
 		if err := checkPrerequisites(ctx, f.repo, r.Prerequisites); err != nil {
 			return err
 		}
-		if _, err := f.quarantine.AddPack(ctx, pack, f.packOptions(f.progress())); err != nil {
+		_, err := f.quarantine.AddPack(ctx, pack, f.packOptions(f.progress()))
+		if errors.Is(err, object.ErrCorrupt) && f.from.partial && len(r.Prerequisites) > 0 {
+			return fmt.Errorf("the bundle may build on objects that this partial clone left out: %w", err)
+		} else if err != nil {
 			return fmt.Errorf("receive the pack: %w", err)
 		}
 		return nil

@@ -22,7 +22,7 @@ type PushOptions struct {
 	ConnectOptions
 
 	// Refspecs say what to push and where, as in git; ":NAME" deletes. The default
-	// is remote.NAME.push.
+	// is remote.NAME.push, which also gives a destination to a ref that has none.
 	Refspecs []string
 
 	Atomic bool // Moves all of the refs or none.
@@ -43,18 +43,18 @@ type PushOptions struct {
 // If some refs are refused, here or there, the error matches each
 // [RefResult.Err] and comes with the results.
 func Push(ctx context.Context, repo *storage.Repository, remote string, opts *PushOptions) ([]RefResult, error) {
-	p := &pusher{repo: repo, opts: cmp.Or(opts, &PushOptions{})}
 	to, err := loadRemote(ctx, repo, remote)
 	if err != nil {
 		return nil, err
 	}
-	texts := p.opts.Refspecs
-	if len(texts) == 0 {
-		texts = to.push
-	}
-	specs, err := refspec.ParsePush(texts...)
+	p := &pusher{repo: repo, remote: remote, to: to, opts: cmp.Or(opts, &PushOptions{})}
+	specs, err := refspec.ParsePush(p.opts.Refspecs...)
 	if err != nil {
 		return nil, err
+	} else if p.configured, err = refspec.ParsePush(to.push...); err != nil {
+		return nil, err
+	} else if len(specs) == 0 {
+		specs, p.configured = p.configured, nil
 	}
 	if len(specs) == 0 {
 		return nil, errors.New("a push needs a refspec")
@@ -73,7 +73,7 @@ func Push(ctx context.Context, repo *storage.Repository, remote string, opts *Pu
 			return err
 		}
 		results = planned
-		return errors.Join(refusals(results), p.track(ctx, to.fetch, results))
+		return errors.Join(refusals(results), p.track(ctx, results))
 	})
 	return results, err
 }
@@ -81,8 +81,12 @@ func Push(ctx context.Context, repo *storage.Repository, remote string, opts *Pu
 // pusher is one push.
 type pusher struct {
 	*client
-	repo *storage.Repository
-	opts *PushOptions
+	repo       *storage.Repository
+	opts       *PushOptions
+	remote     string
+	to         *remoteConfig
+	configured refspec.List // From remote.NAME.push, unless those are what is pushed.
+	branches   []object.ID  // The remote's.
 }
 
 // plan returns a result for each ref, with the refusals that need no remote.
@@ -101,13 +105,15 @@ func (p *pusher) plan(ctx context.Context, specs refspec.List) ([]RefResult, err
 		}
 		ours = append(ours, ref)
 	}
-	matches, err := specs.MatchPush(ours, theirs, func(revision string) (refs.Ref, error) { return p.resolve(ctx, revision) })
+	matches, err := specs.MatchPush(p.configured, ours, theirs, func(revision string) (refs.Ref, error) { return p.resolve(ctx, revision) })
 	if err != nil {
 		return nil, err
 	}
 	old := make(map[string]object.ID, len(theirs))
 	for _, ref := range theirs {
-		old[ref.Name] = ref.ID
+		if old[ref.Name] = ref.ID; strings.HasPrefix(ref.Name, "refs/heads/") {
+			p.branches = append(p.branches, ref.ID)
+		}
 	}
 	results := make([]RefResult, len(matches))
 	for i, m := range matches {
@@ -208,7 +214,7 @@ func (p *pusher) send(ctx context.Context, pending []*RefResult, pack *storage.P
 		req.Sent = func(done, total int64) { report(storage.Progress{Stage: "Sending bytes", Done: done, Total: total}) }
 	}
 	req.WritePack = func(w io.Writer) error {
-		plan, err := p.repo.PlanPack(ctx, pack)
+		plan, err := p.planPack(ctx, pack)
 		if err != nil {
 			return err
 		}
@@ -226,12 +232,34 @@ func (p *pusher) send(ctx context.Context, pending []*RefResult, pack *storage.P
 	return omitted, err
 }
 
+// planPack is PlanPack, also for a partial clone that lacks objects. It first
+// learns what the remote's branches reach, which is usually all that it lacks.
+func (p *pusher) planPack(ctx context.Context, req *storage.PackRequest) (*storage.PackPlan, error) {
+	plan, err := p.repo.PlanPack(ctx, req)
+	if !errors.Is(err, object.ErrNotFound) || !p.to.partial {
+		return plan, err
+	}
+	unknown, err := stillAbsent(ctx, p.repo, p.branches)
+	if len(unknown) > 0 && p.to.promisor && p.to.url == p.to.pushURL {
+		opts := &FetchOptions{ConnectOptions: p.opts.ConnectOptions, NoTags: true}
+		for _, id := range unknown {
+			opts.Refspecs = append(opts.Refspecs, id.String())
+		}
+		_, err = Fetch(ctx, p.repo, p.remote, opts)
+	}
+	if err != nil {
+		return nil, err
+	}
+	req.FetchMissing = true
+	return p.repo.PlanPack(ctx, req)
+}
+
 // track moves the refs that mirror the remote's. Those of a bare clone are its
 // own branches, which a push must leave alone.
-func (p *pusher) track(ctx context.Context, fetch refspec.List, results []RefResult) error {
+func (p *pusher) track(ctx context.Context, results []RefResult) error {
 	tx := refs.Transaction{Message: "update by push"}
 	for _, r := range results {
-		if dst, _, ok := fetch.Map(r.Name); ok && r.Err == nil && strings.HasPrefix(dst, "refs/remotes/") {
+		if dst, _, ok := p.to.fetch.Map(r.Name); ok && r.Err == nil && strings.HasPrefix(dst, "refs/remotes/") {
 			tx.Updates = append(tx.Updates, refs.Update{Name: dst, New: r.New, Force: true})
 		}
 	}

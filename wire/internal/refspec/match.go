@@ -30,11 +30,12 @@ func (l List) MatchFetch(remote []refs.Ref, f object.Format) ([]Match, error) {
 	})
 }
 
-// MatchPush applies refspecs to the local refs. Resolve finds a source that is
-// not the name of one.
-func (l List) MatchPush(local, remote []refs.Ref, resolve func(revision string) (refs.Ref, error)) ([]Match, error) {
+// MatchPush applies refspecs to the local refs. A ref that is given without a
+// destination goes where the configured ones would put it. Resolve finds a
+// source that is not the name of a ref.
+func (l List) MatchPush(configured List, local, remote []refs.Ref, resolve func(revision string) (refs.Ref, error)) ([]Match, error) {
 	theirs := index(remote)
-	return l.match(local, func(s Spec, ours map[string]refs.Ref) (matches []Match, err error) {
+	matches, err := l.match(local, func(s Spec, ours map[string]refs.Ref) (matches []Match, err error) {
 		if s.Src == "" && s.Dst == "" {
 			for _, ref := range local {
 				if _, both := theirs[ref.Name]; both && strings.HasPrefix(ref.Name, "refs/heads/") {
@@ -44,7 +45,7 @@ func (l List) MatchPush(local, remote []refs.Ref, resolve func(revision string) 
 			return matches, nil
 		}
 		var m Match
-		switch found := lookUp(ours, s.Src); {
+		switch found := lookUpForPush(ours, s.Src); {
 		case s.Src == "":
 		case len(found) == 0 || s.Src == "HEAD":
 			m.Src, err = resolve(s.Src)
@@ -52,12 +53,28 @@ func (l List) MatchPush(local, remote []refs.Ref, resolve func(revision string) 
 			err = fmt.Errorf("%s could be %s or %s", s.Src, found[0].Name, found[1].Name)
 		default:
 			m.Src = found[0]
+			if dst, by, ok := configured.Map(m.Src.Name); ok && s.Dst == "" && !s.Force {
+				s.Dst, m.Force = dst, by.Force
+			} else if s.Dst == "" && strings.HasPrefix(m.Src.Target, "refs/heads/") {
+				s.Dst = m.Src.Target
+			}
 		}
 		if err == nil {
 			m.Dst, err = pushDestination(s, m.Src.Name, theirs)
 		}
 		return []Match{m}, err
 	})
+	// Git's manual has a negative refspec name the source, and git itself the destination.
+	return slices.DeleteFunc(matches, func(m Match) bool { return l.Excludes(m.Dst) }), err
+}
+
+// lookUpForPush is lookUp, but a remote-tracking ref yields to any other.
+func lookUpForPush(byName map[string]refs.Ref, name string) []refs.Ref {
+	found := lookUp(byName, name)
+	if i := slices.IndexFunc(found, func(r refs.Ref) bool { return strings.HasPrefix(r.Name, "refs/remotes/") }); i > 0 {
+		return found[:i]
+	}
+	return found
 }
 
 // pushDestination completes a short name from the remote's refs, or else from
@@ -66,7 +83,7 @@ func pushDestination(s Spec, src string, remote map[string]refs.Ref) (string, er
 	if s.Dst == "" && src != "" {
 		return src, nil
 	}
-	switch found := lookUp(remote, s.Dst); {
+	switch found := lookUpForPush(remote, s.Dst); {
 	case strings.HasPrefix(s.Dst, "refs/"):
 		return s.Dst, nil
 	case len(found) == 1:
@@ -112,7 +129,7 @@ func (l List) match(sources []refs.Ref, single func(Spec, map[string]refs.Ref) (
 			matches = append(matches, more...)
 		}
 		for i := first; i < len(matches); i++ {
-			matches[i].Force = s.Force
+			matches[i].Force = matches[i].Force || s.Force
 		}
 	}
 	return distinct(slices.DeleteFunc(matches, func(m Match) bool { return l.Excludes(m.Src.Name) }))

@@ -55,7 +55,7 @@ func (s *Session) readAdvertisement() error {
 		return s.readFormat()
 	}
 	line, caps, _ := strings.Cut(line, "\x00")
-	s.caps = strings.Fields(caps)
+	s.caps = strings.FieldsFunc(caps, func(r rune) bool { return r == ' ' }) // Other spaces may be in a ref's name.
 	if err := s.readFormat(); err != nil {
 		return err
 	}
