@@ -167,7 +167,13 @@ func (r *Repository) EditConfig(ctx context.Context, edit func(*ConfigEdit) erro
 	if err != nil {
 		return err
 	}
-	lock, err := lockfile.Acquire(ctx, r.fs, path, lockWait)
+	fsys := r.fs
+	if info, err := fsys.Stat(path); err == nil { // It may hold secrets, so it keeps its mode.
+		fsys = vfs.Share(fsys, vfs.Sharing{Mode: info.Mode() & 0o666, Exact: true})
+	} else if !vfs.Absent(err) {
+		return err
+	}
+	lock, err := lockfile.Acquire(ctx, fsys, path, lockWait)
 	if err != nil {
 		return err
 	}

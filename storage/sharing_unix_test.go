@@ -47,6 +47,15 @@ func TestSharedRepositoryGetsGitsModes(t *testing.T) {
 	}
 }
 
+func TestEditedConfigKeepsItsMode(t *testing.T) {
+	git := gittest.Init(t, "--bare", "--shared=all")
+	check(t, os.Chmod(git.Path("config"), 0o600))
+	check(t, openRepo(t, git, nil).EditConfig(t.Context(), func(e *storage.ConfigEdit) error { e.Set("a.b", "c"); return nil }))
+	if mode := must(os.Stat(git.Path("config"))).Mode(); mode != 0o600 {
+		t.Errorf("the mode is %v", mode)
+	}
+}
+
 func TestBadSharingIsNamed(t *testing.T) {
 	git := gittest.Init(t)
 	for _, value := range []string{"0440", "friends"} {
