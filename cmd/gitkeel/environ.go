@@ -24,7 +24,7 @@ func (a *app) warnOfLayout() {
 	}
 }
 
-// otherIndex reports whether git is using an index that gc does not know of.
+// otherIndex reports whether git is using an index that maintenance does not know of.
 func otherIndex(repo *storage.Repository) bool {
 	used, err := os.Stat(os.Getenv("GIT_INDEX_FILE"))
 	own, _ := os.Stat(filepath.Join(repo.Dir(), "index"))

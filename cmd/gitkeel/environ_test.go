@@ -24,6 +24,9 @@ func TestGitsEnvironment(t *testing.T) {
 		}
 		git.Git("cat-file", "-e", blob)
 	}
+	if got := with("GIT_INDEX_FILE=index", "odb", "prune", "media"); !strings.Contains(got.stderr, "GIT_INDEX_FILE") {
+		t.Errorf("got %+v", got)
+	}
 	if with("GIT_CONFIG_PARAMETERS='gc.pruneExpire=never'", "-c", "gc.pruneExpire=now", "gc"); len(git.Objects()) > 0 {
 		t.Error("-c does not outrank the environment")
 	}

@@ -31,7 +31,7 @@ func (a *app) indexPackCommand() *cobra.Command {
 				index = base + ".idx"
 			}
 			ctx, format, err := a.surroundings(cmd.Context())
-			if err == nil && formatName != "" {
+			if formatName != "" { // Then a repository that does not open is no obstacle.
 				format, err = object.ParseFormat(formatName)
 			}
 			if err != nil {
@@ -56,12 +56,12 @@ func (a *app) surroundings(ctx context.Context) (context.Context, object.Format,
 	if errors.Is(err, storage.ErrNotRepository) {
 		return ctx, object.SHA1, nil
 	} else if err != nil {
-		return nil, 0, err
+		return ctx, 0, err
 	}
 	defer repo.Close()
 	c, err := repo.Config(ctx)
 	if err != nil {
-		return nil, 0, err
+		return ctx, 0, err
 	}
 	sharing, err := config.Sharing(c)
 	return vfs.With(ctx, vfs.Share(vfs.OS{}, sharing)), repo.Format(), err

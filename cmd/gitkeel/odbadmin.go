@@ -92,6 +92,9 @@ func (a *app) odbPruneCommand() *cobra.Command {
 		Example: "  gitkeel odb prune --dry-run media\n  gitkeel odb prune --grace 72h --sharer . --sharer ../other.git media",
 		Args:    between(1, 1),
 		RunE: a.inRepo(func(ctx context.Context, repo *storage.Repository, args []string) error {
+			if otherIndex(repo) {
+				return errors.New("GIT_INDEX_FILE names another index, whose blobs would look unused")
+			}
 			for _, dir := range sharers {
 				other, err := storage.Open(ctx, dir, a.options())
 				if err != nil {
