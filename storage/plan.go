@@ -96,8 +96,9 @@ type PackPlan struct {
 }
 
 // PlanPack chooses the objects of a pack for a fetch or a push, as git would.
-// It downloads no blob, unless a helper cannot otherwise tell that it has it.
-// If an object is missing, the error is an [object.NotFoundError].
+// Without FetchMissing it downloads no blob, unless a helper cannot otherwise
+// tell that it has it. If an object is missing, the error is an
+// [object.NotFoundError].
 func (r *Repository) PlanPack(ctx context.Context, req *PackRequest) (*PackPlan, error) {
 	if req == nil {
 		req = new(PackRequest)

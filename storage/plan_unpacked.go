@@ -97,11 +97,23 @@ func (p *planner) fetchMissing(ctx context.Context, failure error) error {
 	if !ok || !p.req.FetchMissing || !p.repo.promised(ctx) {
 		return failure
 	}
-	if lacking, err := p.repo.Missing(ctx, []object.ID{absent.ID}); len(lacking) == 0 {
+	lacking, err := p.repo.Missing(ctx, []object.ID{absent.ID})
+	if len(lacking) == 0 {
 		return cmp.Or(err, failure) // Fetching it would change nothing.
-	} else if err := p.repo.Prefetch(ctx, append(lacking, p.missing...)); err != nil {
+	}
+	// A walk stops at the first absent tree, and each commit's may be one.
+	commits, err := walking(ctx, p.repo, p.req.Wants, func(src reach.Source) ([]reach.Commit, error) {
+		return reach.NewCommits(ctx, src, p.req.Wants, p.req.Haves)
+	})
+	if err != nil && !errors.Is(err, object.ErrNotFound) {
 		return err
 	}
-	_, err := p.repo.unpromised().Stat(ctx, absent.ID)
+	for _, c := range commits {
+		lacking = append(lacking, c.Tree)
+	}
+	if err := p.repo.Prefetch(ctx, append(lacking, p.missing...)); err != nil {
+		return err
+	}
+	_, err = p.repo.unpromised().Stat(ctx, absent.ID)
 	return err
 }

@@ -119,8 +119,11 @@ func TestClientPartialCloneFetchesWhatItMustSend(t *testing.T) {
 			h.bare.Fsck()
 
 			var bundle bytes.Buffer
+			h.posts("")
 			if err := repo.CreateBundle(t.Context(), &bundle, "main"); err != nil {
 				t.Fatal(err)
+			} else if n := len(h.posts("command=fetch")); n > 2 {
+				t.Errorf("%d fetches, want one for the trees and one for the blobs", n)
 			}
 			clone.Write("all.bundle", bundle.String())
 			gittest.Clone(t, clone.Path("all.bundle"), "--bare").Fsck()

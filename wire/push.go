@@ -86,7 +86,7 @@ type pusher struct {
 	remote     string
 	to         *remoteConfig
 	configured refspec.List // From remote.NAME.push, unless those are what is pushed.
-	branches   []object.ID  // The remote's.
+	branches   []object.ID  // Those of the remote that a fetch would follow.
 }
 
 // plan returns a result for each ref, with the refusals that need no remote.
@@ -111,7 +111,8 @@ func (p *pusher) plan(ctx context.Context, specs refspec.List) ([]RefResult, err
 	}
 	old := make(map[string]object.ID, len(theirs))
 	for _, ref := range theirs {
-		if old[ref.Name] = ref.ID; strings.HasPrefix(ref.Name, "refs/heads/") {
+		old[ref.Name] = ref.ID
+		if _, _, followed := p.to.fetch.Map(ref.Name); followed && strings.HasPrefix(ref.Name, "refs/heads/") {
 			p.branches = append(p.branches, ref.ID)
 		}
 	}
@@ -232,26 +233,36 @@ func (p *pusher) send(ctx context.Context, pending []*RefResult, pack *storage.P
 	return omitted, err
 }
 
-// planPack is PlanPack, also for a partial clone that lacks objects. It first
-// learns what the remote's branches reach, which is usually all that it lacks.
+// planPack is PlanPack, also for a partial clone that lacks objects.
 func (p *pusher) planPack(ctx context.Context, req *storage.PackRequest) (*storage.PackPlan, error) {
 	plan, err := p.repo.PlanPack(ctx, req)
 	if !errors.Is(err, object.ErrNotFound) || !p.to.partial {
 		return plan, err
 	}
-	unknown, err := stillAbsent(ctx, p.repo, p.branches)
-	if len(unknown) > 0 && p.to.promisor && p.to.url == p.to.pushURL {
-		opts := &FetchOptions{ConnectOptions: p.opts.ConnectOptions, NoTags: true}
-		for _, id := range unknown {
-			opts.Refspecs = append(opts.Refspecs, id.String())
-		}
-		_, err = Fetch(ctx, p.repo, p.remote, opts)
-	}
-	if err != nil {
-		return nil, err
+	if err := p.catchUp(ctx); err != nil {
+		p.repo.Logger().WarnContext(ctx, "cannot learn what the remote has, so the push may send more", "error", err)
 	}
 	req.FetchMissing = true
 	return p.repo.PlanPack(ctx, req)
+}
+
+// catchUp fetches the commits of a promisor remote's branches, and moves no ref.
+// What they reach need not be sent, which spares fetching all of its blobs.
+func (p *pusher) catchUp(ctx context.Context) error {
+	shallow, err := p.repo.Shallow(ctx)
+	if err != nil || len(shallow) > 0 || !p.to.promisor || p.to.url != p.to.pushURL {
+		return err
+	}
+	unknown, err := stillAbsent(ctx, p.repo, p.branches)
+	if len(unknown) == 0 {
+		return err
+	}
+	opts := &FetchOptions{ConnectOptions: p.opts.ConnectOptions, NoTags: true}
+	for _, id := range unknown {
+		opts.Refspecs = append(opts.Refspecs, id.String())
+	}
+	_, err = Fetch(ctx, p.repo, p.remote, opts)
+	return err
 }
 
 // track moves the refs that mirror the remote's. Those of a bare clone are its

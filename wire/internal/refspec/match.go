@@ -64,8 +64,13 @@ func (l List) MatchPush(configured List, local, remote []refs.Ref, resolve func(
 		}
 		return []Match{m}, err
 	})
-	// Git's manual has a negative refspec name the source, and git itself the destination.
-	return slices.DeleteFunc(matches, func(m Match) bool { return l.Excludes(m.Dst) }), err
+	taken := map[string]bool{} // A ref goes only where its first pattern says.
+	return slices.DeleteFunc(matches, func(m Match) bool {
+		again := m.Pattern && taken[m.Src.Name]
+		taken[m.Src.Name] = taken[m.Src.Name] || m.Pattern
+		// Git's manual has a negative refspec name the source, and git itself the destination.
+		return again || l.Excludes(m.Dst)
+	}), err
 }
 
 // lookUpForPush is lookUp, but a remote-tracking ref yields to any other.
