@@ -22,7 +22,7 @@ type ForkOptions struct {
 	// same ones, now and whenever it is opened.
 	Options
 
-	// Prefixes choose the refs to copy. The default is branches and tags.
+	// Prefixes choose the refs to copy, besides HEAD. The default is branches and tags.
 	Prefixes []string
 
 	RefFormat string // As in [InitOptions].
@@ -70,6 +70,11 @@ func (r *Repository) forkable(ctx context.Context, path string, o *ForkOptions) 
 		return fmt.Errorf("packs that are not in a directory cannot be linked: %w", errors.ErrUnsupported)
 	case c.partial():
 		return fmt.Errorf("a partial clone lacks objects: %w", errors.ErrUnsupported)
+	}
+	if o.Refs != nil {
+		if _, err := o.Refs.Get(ctx, "HEAD"); !errors.Is(err, refs.ErrNotFound) {
+			return cmp.Or(err, errors.New("the store in Options.Refs is in use: a fork needs its own"))
+		}
 	}
 	for _, mine := range r.opts.ODBs {
 		if !slices.ContainsFunc(o.ODBs, func(theirs ODB) bool { return theirs.Name == mine.Name }) {

@@ -15,11 +15,12 @@ import (
 	"github.com/gitkeel/gitkeel/refs/reftable"
 )
 
-// The values of extensions.refStorage. The last is ours: see Options.Refs.
+// The values of extensions.refStorage. The last is ours, and is that of
+// extensions.gitkeelPacks too: see Options.Refs and Options.Packs.
 const (
-	refsInFiles   = "files"
-	refsInTables  = "reftable"
-	refsElsewhere = "external"
+	refsInFiles  = "files"
+	refsInTables = "reftable"
+	elsewhere    = "external"
 )
 
 // openFormat learns from the config what kind of repository this is, and opens
@@ -37,7 +38,7 @@ func (r *Repository) openFormat(ctx context.Context) error {
 			return err
 		}
 	}
-	if err := r.settleWorkTree(own); err != nil {
+	if err := errors.Join(r.checkPacks(own), r.settleWorkTree(own)); err != nil {
 		return err
 	}
 	c, err := r.Config(ctx)
@@ -73,13 +74,27 @@ func checkExtensions(c *config.Config) error {
 	for _, e := range c.Entries {
 		switch name, ok := strings.CutPrefix(e.Key, "extensions."); {
 		case !ok, name == "noop", name == "preciousobjects", name == "partialclone", name == "worktreeconfig":
-		case name == "objectformat", name == "refstorage", name == "noop-v1", name == "relativeworktrees", name == "submodulepathconfig":
+		case name == "objectformat", name == "refstorage", name == "gitkeelpacks", name == "noop-v1", name == "relativeworktrees", name == "submodulepathconfig":
 			if version == 0 {
 				return fmt.Errorf("extension %s needs core.repositoryFormatVersion 1", name)
 			}
 		case version == 1:
 			return fmt.Errorf("the repository needs the unknown extension %s", name)
 		}
+	}
+	return nil
+}
+
+// checkPacks fails unless the options and the config agree on where the packs
+// are. Otherwise objects would seem absent, and gc would put others out of sight.
+func (s *shared) checkPacks(own *config.Config) error {
+	switch where, set := own.Get("extensions.gitkeelPacks"); {
+	case set && where != elsewhere:
+		return fmt.Errorf("extensions.gitkeelPacks has the unknown value %q", where)
+	case set && s.opts.Packs == nil:
+		return errors.New("its packs are in a store that the program must supply as Options.Packs")
+	case !set && s.opts.Packs != nil && s.host == nil:
+		return fmt.Errorf("its packs are in its directory: to use Options.Packs, copy them and set extensions.gitkeelPacks to %q", elsewhere)
 	}
 	return nil
 }
@@ -128,11 +143,11 @@ func (s *shared) reflogPolicy(c *Config) refs.ReflogPolicy {
 func (s *shared) openRefs(ctx context.Context, kind string, c *Config) (refs.Store, error) {
 	ctx = s.withFS(ctx)
 	switch {
-	case s.opts.Refs != nil && kind == refsElsewhere:
+	case s.opts.Refs != nil && kind == elsewhere:
 		return s.opts.Refs, nil
 	case s.opts.Refs != nil:
-		return nil, fmt.Errorf("its refs are in its directory: to use Options.Refs, copy them and set extensions.refStorage to %q", refsElsewhere)
-	case kind == refsElsewhere:
+		return nil, fmt.Errorf("its refs are in its directory: to use Options.Refs, copy them and set extensions.refStorage to %q", elsewhere)
+	case kind == elsewhere:
 		return nil, errors.New("its refs are in a store that the program must supply as Options.Refs")
 	case kind == refsInFiles || kind == "":
 		wait, err := c.lockTimeout("core.filesRefLockTimeout", "core.packedRefsTimeout")

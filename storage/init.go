@@ -36,7 +36,7 @@ func Init(ctx context.Context, path string, opts *InitOptions) (*Repository, err
 		dir = filepath.Join(path, ".git")
 	}
 	if o.Refs != nil {
-		o.RefFormat = refsElsewhere
+		o.RefFormat = elsewhere
 	} else if o.RefFormat = cmp.Or(o.RefFormat, refsInFiles); o.RefFormat != refsInFiles && o.RefFormat != refsInTables {
 		return nil, fmt.Errorf("unknown ref format %q: want %s or %s", o.RefFormat, refsInFiles, refsInTables)
 	}
@@ -49,7 +49,7 @@ func Init(ctx context.Context, path string, opts *InitOptions) (*Repository, err
 }
 
 // InitMemory makes a bare repository that lives in memory. It can do all that
-// one on disk can, which suits tests.
+// one on disk can, which suits tests. A "dir:" ODB in its config is in memory too.
 func InitMemory(ctx context.Context, opts *InitOptions) (*Repository, error) {
 	o := *cmp.Or(opts, &InitOptions{})
 	o.Bare = true
@@ -58,7 +58,7 @@ func InitMemory(ctx context.Context, opts *InitOptions) (*Repository, error) {
 
 func (s *shared) create(ctx context.Context, path string, o *InitOptions) error {
 	head := "refs/heads/" + cmp.Or(o.Branch, "main")
-	if err := errors.Join(refs.CheckName(head), s.vacant(path)); err != nil {
+	if err := errors.Join(refs.CheckName(head), s.vacant(ctx, path)); err != nil {
 		return err
 	}
 	if err := vfs.MkdirAll(s.fs, s.path()); err != nil {
@@ -69,7 +69,7 @@ func (s *shared) create(ctx context.Context, path string, o *InitOptions) error 
 		return err
 	}
 	defer lock.Release()
-	if err := s.vacant(path); err != nil {
+	if err := s.vacant(ctx, path); err != nil {
 		return err
 	}
 	if err := lockfile.Replace(s.fs, s.path("config"), lockfile.Bytes(initialConfig(o))); err != nil {
@@ -82,11 +82,16 @@ func (s *shared) create(ctx context.Context, path string, o *InitOptions) error 
 	return errors.Join(vfs.MkdirAll(s.fs, s.path("objects", "pack")), vfs.MkdirAll(s.fs, s.path("objects", "info")))
 }
 
-func (s *shared) vacant(path string) error {
+func (s *shared) vacant(ctx context.Context, path string) error {
 	if _, err := layout.Find(s.fs, path); err == nil {
 		return fmt.Errorf("a repository is there: %w", fs.ErrExist)
 	} else if !errors.Is(err, ErrNotRepository) {
 		return err
+	} else if s.opts.Refs == nil {
+		return nil
+	}
+	for _, err := range s.opts.Refs.List(ctx, "") {
+		return cmp.Or(err, errors.New("the store in Options.Refs has another repository's refs"))
 	}
 	return nil
 }
@@ -98,6 +103,9 @@ func initialConfig(o *InitOptions) []byte {
 	}
 	if o.RefFormat != refsInFiles {
 		extensions += "\trefstorage = " + o.RefFormat + "\n"
+	}
+	if o.Packs != nil {
+		extensions += "\tgitkeelpacks = " + elsewhere + "\n"
 	}
 	version := 0
 	if extensions != "" {

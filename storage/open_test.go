@@ -13,6 +13,7 @@ import (
 
 	"github.com/gitkeel/gitkeel/internal/gittest"
 	"github.com/gitkeel/gitkeel/object"
+	"github.com/gitkeel/gitkeel/pack"
 	"github.com/gitkeel/gitkeel/refs"
 	"github.com/gitkeel/gitkeel/storage"
 )
@@ -163,4 +164,33 @@ func TestConfigLengthensTheWaitForALock(t *testing.T) {
 		time.AfterFunc(3*time.Second, func() { _ = os.Remove(git.Path("refs/heads/held.lock")) })
 		check(t, repo.UpdateRefs(t.Context(), refs.Transaction{Updates: []refs.Update{{Name: "refs/heads/held", New: id}}}))
 	})
+}
+
+func TestPacksElsewhereAreRecorded(t *testing.T) {
+	git, opts := gittest.At(t, t.TempDir()), storage.Options{Packs: pack.NewMemory()}
+	repo := must(storage.Init(t.Context(), git.Dir, &storage.InitOptions{Bare: true, Options: opts}))
+	id := commitFiles(t, repo, nil)
+	must(repo.GC(t.Context(), nil))
+	check(t, repo.Close())
+	must(openRepo(t, git, &opts).ReadCommit(t.Context(), id))
+	if _, err := git.Try(nil, "gc"); err == nil {
+		t.Error("git ran its gc")
+	}
+	for dir, opts := range map[string]*storage.Options{git.Dir: nil, gittest.Init(t).Dir: &opts} {
+		if _, err := storage.Open(t.Context(), dir, opts); err == nil || !strings.Contains(err.Error(), "Options.Packs") {
+			t.Errorf("got %v", err)
+		}
+	}
+}
+
+func TestARefStoreServesOneRepository(t *testing.T) {
+	opts := storage.Options{Refs: refs.NewMemory()}
+	repo := must(storage.InitMemory(t.Context(), &storage.InitOptions{Options: opts, Branch: "trunk"}))
+	defer repo.Close()
+	_, errFork := repo.Fork(t.Context(), "fork.git", &storage.ForkOptions{Options: opts})
+	commitFiles(t, repo, nil)
+	_, errInit := storage.InitMemory(t.Context(), &storage.InitOptions{Options: opts})
+	if head := must(repo.Ref(t.Context(), "HEAD")); errFork == nil || errInit == nil || head.Target != "refs/heads/trunk" {
+		t.Errorf("got %v and %v; HEAD is %+v", errFork, errInit, head)
+	}
 }

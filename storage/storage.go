@@ -66,7 +66,8 @@ type Options struct {
 	// that, so that git, which would see no refs, refuses to touch it.
 	Refs refs.Store
 
-	// Packs keeps the packs outside the repository's directory.
+	// Packs keeps the packs outside the repository's directory, which Init
+	// records likewise. Loose objects stay in the directory until gc.
 	Packs pack.Store
 
 	// Cache holds delta bases, and may be shared by many repositories. The
