@@ -3,6 +3,7 @@ package storage
 import (
 	"bytes"
 	"context"
+	"errors"
 	"fmt"
 	"io"
 	"path"
@@ -19,13 +20,16 @@ import (
 // negative size means that it is not known. The content is not judged: see
 // [object.Check].
 func (r *Repository) Write(ctx context.Context, t object.Type, size int64, content io.Reader) (object.ID, error) {
+	if content == nil {
+		return object.ID{}, errors.New("write: the content is nil")
+	}
 	ctx, done, err := r.writing(ctx)
 	if err != nil {
 		return object.ID{}, err
 	}
 	defer done()
 	if size < 0 {
-		s, err := spool.Fill(r.fs, r.local.Dir, content)
+		s, err := spool.Fill(ctx, r.fs, r.local.Dir, content)
 		if err != nil {
 			return object.ID{}, err
 		}
@@ -66,7 +70,7 @@ func (r *Repository) WriteBlob(ctx context.Context, name string, size int64, con
 }
 
 func (r *Repository) writeRouted(ctx context.Context, chain *odb.Chain, attr attributes.Attr, size int64, content io.Reader) (object.ID, error) {
-	if r.writable() != nil || !chain.Routes() || size >= 0 && chain.Route(attr, size) == nil {
+	if r.writable() != nil || content == nil || !chain.Routes() || size >= 0 && chain.Route(attr, size) == nil {
 		return r.Write(ctx, object.TypeBlob, size, content)
 	}
 	// A put needs the id first, and a failed put needs the content again.
@@ -75,7 +79,7 @@ func (r *Repository) writeRouted(ctx context.Context, chain *odb.Chain, attr att
 		hasher = r.format.NewHasher(object.TypeBlob, size)
 		content = io.TeeReader(io.LimitReader(content, size+1), hasher)
 	}
-	s, err := spool.Fill(r.fs, r.local.Dir, content)
+	s, err := spool.Fill(ctx, r.fs, r.local.Dir, content)
 	if err != nil {
 		return object.ID{}, err
 	}

@@ -139,7 +139,7 @@ func (c *Chain) fetch(ctx context.Context, o *ODB, id object.ID, f *flight) (*ob
 	case o.Cache != nil && o.Cache.Fits(r.Size):
 		err = o.Cache.Put(ctx, r.Info, r)
 	default:
-		return c.share(r, f)
+		return c.share(ctx, r, f)
 	}
 	_ = r.Close()
 	if _, bad := errors.AsType[*downloadError](err); bad || ctx.Err() != nil {
@@ -167,12 +167,12 @@ func (c *Chain) justCached(ctx context.Context, o *ODB, id object.ID) *object.Re
 
 // share serves an object that no cache takes. A large one streams straight to
 // a lone reader; otherwise it is held until its readers are done.
-func (c *Chain) share(r *object.Reader, f *flight) (*object.Reader, error) {
+func (c *Chain) share(ctx context.Context, r *object.Reader, f *flight) (*object.Reader, error) {
 	if r.Size > spool.InMemory && f.users.Load() == 1 {
 		return r, nil
 	}
 	defer r.Close()
-	s, err := spool.Fill(c.env.FS, c.env.TempDir, r)
+	s, err := spool.Fill(ctx, c.env.FS, c.env.TempDir, r)
 	if err != nil {
 		return nil, err
 	}

@@ -4,6 +4,7 @@ package spool
 
 import (
 	"bytes"
+	"context"
 	"io"
 
 	"github.com/gitkeel/gitkeel/internal/vfs"
@@ -21,7 +22,8 @@ type Spool struct {
 }
 
 // Fill reads r to its end. A file, if it needs one, goes in dir.
-func Fill(fsys vfs.FS, dir string, r io.Reader) (*Spool, error) {
+func Fill(ctx context.Context, fsys vfs.FS, dir string, r io.Reader) (*Spool, error) {
+	r = cancellable{ctx, r}
 	var head bytes.Buffer
 	if n, err := io.CopyN(&head, r, InMemory+1); err == io.EOF {
 		return &Spool{data: bytes.NewReader(head.Bytes()), Size: n}, nil
@@ -38,6 +40,18 @@ func Fill(fsys vfs.FS, dir string, r io.Reader) (*Spool, error) {
 		return nil, err
 	}
 	return &Spool{fs: fsys, file: f, data: f, Size: n}, nil
+}
+
+type cancellable struct {
+	ctx context.Context
+	r   io.Reader
+}
+
+func (c cancellable) Read(p []byte) (int, error) {
+	if err := c.ctx.Err(); err != nil {
+		return 0, err
+	}
+	return c.r.Read(p)
 }
 
 // copyBehind is io.Copy, but writes each piece while it reads the next. The

@@ -14,7 +14,7 @@ import (
 func TestFill(t *testing.T) {
 	for _, size := range []int{0, InMemory, InMemory + 1, 3 * InMemory, 3*InMemory + 7} {
 		fsys, dir, want := vfs.OS{}, t.TempDir(), gittest.Noise(1, size)
-		s, err := Fill(fsys, dir, iotest.HalfReader(bytes.NewReader(want)))
+		s, err := Fill(t.Context(), fsys, dir, iotest.HalfReader(bytes.NewReader(want)))
 		if err != nil {
 			t.Fatal(err)
 		}
@@ -23,7 +23,7 @@ func TestFill(t *testing.T) {
 		}
 		s.Close()
 
-		_, err = Fill(fsys, dir, io.MultiReader(bytes.NewReader(want), iotest.ErrReader(io.ErrUnexpectedEOF)))
+		_, err = Fill(t.Context(), fsys, dir, io.MultiReader(bytes.NewReader(want), iotest.ErrReader(io.ErrUnexpectedEOF)))
 		if left, _ := fsys.ReadDir(dir); !errors.Is(err, io.ErrUnexpectedEOF) || len(left) > 0 {
 			t.Errorf("a source that fails after %d bytes: %v, leaving %v", size, err, left)
 		}
