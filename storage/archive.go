@@ -5,6 +5,7 @@ import (
 	"context"
 	"fmt"
 	"io"
+	"time"
 
 	"github.com/klauspost/compress/gzip"
 
@@ -41,7 +42,7 @@ func (r *Repository) Archive(ctx context.Context, w io.Writer, rev string, opts 
 	if err != nil {
 		return err
 	}
-	files, err := r.treeFS(ctx, id.String())
+	files, err := r.treeFS(ctx, id.String(), time.Now())
 	if err != nil {
 		return err
 	} else if err := files.CheckSize(cmp.Or(lifted(int64(o.MaxPaths)), 10_000_000), depth); err != nil {

@@ -7,7 +7,6 @@ import (
 	"fmt"
 	"io"
 	"strings"
-	"time"
 
 	"github.com/gitkeel/gitkeel/attributes"
 	"github.com/gitkeel/gitkeel/object"
@@ -25,7 +24,8 @@ type Change struct {
 	ID      object.ID // A blob or tree that exists, or a submodule's commit.
 	Delete  bool
 
-	// Mode defaults to that of the file being replaced, or else a plain file's.
+	// Mode defaults to that of the file, symbolic link or submodule being
+	// replaced, or else a plain file's.
 	Mode object.Mode
 }
 
@@ -34,8 +34,9 @@ type CommitRequest struct {
 	// Branch is a name such as "main", or a full one. The default is HEAD.
 	Branch string
 
-	// Parent is where the caller last saw the branch. If it is zero, the
-	// commit goes on top of whatever is there, or starts the branch.
+	// Parent is where the caller last saw the branch. If it is zero, the commit
+	// starts the branch or goes on top of whatever is there, even if that lands
+	// meanwhile.
 	Parent object.ID
 
 	Changes []Change
@@ -48,15 +49,17 @@ type CommitRequest struct {
 	Sign Signer // Optional.
 }
 
-// Signer returns a detached, armoured signature of a commit's or tag's
-// content, such as "gpg -bsa" or "ssh-keygen -Y sign -n git" prints.
-type Signer func(ctx context.Context, content []byte) (signature string, err error)
-
 // Commit applies changes to a branch's files, and moves the branch to the new
-// commit by compare-and-swap: if someone else moved it first, the error matches
+// commit by compare-and-swap: if it is no longer at Parent, the error matches
 // [refs.ErrConflict]. Blobs are routed by the attributes of the new commit. A
 // work tree that has the branch checked out is not updated.
+//
+// Each Content may have been read even after an error, so another try needs
+// new readers. What files say, .gitmodules included, is not judged.
 func (r *Repository) Commit(ctx context.Context, req *CommitRequest) (object.ID, error) {
+	if req == nil {
+		return object.ID{}, errors.New("commit: the request is nil")
+	}
 	name := cmp.Or(req.Branch, "HEAD")
 	if name != "HEAD" && !strings.HasPrefix(name, "refs/") {
 		name = "refs/heads/" + name
@@ -79,7 +82,7 @@ func (r *Repository) commit(ctx context.Context, name string, req *CommitRequest
 		return id, err
 	}
 	defer discard()
-	c := &object.Commit{Message: endLine(req.Message)}
+	c := object.Commit{Message: endLine(req.Message)}
 	if c.Author, c.Committer, err = r.identities(ctx, req.Author, req.Committer); err != nil {
 		return id, err
 	} else if err := refs.CheckName(name); err != nil {
@@ -87,48 +90,59 @@ func (r *Repository) commit(ctx context.Context, name string, req *CommitRequest
 	} else if strings.ContainsRune(c.Message, 0) {
 		return id, errors.New("the message holds a NUL byte")
 	}
-	tip, err := r.Ref(ctx, name)
-	if err != nil && !errors.Is(err, refs.ErrNotFound) {
-		return id, err
-	} else if !req.Parent.IsZero() && req.Parent != tip.ID {
-		return id, fmt.Errorf("%w: it is at %s, not %s", refs.ErrConflict, tip.ID, req.Parent)
-	}
-	if !tip.ID.IsZero() {
-		parent, err := r.ReadCommit(ctx, tip.ID)
-		if err != nil {
-			return id, err
-		}
-		c.Tree, c.Parents = parent.Tree, []object.ID{tip.ID}
-	}
-	if c.Tree, err = r.editTree(ctx, c.Tree, req.Changes); err != nil {
-		return id, err
-	}
-	if err := r.sign(ctx, c, req.Sign); err != nil {
-		return id, err
-	}
-	if id, err = r.writeBytes(ctx, object.TypeCommit, c.Encode()); err != nil {
+	edit, err := r.treeEdit(ctx, req.Changes)
+	if err != nil {
 		return id, err
 	}
 	subject, _, _ := strings.Cut(c.Message, "\n")
-	return id, r.saveDraft(ctx, refs.Transaction{
-		Updates: []refs.Update{{Name: name, Old: tip.ID, New: id}}, Message: "commit: " + subject, Who: c.Committer,
-	})
+	var lost error // The conflict of the last try, and what that built on.
+	var tried object.ID
+	for {
+		tip, err := r.Ref(ctx, name)
+		switch {
+		case err != nil && !errors.Is(err, refs.ErrNotFound):
+			return id, err
+		case !req.Parent.IsZero() && req.Parent != tip.ID:
+			return id, fmt.Errorf("%w: it is at %s, not %s", refs.ErrConflict, tip.ID, req.Parent)
+		case lost != nil && tip.ID == tried:
+			return id, lost
+		}
+		if id, err = r.writeCommit(ctx, c, tip.ID, edit, req.Sign); err != nil {
+			return id, err
+		}
+		tried, lost = tip.ID, r.saveDraft(ctx, refs.Transaction{
+			Updates: []refs.Update{{Name: name, Old: tip.ID, New: id}}, Message: "commit: " + subject, Who: c.Committer,
+		})
+		if !errors.Is(lost, refs.ErrConflict) {
+			return id, lost
+		}
+	}
 }
 
-func (r *Repository) sign(ctx context.Context, c *object.Commit, sign Signer) error {
-	if sign == nil {
-		return nil
+// writeCommit completes c on top of a parent, which may be zero, and stores it.
+func (r *Repository) writeCommit(ctx context.Context, c object.Commit, parent object.ID, edit treeEdit, sign Signer) (id object.ID, err error) {
+	if !parent.IsZero() {
+		p, err := r.ReadCommit(ctx, parent)
+		if err != nil {
+			return id, err
+		}
+		c.Tree, c.Parents = p.Tree, []object.ID{parent}
 	}
-	signature, err := sign(ctx, c.Encode())
-	if err != nil {
-		return fmt.Errorf("sign: %w", err)
+	if c.Tree, err = edit(c.Tree); err != nil {
+		return id, err
 	}
-	h := object.Header{Key: "gpgsig", Value: strings.TrimSuffix(signature, "\n")}
-	if r.format != object.SHA1 {
-		h.Key += "-" + r.format.String()
+	if sign != nil {
+		signature, err := sign.of(ctx, c.Encode())
+		if err != nil {
+			return id, err
+		}
+		h := object.Header{Key: "gpgsig", Value: strings.TrimSuffix(signature, "\n")}
+		if r.format != object.SHA1 {
+			h.Key += "-" + r.format.String()
+		}
+		c.Headers = []object.Header{h}
 	}
-	c.Headers = append(c.Headers, h)
-	return nil
+	return r.writeBytes(ctx, object.TypeCommit, c.Encode())
 }
 
 // endLine ends text with a newline, unless it is empty.
@@ -139,34 +153,16 @@ func endLine(text string) string {
 	return text + "\n"
 }
 
-func (r *Repository) identities(ctx context.Context, author, committer object.Signature) (_, _ object.Signature, err error) {
-	now := time.Now()
-	fill := func(s *object.Signature, from object.Signature) {
-		if s.Name == "" && s.Email == "" {
-			s.Name, s.Email = from.Name, from.Email
-		}
-		if s.When.IsZero() {
-			s.When = now
-		}
-	}
-	c, err := r.Config(ctx)
-	if err != nil {
-		return author, committer, err
-	}
-	if fill(&author, c.user()); author.Name == "" {
-		err = errors.New("no author: give one, or set user.name and user.email")
-	}
-	fill(&committer, author)
-	return author, committer, err
-}
+// treeEdit returns the tree that some changes make of another.
+type treeEdit func(root object.ID) (object.ID, error)
 
-func (r *Repository) editTree(ctx context.Context, root object.ID, changes []Change) (object.ID, error) {
+func (r *Repository) treeEdit(ctx context.Context, changes []Change) (treeEdit, error) {
 	chain, err := r.chain(ctx)
 	if err != nil {
-		return root, err
+		return nil, err
 	}
 	e := treeedit.Editor{
-		Stat: r.Stat, ReadTree: r.ReadTree,
+		Format: r.format, Stat: r.Stat, ReadTree: r.ReadTree,
 		WriteTree: func(ctx context.Context, content []byte) (object.ID, error) {
 			return r.writeBytes(ctx, object.TypeTree, content)
 		},
@@ -174,15 +170,18 @@ func (r *Repository) editTree(ctx context.Context, root object.ID, changes []Cha
 			return r.writeRouted(ctx, chain, attr, -1, content)
 		},
 	}
+	if e.MaxDepth, err = r.maxTreeDepth(ctx); err != nil {
+		return nil, err
+	}
 	if chain.Routes() {
 		e.Files = r.attributesFiles(r.peek)
 		if e.Attributes, err = r.attributeOptions(ctx, []string{route.Attribute}); err != nil {
-			return root, err
+			return nil, err
 		}
 	}
 	edits := make([]treeedit.Edit, len(changes))
 	for i, c := range changes {
 		edits[i] = treeedit.Edit(c)
 	}
-	return e.Apply(ctx, root, edits)
+	return func(root object.ID) (object.ID, error) { return e.Apply(ctx, root, edits) }, nil
 }

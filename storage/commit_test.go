@@ -1,6 +1,7 @@
 package storage_test
 
 import (
+	"context"
 	"errors"
 	"fmt"
 	"os"
@@ -47,11 +48,77 @@ func TestCommitRefusesBadChanges(t *testing.T) {
 		{{Path: "x"}}, {{Path: "absent", Delete: true}}, {{Path: "a.txt/x", Content: x}}, {{Path: "src", Content: x}},
 		{{Path: "x", ID: blobID("absent")}}, {{Path: "x", ID: oid(git.Git("rev-parse", "main"))}},
 		{{Path: "x", Content: x}, {Path: "x/y", Content: x}}, {{Path: "x/y", Content: x}, {Path: "x", Content: x}},
+		{{Path: "x", Content: x}, {Path: "x", Content: x}}, {{Path: "src/b.go", Delete: true}, {Path: "src", Content: x}},
+		{{Path: "sub", ID: oid(strings.Repeat("1", 64))}}, {{Path: strings.Repeat("d/", 2049) + "x", Content: x}}, {{Path: `a\..\b`, Content: x}},
+		{{Path: ".gitmodules/x", Content: x}}, {{Path: ".gitmodules", Content: x, Mode: object.ModeSymlink}}, {{Path: "d/.gitattributes/x", Content: x}},
 	} {
 		if _, err := repo.Commit(t.Context(), &storage.CommitRequest{Author: author, Changes: changes}); err == nil || git.Refs() != before {
 			t.Errorf("%v was committed", changes)
 		}
 	}
+}
+
+func TestCommitReplacesByKind(t *testing.T) {
+	git := gittest.History(t).Bare()
+	text := strings.NewReader
+	must(openRepo(t, git, nil).Commit(t.Context(), &storage.CommitRequest{Author: author, Changes: []storage.Change{
+		{Path: "link", Content: text("doc")}, {Path: "sub", ID: oid(strings.Repeat("2", 40))},
+		{Path: "doc", Content: text("emptied")}, {Path: "doc/guide.txt", Delete: true},
+		{Path: "src", Delete: true}, {Path: "src", Content: text("deleted")},
+		{Path: "empty", Mode: object.ModeDir, ID: must(object.SHA1.Hash(object.TypeTree, nil))},
+	}}))
+	got := git.Git("ls-tree", "--format=%(objectmode) %(path)", "main")
+	if want := "100644 a.txt\n100644 doc\n040000 empty\n120000 link\n100644 src\n160000 sub"; got != want {
+		t.Errorf("got\n%s", got)
+	}
+	git.Git("fsck", "--strict")
+}
+
+func TestCommitWithoutAParentGoesOnTopOfARival(t *testing.T) {
+	git := gittest.History(t).Bare()
+	repo := openRepo(t, git, nil)
+	rival := sync.OnceValue(func() object.ID { return commitFiles(t, repo, map[string]string{"theirs": "1"}) })
+	must(repo.Commit(t.Context(), &storage.CommitRequest{
+		Author: author, Changes: []storage.Change{{Path: "ours", Content: strings.NewReader("read once")}},
+		Sign: func(context.Context, []byte) (string, error) { return rival().String(), nil },
+	}))
+	if git.Git("rev-parse", "main~") != rival().String() || git.Git("show", "main:ours", "main:theirs") != "read once1" {
+		t.Errorf("got\n%s", git.Git("log", "-2", "-p", "main"))
+	}
+}
+
+func TestWritesRefuseWhatTheyCannotStore(t *testing.T) {
+	git := gittest.History(t).Bare()
+	repo, ctx := openRepo(t, git, nil), t.Context()
+	tip := oid(git.Git("rev-parse", "main"))
+	check(t, repo.SetHead(ctx, "", tip))
+	failure := func(_ object.ID, err error) error { return err }
+	cancelled, cancel := context.WithCancel(ctx)
+	for name, err := range map[string]error{
+		"nil commit":      failure(repo.Commit(ctx, nil)),
+		"nil tag":         failure(repo.Tag(ctx, nil)),
+		"nil content":     failure(repo.WriteBlob(ctx, "a", 0, nil)),
+		"no committer":    failure(repo.Commit(ctx, &storage.CommitRequest{Author: author, Committer: object.Signature{Email: "a@b"}})),
+		"empty signature": failure(repo.Commit(ctx, &storage.CommitRequest{Author: author, Sign: func(context.Context, []byte) (string, error) { return "", nil }})),
+		"endless content": failure(repo.Write(cancelled, object.TypeBlob, -1, endless(cancel))),
+		"HEAD elsewhere":  repo.SetHead(ctx, "ORIG_HEAD", object.ID{}),
+		"HEAD deleted":    repo.UpdateRefs(ctx, refs.Transaction{Updates: []refs.Update{{Name: "HEAD", Force: true}}}),
+	} {
+		if err == nil {
+			t.Errorf("%s: no error", name)
+		}
+	}
+	if git.Git("rev-parse", "HEAD") != tip.String() {
+		t.Error("HEAD has moved")
+	}
+}
+
+// endless calls itself at each read.
+type endless func()
+
+func (e endless) Read(p []byte) (int, error) {
+	e()
+	return len(p), nil
 }
 
 func TestRacingCommitsHaveOneWinner(t *testing.T) {

@@ -55,6 +55,7 @@ func (r *Repository) peelAll(ctx context.Context, t object.Type, ids ...object.I
 type LogOptions struct {
 	// From are where the log starts, and Not are left out with all that they
 	// reach: "a..b" is From b, Not a. Tags are peeled. From defaults to HEAD.
+	// A zero id in Not, such as the old value of a new ref, leaves out nothing.
 	From, Not []object.ID
 
 	// Paths keeps only the commits that explain these files or directories.
@@ -116,7 +117,7 @@ func (r *Repository) logRange(ctx context.Context, o *LogOptions) (within histor
 	}
 	within.FirstParent = o.FirstParent
 	if within.Include, err = r.peelAll(ctx, object.TypeCommit, from...); err == nil {
-		within.Exclude, err = r.peelAll(ctx, object.TypeCommit, o.Not...)
+		within.Exclude, err = r.peelAll(ctx, object.TypeCommit, slices.DeleteFunc(slices.Clone(o.Not), object.ID.IsZero)...)
 	}
 	return within, err
 }

@@ -18,6 +18,7 @@ import (
 	"slices"
 	"strings"
 	"testing"
+	"time"
 
 	"github.com/gitkeel/gitkeel/internal/gittest"
 	"github.com/gitkeel/gitkeel/object"
@@ -231,5 +232,21 @@ func TestGitVerifiesSignatures(t *testing.T) {
 		if _, err := repo.Tag(t.Context(), tag); !errors.Is(err, refs.ErrConflict) {
 			t.Errorf("a tag was replaced: %v", err)
 		}
+	}
+}
+
+func TestLogAndArchiveTakeWhatHasNoCommit(t *testing.T) {
+	repo := must(storage.InitMemory(t.Context(), nil))
+	defer repo.Close()
+	tip, start := commitFiles(t, repo, map[string]string{"a": "1"}), time.Now()
+	var listed []object.ID
+	for entry, err := range repo.Log(t.Context(), &storage.LogOptions{Not: []object.ID{{}}}) {
+		check(t, err)
+		listed = append(listed, entry.ID)
+	}
+	var out bytes.Buffer
+	check(t, repo.Archive(t.Context(), &out, "main^{tree}", nil))
+	if h := must(tar.NewReader(&out).Next()); !slices.Equal(listed, []object.ID{tip}) || h.ModTime.Before(start.Add(-time.Hour)) {
+		t.Errorf("the log is %v, and the file is from %v", listed, h.ModTime)
 	}
 }

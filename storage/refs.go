@@ -106,6 +106,8 @@ func (r *Repository) SetHead(ctx context.Context, branch string, commit object.I
 			return err
 		}
 		u.New, u.Peeled = commit, commit
+	} else if err := checkHead(u); err != nil {
+		return err
 	}
 	return r.applyChecked(ctx, refs.Transaction{Updates: []refs.Update{u}}, nil)
 }
@@ -114,7 +116,7 @@ func (r *Repository) SetHead(ctx context.Context, branch string, commit object.I
 // new value.
 func (r *Repository) complete(ctx context.Context, u *refs.Update) error {
 	if u.Target != "" {
-		return nil
+		return checkHead(*u)
 	}
 	name := u.Name
 	end, err := refs.Resolve(ctx, r.refs, name)
@@ -124,7 +126,7 @@ func (r *Repository) complete(ctx context.Context, u *refs.Update) error {
 		return err // A broken ref is the store's to judge.
 	}
 	if u.New.IsZero() || u.Verify {
-		return nil
+		return checkHead(*u)
 	}
 	peeled, err := r.Peel(ctx, u.New)
 	if errors.Is(err, object.ErrNotFound) {
@@ -134,6 +136,14 @@ func (r *Repository) complete(ctx context.Context, u *refs.Update) error {
 	}
 	if u.Peeled = peeled.ID; isBranch(u.Name) && (peeled.ID != u.New || peeled.Type != object.TypeCommit) {
 		return &refs.UpdateError{Name: name, Err: fmt.Errorf("a branch must point at a commit, and %s is not one", u.New)}
+	}
+	return nil
+}
+
+// checkHead refuses what would keep git from recognising the repository.
+func checkHead(u refs.Update) error {
+	if u.Name == "HEAD" && !u.Verify && u.New.IsZero() && !strings.HasPrefix(u.Target, "refs/") {
+		return &refs.UpdateError{Name: u.Name, Err: fmt.Errorf("%w: it must point at a commit, or at a name below refs/", refs.ErrInvalidName)}
 	}
 	return nil
 }

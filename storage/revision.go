@@ -44,14 +44,15 @@ func (r *Repository) resolver() revision.Resolver {
 // followed inside the tree, and the result is an [fs.ReadLinkFS]. In a partial
 // clone, the files of a directory that has been listed are fetched together.
 func (r *Repository) FS(ctx context.Context, rev string) (fs.FS, error) {
-	files, err := r.treeFS(ctx, rev)
+	files, err := r.treeFS(ctx, rev, time.Time{})
 	if err != nil {
 		return nil, err
 	}
 	return files, nil
 }
 
-func (r *Repository) treeFS(ctx context.Context, rev string) (*treefs.FS, error) {
+// treeFS gives the files the time of their commit, or without one modified.
+func (r *Repository) treeFS(ctx context.Context, rev string, modified time.Time) (*treefs.FS, error) {
 	id, err := r.Resolve(ctx, rev)
 	if err != nil {
 		return nil, err
@@ -60,7 +61,6 @@ func (r *Repository) treeFS(ctx context.Context, rev string) (*treefs.FS, error)
 	if err != nil {
 		return nil, err
 	}
-	var modified time.Time
 	if end, err := r.Peel(ctx, id); err != nil {
 		return nil, err
 	} else if end.Type == object.TypeCommit {

@@ -2,6 +2,7 @@ package storage
 
 import (
 	"context"
+	"errors"
 	"fmt"
 
 	"github.com/gitkeel/gitkeel/object"
@@ -20,6 +21,9 @@ type TagRequest struct {
 // Tag makes an annotated tag and returns its id. If the name is taken, the
 // error matches [refs.ErrConflict].
 func (r *Repository) Tag(ctx context.Context, req *TagRequest) (object.ID, error) {
+	if req == nil {
+		return object.ID{}, errors.New("tag: the request is nil")
+	}
 	id, err := r.tag(ctx, req)
 	if err != nil {
 		return object.ID{}, fmt.Errorf("tag %s: %w", req.Name, err)
@@ -42,10 +46,11 @@ func (r *Repository) tag(ctx context.Context, req *TagRequest) (id object.ID, er
 	}
 	t := &object.Tag{Target: target.ID, TargetType: target.Type, Name: req.Name, Tagger: &tagger, Message: endLine(req.Message)}
 	if req.Sign != nil {
-		signature, err := req.Sign(ctx, t.Encode())
-		if t.Message += endLine(signature); err != nil {
-			return id, fmt.Errorf("sign: %w", err)
+		signature, err := req.Sign.of(ctx, t.Encode())
+		if err != nil {
+			return id, err
 		}
+		t.Message += endLine(signature)
 	}
 	r, discard, err := r.drafting(ctx)
 	if err != nil {

@@ -30,6 +30,9 @@ type Edit struct {
 
 // Editor writes edited trees. It is not safe for concurrent use.
 type Editor struct {
+	Format   object.Format
+	MaxDepth int // Of directories.
+
 	Stat      func(context.Context, object.ID) (object.Info, error)
 	ReadTree  func(context.Context, object.ID) (*object.Tree, error)
 	WriteTree func(context.Context, []byte) (object.ID, error)
@@ -39,20 +42,28 @@ type Editor struct {
 	// edited tree has it.
 	Attributes *attributes.Options
 	Files      route.Files
+
+	written map[*Edit]object.ID
 }
 
-// node is a path with its edit, the edits below it, or a deletion and then those.
+// node is what happens at a path, in this order: it is deleted, the paths below
+// it are edited, and it is set.
 type node struct {
-	edit  *Edit
-	below map[string]*node
+	deleted bool
+	below   map[string]*node
+	filled  bool // Something below is set.
+	set     *Edit
 }
 
-// Apply returns the tree that edits make of root, which may be zero.
+// Apply returns the tree that edits make of root, which may be zero. It can be
+// called again with the same edits, and reads each Content only once.
 func (e *Editor) Apply(ctx context.Context, root object.ID, edits []Edit) (object.ID, error) {
 	top := new(node)
-	for i := range edits {
-		if err := top.add(&edits[i]); err != nil {
-			return root, fmt.Errorf("%q: %w", edits[i].Path, err)
+	for i, edit := range edits {
+		if !edit.Delete && strings.Count(edit.Path, "/") > e.MaxDepth {
+			return root, fmt.Errorf("%.100q is nested deeper than the limit MaxTreeDepth or core.maxTreeDepth (%d)", edit.Path, e.MaxDepth)
+		} else if err := top.add(&edits[i]); err != nil {
+			return root, fmt.Errorf("%q: %w", edit.Path, err)
 		}
 	}
 	id, err := e.dir(ctx, root, top, nil, "")
@@ -68,12 +79,13 @@ func (n *node) add(edit *Edit) error {
 	}
 	clash := errors.New("another change has this path, or needs a directory where one puts a file")
 	for name := range strings.SplitSeq(edit.Path, "/") {
-		if name == "" || name == "." || name == ".." || strings.ContainsRune(name, 0) || dotgit.Is([]byte(name)) {
+		climbs := !edit.Delete && strings.Contains(`\`+name+`\`, `\..\`) // On Windows.
+		if name == "" || name == "." || name == ".." || climbs || strings.ContainsRune(name, 0) || dotgit.Is([]byte(name)) {
 			return fmt.Errorf("%q cannot be part of a path", name)
-		} else if n.edit != nil && !n.edit.Delete {
+		} else if n.set != nil && !edit.Delete {
 			return clash
 		}
-		if n.below == nil {
+		if n.filled = n.filled || !edit.Delete; n.below == nil {
 			n.below = map[string]*node{}
 		}
 		if n.below[name] == nil {
@@ -81,10 +93,14 @@ func (n *node) add(edit *Edit) error {
 		}
 		n = n.below[name]
 	}
-	if n.edit != nil || n.below != nil && !edit.Delete {
+	switch {
+	case edit.Delete && !n.deleted:
+		n.deleted = true
+	case !edit.Delete && n.set == nil && !n.filled:
+		n.set = edit
+	default:
 		return clash
 	}
-	n.edit = edit
 	return nil
 }
 
@@ -99,8 +115,6 @@ func (e *Edit) check() error {
 		return errors.New("a change needs exactly one of Content, ID and Delete")
 	case !slices.Contains(modes, e.Mode):
 		return fmt.Errorf("mode %s is not one that this change can have", e.Mode)
-	case e.Mode == object.ModeSymlink && dotgit.IsModules([]byte(e.Path[strings.LastIndexByte(e.Path, '/')+1:])):
-		return errors.New("git refuses a .gitmodules that is a symbolic link")
 	}
 	return nil
 }
@@ -155,49 +169,79 @@ func (e *Editor) dir(ctx context.Context, id object.ID, n *node, rules *attribut
 }
 
 // entry returns what becomes of an entry. One with a zero id is absent.
-func (e *Editor) entry(ctx context.Context, old object.TreeEntry, name string, n *node, rules *attributes.Dir, path string) (_ object.TreeEntry, err error) {
-	switch {
-	case n.edit == nil:
-	case !n.edit.Delete:
-		entry, err := e.set(ctx, old, name, n.edit, rules)
-		if err != nil {
-			err = fmt.Errorf("%q: %w", path, err)
+func (e *Editor) entry(ctx context.Context, entry object.TreeEntry, name string, n *node, rules *attributes.Dir, path string) (_ object.TreeEntry, err error) {
+	if n.deleted && entry.ID.IsZero() {
+		return entry, fmt.Errorf("delete %q: %w", path, fs.ErrNotExist)
+	} else if n.deleted {
+		entry = object.TreeEntry{}
+	}
+	if n.below != nil {
+		if !entry.ID.IsZero() && entry.Mode != object.ModeDir {
+			return entry, fmt.Errorf("%q is not a directory: delete it in the same commit to make it one", path)
+		} else if entry.ID, err = e.dir(ctx, entry.ID, n, rules, path+"/"); err != nil {
+			return entry, err
 		}
-		return entry, err
-	case old.ID.IsZero():
-		return old, fmt.Errorf("delete %q: %w", path, fs.ErrNotExist)
-	default:
-		old = object.TreeEntry{}
+		entry.Name, entry.Mode = name, object.ModeDir
 	}
-	if n.below == nil {
-		return old, nil
-	} else if !old.ID.IsZero() && old.Mode != object.ModeDir {
-		return old, fmt.Errorf("%q is not a directory: delete it in the same commit to make it one", path)
+	if n.set != nil {
+		entry, err = e.set(ctx, entry, name, n.set, rules)
 	}
-	old.Name, old.Mode = name, object.ModeDir
-	old.ID, err = e.dir(ctx, old.ID, n, rules, path+"/")
-	return old, err
+	if err == nil && (n.set != nil || n.filled) {
+		err = checkSpecial(entry)
+	}
+	if err != nil {
+		return entry, fmt.Errorf("%q: %w", path, err)
+	}
+	return entry, nil
+}
+
+// checkSpecial refuses what git's fsck would, at the names of git's own files.
+func checkSpecial(e object.TreeEntry) error {
+	if dotgit.IsModules([]byte(e.Name)) && !route.Regular(e.Mode) || e.Name == route.AttributesFile && e.Mode.Type() != object.TypeBlob {
+		return errors.New("git needs this to be a plain file")
+	}
+	return nil
 }
 
 func (e *Editor) set(ctx context.Context, old object.TreeEntry, name string, edit *Edit, rules *attributes.Dir) (entry object.TreeEntry, err error) {
 	entry = object.TreeEntry{Name: name, Mode: cmp.Or(edit.Mode, object.ModeFile), ID: edit.ID}
-	if edit.Mode == 0 && route.Regular(old.Mode) {
+	switch {
+	case edit.Mode != 0 || old.ID.IsZero():
+	case old.Mode == object.ModeDir:
+		return entry, errors.New("it is a directory: delete it, or give a Mode, to replace it")
+	case old.Mode != object.ModeSubmodule || edit.Content == nil:
 		entry.Mode = old.Mode
 	}
-	switch {
-	case old.Mode == object.ModeDir && edit.Mode == 0:
-		return entry, errors.New("it is a directory: give a Mode to replace it")
-	case edit.Content != nil:
-		attr := attributes.Attr{State: attributes.Unset}
-		if rules != nil && route.Regular(entry.Mode) && name != route.AttributesFile {
-			attr = rules.Get(name, route.Attribute)
-		}
-		entry.ID, err = e.WriteBlob(ctx, attr, edit.Content)
-	case entry.Mode != object.ModeSubmodule:
-		var info object.Info
-		if info, err = e.Stat(ctx, edit.ID); err == nil && info.Type != entry.Mode.Type() {
-			err = fmt.Errorf("%s is a %s, which mode %s cannot name", edit.ID, info.Type, entry.Mode)
-		}
+	if edit.Content == nil {
+		return entry, e.checkID(ctx, entry)
+	} else if entry.ID = e.written[edit]; !entry.ID.IsZero() {
+		return entry, nil
 	}
+	attr := attributes.Attr{State: attributes.Unset}
+	if rules != nil && route.Regular(entry.Mode) && name != route.AttributesFile {
+		attr = rules.Get(name, route.Attribute)
+	}
+	if e.written == nil {
+		e.written = map[*Edit]object.ID{}
+	}
+	entry.ID, err = e.WriteBlob(ctx, attr, edit.Content)
+	e.written[edit] = entry.ID
 	return entry, err
+}
+
+func (e *Editor) checkID(ctx context.Context, entry object.TreeEntry) error {
+	if f := entry.ID.Format(); f != e.Format {
+		return fmt.Errorf("%s is a %s id, and the repository has %s ids", entry.ID, f, e.Format)
+	} else if entry.Mode == object.ModeSubmodule {
+		return nil
+	}
+	info, err := e.Stat(ctx, entry.ID)
+	switch {
+	case err != nil:
+	case info.Type != entry.Mode.Type():
+		err = fmt.Errorf("%s is a %s, which mode %s cannot name", entry.ID, info.Type, entry.Mode)
+	case info.Type == object.TypeTree && info.Size == 0:
+		_, err = e.WriteTree(ctx, nil) // It can be read without being stored, but fsck wants it.
+	}
+	return err
 }
