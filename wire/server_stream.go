@@ -50,11 +50,15 @@ func (s *Server) ServeDaemon(ctx context.Context, l net.Listener) error {
 	return listen.Serve(ctx, l, s.serveDaemonConn)
 }
 
-func (s *Server) serveDaemonConn(ctx context.Context, conn net.Conn) {
+func (s *Server) serveDaemonConn(ctx, accepting context.Context, conn net.Conn) {
 	s.init()
 	in := pktline.NewReader(conn)
 	_ = conn.SetReadDeadline(time.Now().Add(min(daemonGreeting, s.limits.Idle)))
+	spare := context.AfterFunc(accepting, func() { conn.Close() }) // A shutdown waits for no silent client.
 	hello, err := request.ReadDaemon(in)
+	if !spare() {
+		return
+	}
 	_ = conn.SetReadDeadline(time.Time{})
 	if err == io.EOF {
 		return // A health check.

@@ -45,7 +45,7 @@ type Server struct {
 }
 
 // Serve accepts connections on l. To stop gracefully close l, and it returns nil
-// when the last connection has ended. The end of ctx closes l and those connections.
+// when the last command has ended. The end of ctx closes l and those connections.
 func (s *Server) Serve(ctx context.Context, l net.Listener) error {
 	if s.Git == nil || len(s.HostKeys) == 0 || s.Authenticate == nil {
 		return errors.New("an SSH server needs Git, HostKeys and Authenticate")
@@ -53,9 +53,10 @@ func (s *Server) Serve(ctx context.Context, l net.Listener) error {
 	return listen.Serve(ctx, l, s.serveConn)
 }
 
-func (s *Server) serveConn(ctx context.Context, tcp net.Conn) {
+func (s *Server) serveConn(ctx, accepting context.Context, tcp net.Conn) {
 	idle := newIdleTimer(cmp.Or(s.Timeout, time.Minute), func() { tcp.Close() })
 	defer idle.add(1) // Stops it.
+	defer context.AfterFunc(accepting, func() { idle.shorten(closeGrace) })()
 	config := &ssh.ServerConfig{
 		ServerVersion: "SSH-2.0-gitkeel",
 		PublicKeyCallback: func(meta ssh.ConnMetadata, key ssh.PublicKey) (*ssh.Permissions, error) {
@@ -76,7 +77,10 @@ func (s *Server) serveConn(ctx context.Context, tcp net.Conn) {
 
 	slots := make(chan struct{}, maxSessions)
 	for offer := range channels {
-		if offer.ChannelType() != "session" || len(slots) == cap(slots) {
+		if accepting.Err() != nil {
+			_ = offer.Reject(ssh.ConnectionFailed, "the server is shutting down")
+			continue
+		} else if offer.ChannelType() != "session" || len(slots) == cap(slots) {
 			_ = offer.Reject(ssh.Prohibited, fmt.Sprintf("only git is served, in at most %d sessions", maxSessions))
 			continue
 		}
@@ -207,4 +211,11 @@ func (t *idleTimer) add(n int) {
 	} else {
 		t.timer.Stop()
 	}
+}
+
+func (t *idleTimer) shorten(timeout time.Duration) {
+	t.mu.Lock()
+	t.timeout = min(t.timeout, timeout)
+	t.mu.Unlock()
+	t.add(0)
 }

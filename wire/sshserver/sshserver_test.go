@@ -157,6 +157,32 @@ func TestIdleClientsAreDropped(t *testing.T) {
 	_, _ = io.Copy(io.Discard, silent)
 }
 
+func TestShutdownWaitsForNoIdleClient(t *testing.T) {
+	_, host := key(hostSeed)
+	server := &Server{Git: new(wire.Server), HostKeys: []ssh.Signer{host}, Timeout: time.Hour,
+		Authenticate: func(context.Context, string, ssh.PublicKey) (string, error) { return "anyone", nil }}
+	l, err := net.Listen("tcp", "127.0.0.1:0")
+	if err != nil {
+		t.Fatal(err)
+	}
+	done := make(chan error, 1)
+	go func() { done <- server.Serve(t.Context(), l) }()
+	client, err := ssh.Dial("tcp", l.Addr().String(), &ssh.ClientConfig{Auth: []ssh.AuthMethod{ssh.PublicKeys(host)}, HostKeyCallback: ssh.FixedHostKey(host.PublicKey())})
+	if err != nil {
+		t.Fatal(err)
+	}
+	defer client.Close()
+	l.Close()
+	select {
+	case err = <-done:
+	case <-time.After(time.Minute):
+		err = errors.New("the server is still waiting")
+	}
+	if err != nil {
+		t.Error(err)
+	}
+}
+
 func FuzzParseCommand(f *testing.F) {
 	f.Add("a b/it's!.git")
 	f.Add(`'\`)

@@ -15,12 +15,18 @@ const (
 	lingerTime = 2 * time.Second
 )
 
+// Handler serves one connection. When accepting ends, it should finish what it
+// is doing and start nothing more.
+type Handler func(ctx, accepting context.Context, conn net.Conn)
+
 // Serve passes each connection to handle on its own goroutine, and then closes
 // it. Once l is closed, it waits for them and returns nil. The end of ctx
 // closes l and every connection.
-func Serve(ctx context.Context, l net.Listener, handle func(context.Context, net.Conn)) error {
+func Serve(ctx context.Context, l net.Listener, handle Handler) error {
 	var running sync.WaitGroup
 	defer running.Wait()
+	accepting, stop := context.WithCancel(ctx)
+	defer stop()
 	defer context.AfterFunc(ctx, func() { l.Close() })()
 	for {
 		conn, err := l.Accept()
@@ -30,7 +36,7 @@ func Serve(ctx context.Context, l net.Listener, handle func(context.Context, net
 			running.Go(func() {
 				defer conn.Close()
 				defer context.AfterFunc(ctx, func() { conn.Close() })()
-				handle(ctx, conn)
+				handle(ctx, accepting, conn)
 				linger(conn)
 			})
 		case errors.Is(err, net.ErrClosed):
