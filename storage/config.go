@@ -1,6 +1,7 @@
 package storage
 
 import (
+	"cmp"
 	"context"
 	"io/fs"
 	"iter"
@@ -155,13 +156,14 @@ func (e *ConfigEdit) apply(data []byte, err error) {
 }
 
 // EditConfig calls edit under git's lock on the config file, and saves all of
-// its changes or none. The rest of the file stays byte for byte.
+// its changes or none. The rest of the file stays byte for byte. It refuses a
+// result with which the repository would not open.
 func (r *Repository) EditConfig(ctx context.Context, edit func(*ConfigEdit) error) error {
 	if err := r.writable(); err != nil {
 		return err
 	}
 	if r.host != nil {
-		return r.host.Edit(ctx, "config", func(before []byte) ([]byte, error) { return editedConfig("config", before, edit) })
+		return r.host.Edit(ctx, "config", func(before []byte) ([]byte, error) { return r.editedConfig("config", before, edit) })
 	}
 	path, err := vfs.Follow(r.fs, r.path("config"))
 	if err != nil {
@@ -182,7 +184,7 @@ func (r *Repository) EditConfig(ctx context.Context, edit func(*ConfigEdit) erro
 	if err != nil && !vfs.Absent(err) {
 		return err
 	}
-	after, err := editedConfig(path, before, edit)
+	after, err := r.editedConfig(path, before, edit)
 	if err != nil || string(after) == string(before) {
 		return err
 	}
@@ -190,13 +192,17 @@ func (r *Repository) EditConfig(ctx context.Context, edit func(*ConfigEdit) erro
 	return lock.Commit(after)
 }
 
-func editedConfig(name string, before []byte, edit func(*ConfigEdit) error) ([]byte, error) {
+func (s *shared) editedConfig(name string, before []byte, edit func(*ConfigEdit) error) ([]byte, error) {
 	if _, err := config.Parse(name, before); err != nil {
 		return nil, err
 	}
 	e := &ConfigEdit{name: name, data: before}
-	if err := edit(e); err != nil {
-		return nil, err
+	if err := edit(e); err != nil || e.err != nil {
+		return nil, cmp.Or(err, e.err)
 	}
-	return e.data, e.err
+	after, err := config.Parse(name, e.data)
+	if err == nil {
+		err = s.wouldOpen(after)
+	}
+	return e.data, err
 }

@@ -1,6 +1,7 @@
 package storage
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -83,6 +84,22 @@ func checkExtensions(c *config.Config) error {
 		}
 	}
 	return nil
+}
+
+// wouldOpen fails for a config file that nobody could open the repository with,
+// and so nobody could mend through it.
+func (s *shared) wouldOpen(own *config.Config) error {
+	name, _ := own.Get("extensions.objectFormat")
+	if kind, _ := own.Get("extensions.refStorage"); s.host != nil && (kind != elsewhere || s.checkPacks(own) != nil) {
+		return errors.New("a cluster's repository cannot keep its refs or packs in another place")
+	} else if cmp.Or(name, object.SHA1.String()) != s.format.String() {
+		return fmt.Errorf("extensions.objectFormat cannot change: the objects are %s", s.format)
+	}
+	_, errBare := own.Bool("core.bare", false)
+	_, errOwn := s.workTreeConfig(own)
+	_, errSharing := config.Sharing(own)
+	_, errWait := (&Config{config: own}).lockTimeout("core.filesRefLockTimeout", "core.packedRefsTimeout", "reftable.lockTimeout")
+	return errors.Join(checkExtensions(own), errBare, errOwn, errSharing, errWait)
 }
 
 // checkPacks fails unless the options and the config agree on where the packs

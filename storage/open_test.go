@@ -194,3 +194,17 @@ func TestARefStoreServesOneRepository(t *testing.T) {
 		t.Errorf("got %v and %v; HEAD is %+v", errFork, errInit, head)
 	}
 }
+
+func TestEditConfigLeavesARepositoryThatOpens(t *testing.T) {
+	git := gittest.Init(t, "--object-format=sha256")
+	repo := openRepo(t, git, nil)
+	for key, value := range map[string]string{
+		"core.bare": "maybe", "core.repositoryFormatVersion": "0", "extensions.unknown": "1",
+		"extensions.objectFormat": "sha1", "core.sharedRepository": "friends", "core.packedRefsTimeout": "soon",
+	} {
+		if repo.EditConfig(t.Context(), func(e *storage.ConfigEdit) error { e.Set(key, value); return nil }) == nil {
+			t.Errorf("%s is now %s", key, value)
+		}
+	}
+	openRepo(t, git, nil)
+}
