@@ -28,6 +28,7 @@ func TestCluster(t *testing.T) {
 		"Costs": testCosts, "LargePack": testLargePack, "Cache": testCache, "ColdOutage": testColdOutage,
 		"PruneUnderPush": testPruneUnderPush, "PushUnderPrune": testPushUnderPrune, "BackgroundGC": testBackgroundGC, "Churn": testChurn,
 		"PruneWithinPush": testPruneWithinPush, "Version1": testVersion1, "OutageEnds": testOutageEnds,
+		"RelativeODB": testRelativeODB, "ODBOutage": testODBOutage,
 	} {
 		t.Run(name, func(t *testing.T) {
 			t.Parallel()

@@ -10,6 +10,7 @@ import (
 	"sync/atomic"
 
 	"github.com/gitkeel/gitkeel/cluster"
+	"github.com/gitkeel/gitkeel/external/s3odb"
 	"github.com/gitkeel/gitkeel/internal/gittest"
 	"github.com/gitkeel/gitkeel/internal/s3test"
 	"github.com/gitkeel/gitkeel/object"
@@ -159,6 +160,24 @@ func testColdOutage(x *fixture) {
 		return err == nil
 	})
 	clone.Fsck()
+}
+
+func testODBOutage(x *fixture) {
+	n := x.node(cluster.Options{ODBs: x.media()})
+	x.check(n.Create(x.ctx, &wire.Request{Repo: "app"}, nil))
+	id := must(object.SHA1.Hash(object.TypeBlob, []byte("external")))(x)
+	n.bucket.Intercept(func(*http.Request, bool) { panic(http.ErrAbortHandler) })
+	_, err := n.open("app").Read(x.ctx, id)
+	x.wantError(err, wire.ErrUnavailable)
+
+	n.bucket.Intercept(nil)
+	_, err = cluster.Open(x.ctx, n.db.URL, x.s3.URL(x.prefix), &cluster.Options{
+		ODBs: []cluster.ODB{{Name: "media", URL: "s3://mistyped/media"}},
+		S3:   &s3odb.Options{Endpoint: n.bucket.Endpoint, Region: s3test.Region, AccessKey: s3test.AccessKey, SecretKey: s3test.SecretKey},
+	})
+	if err == nil || !strings.Contains(err.Error(), "odb media") {
+		x.Errorf("with a mistyped bucket: %v", err)
+	}
 }
 
 // A node that has written to S3 again does not go on refusing to read from it.

@@ -4,21 +4,34 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"io"
+	"net"
 	"slices"
 	"strings"
+
+	"github.com/minio/minio-go/v7"
 
 	"github.com/gitkeel/gitkeel/cluster/internal/store"
 	"github.com/gitkeel/gitkeel/external"
 	"github.com/gitkeel/gitkeel/external/s3odb"
 	"github.com/gitkeel/gitkeel/internal/config"
+	"github.com/gitkeel/gitkeel/object"
 	"github.com/gitkeel/gitkeel/storage"
+	"github.com/gitkeel/gitkeel/wire"
 )
 
 func (c *Cluster) checkODBs(ctx context.Context) error {
 	for _, odb := range c.opts.ODBs {
 		if odb.Name == "" || !strings.HasPrefix(odb.URL, "s3://") {
 			return fmt.Errorf("odb %q: every node must reach it, so it needs a name and an s3:// URL", odb.Name)
-		} else if _, err := c.openODB(ctx, odb.URL, ""); err != nil {
+		}
+		backend, err := c.openODB(ctx, odb.URL, "")
+		if err == nil { // A mistyped bucket would be written into repositories' configs.
+			for _, err = range backend.List(ctx) {
+				break
+			}
+		}
+		if err != nil {
 			return fmt.Errorf("odb %s: %w", odb.Name, err)
 		}
 	}
@@ -42,7 +55,32 @@ func (c *Cluster) openODB(ctx context.Context, url, namespace string) (external.
 		}
 		c.buckets[url] = bucket
 	}
-	return c.buckets[url].Namespace(namespace), nil
+	return bucketODB{c.buckets[url].Namespace(namespace)}, nil
+}
+
+// bucketODB reports an outage as one of the packs' bucket is.
+type bucketODB struct{ external.Backend }
+
+func (b bucketODB) Stat(ctx context.Context, ids []object.ID) ([]object.Info, error) {
+	found, err := b.Backend.Stat(ctx, ids)
+	return found, outage(ctx, err)
+}
+
+func (b bucketODB) Get(ctx context.Context, id object.ID) (*object.Reader, error) {
+	r, err := b.Backend.Get(ctx, id)
+	return r, outage(ctx, err)
+}
+
+func (b bucketODB) Put(ctx context.Context, info object.Info, r io.Reader) error {
+	return outage(ctx, b.Backend.Put(ctx, info, r))
+}
+
+func outage(ctx context.Context, err error) error {
+	reply, _ := errors.AsType[minio.ErrorResponse](err)
+	if _, unreachable := errors.AsType[net.Error](err); ctx.Err() == nil && (unreachable || reply.StatusCode >= 500) {
+		return fmt.Errorf("%w: %v", wire.ErrUnavailable, err)
+	}
+	return err
 }
 
 // recordODBs adds the node's ODBs to a repository's config if they are not there.

@@ -11,6 +11,8 @@ import (
 	"strings"
 
 	"github.com/gitkeel/gitkeel/cluster"
+	"github.com/gitkeel/gitkeel/external"
+	"github.com/gitkeel/gitkeel/external/dirodb"
 	"github.com/gitkeel/gitkeel/internal/gittest"
 	"github.com/gitkeel/gitkeel/internal/s3test"
 	"github.com/gitkeel/gitkeel/object"
@@ -133,12 +135,33 @@ func testTransfer(x *fixture) {
 	}
 	x.equal(out.Git("config", "--get-regexp", "^(receive|remote|odb|extensions|gitkeel)"), "receive.denydeletes true")
 
+	src.Git("worktree", "add", "-q", "--detach", src.Path("linked"))
+	x.check(a.Import(x.ctx, "linked", src.Path("linked")))
+	denies, _ := must(b.open("linked").Config(x.ctx))(x).Get("receive.denyDeletes")
+	x.equal(denies, "true")
+
 	x.check(a.Import(x.ctx, "empty", gittest.Init(x).Dir))
 	x.equal(must(b.open("empty").Ref(x.ctx, "HEAD"))(x).Target, "refs/heads/main")
 
 	src.Write(".git/refs/heads/broken", strings.Repeat("1", 40))
 	x.wantError(a.Import(x.ctx, "broken", src.Dir), object.ErrNotFound)
 	x.wantError(a.Delete(x.ctx, "broken"), storage.ErrNotRepository)
+}
+
+// An ODB in a node's own folder would be gone with it.
+func testRelativeODB(x *fixture) {
+	open := func(ctx context.Context, url, namespace string) (external.Backend, error) {
+		return dirodb.Open(ctx, strings.TrimPrefix(url, "dir:"), namespace)
+	}
+	a, b := x.node(cluster.Options{Storage: storage.Options{OpenODB: open}}), x.node(cluster.Options{})
+	x.check(a.Create(x.ctx, &wire.Request{Repo: "app"}, nil))
+	x.check(a.open("app").EditConfig(x.ctx, func(e *storage.ConfigEdit) error {
+		e.Set("odb.x.url", "dir:media")
+		e.Set("odb.x.minSize", "1")
+		return nil
+	}))
+	x.commit(a.open("app"), "", "file", "kept in a pack")
+	x.equal(b.clone("app").Git("show", "HEAD:file"), "kept in a pack")
 }
 
 func testShallow(x *fixture) {

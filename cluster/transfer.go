@@ -4,6 +4,7 @@ import (
 	"bufio"
 	"cmp"
 	"context"
+	"crypto/rand"
 	"errors"
 	"fmt"
 	"io"
@@ -44,8 +45,8 @@ func (c *Cluster) Import(ctx context.Context, name, dir string) error {
 }
 
 // Export copies what [Cluster.Import] would into a new directory, as a plain bare
-// repository that has its external blobs too. If dir exists, the error matches
-// [fs.ErrExist].
+// repository that has its external blobs too. It appears whole or not at all. If
+// dir exists, the error matches [fs.ErrExist].
 func (c *Cluster) Export(ctx context.Context, name, dir string) error {
 	h, err := c.acquire(ctx, name)
 	if err != nil {
@@ -55,21 +56,26 @@ func (c *Cluster) Export(ctx context.Context, name, dir string) error {
 	if _, err := c.fsys.Lstat(dir); !vfs.Absent(err) {
 		return cmp.Or(err, fmt.Errorf("%s: %w", dir, fs.ErrExist))
 	}
-	dst, err := storage.Init(vfs.With(ctx, c.fsys), dir, &storage.InitOptions{
+	parent := filepath.Dir(filepath.Clean(dir))
+	temp := filepath.Join(parent, "tmp_export_"+rand.Text())
+	dst, err := storage.Init(vfs.With(ctx, c.fsys), temp, &storage.InitOptions{
 		Options: storage.Options{Limits: c.opts.Storage.Limits}, Bare: true, Format: h.Format(),
 	})
+	if err == nil {
+		err = errors.Join(copyRepo(ctx, dst, h.Repository, h.fsys), dst.Close())
+	}
+	if err == nil {
+		err = c.fsys.Rename(temp, filepath.Clean(dir))
+	}
 	if err != nil {
-		return err
+		return errors.Join(fmt.Errorf("export %q: %w", name, err), vfs.RemoveAll(c.fsys, temp))
 	}
-	if err := errors.Join(copyRepo(ctx, dst, h.Repository, h.fsys), dst.Close()); err != nil {
-		return errors.Join(fmt.Errorf("export %q: %w", name, err), vfs.RemoveAll(c.fsys, dir))
-	}
-	return nil
+	return c.fsys.SyncDir(parent)
 }
 
 // copyRepo fills an empty repository. The source's config file is in srcFS.
 func copyRepo(ctx context.Context, dst, src *storage.Repository, srcFS vfs.FS) error {
-	if err := copyConfig(ctx, dst, srcFS, filepath.Join(src.Dir(), "config")); err != nil {
+	if err := copyConfig(ctx, dst, srcFS, src.Dir()); err != nil {
 		return err
 	}
 	head, err := src.Ref(ctx, "HEAD")
@@ -98,7 +104,15 @@ func copyRepo(ctx context.Context, dst, src *storage.Repository, srcFS vfs.FS) e
 	return dst.SetHead(ctx, head.Target, head.ID)
 }
 
-func copyConfig(ctx context.Context, dst *storage.Repository, fsys vfs.FS, path string) error {
+func copyConfig(ctx context.Context, dst *storage.Repository, fsys vfs.FS, gitDir string) error {
+	link, err := vfs.ReadFile(fsys, filepath.Join(gitDir, "commondir")) // A linked work tree has one.
+	if err != nil && !vfs.Absent(err) {
+		return err
+	}
+	path := filepath.Join(strings.TrimRight(string(link), "\r\n"), "config")
+	if !filepath.IsAbs(path) {
+		path = filepath.Join(gitDir, path)
+	}
 	text, err := vfs.ReadFile(fsys, path)
 	if err != nil && !vfs.Absent(err) {
 		return err
@@ -126,7 +140,7 @@ func copyHistory(ctx context.Context, dst, src *storage.Repository, tips []objec
 	if err != nil {
 		return err
 	}
-	plan, err := src.PlanPack(ctx, &storage.PackRequest{Wants: tips, Inline: true})
+	plan, err := src.PlanPack(ctx, &storage.PackRequest{Wants: tips, Inline: true, FetchMissing: true})
 	if err != nil {
 		return err
 	}

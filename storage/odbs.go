@@ -187,6 +187,9 @@ func (s *shared) anchored(url string) string {
 }
 
 func (s *shared) openURL(ctx context.Context, url, namespace string) (external.Backend, error) {
+	if s.host != nil && s.anchored(url) != url {
+		return nil, fmt.Errorf("%q is relative, and a cluster's repository has no lasting directory", url)
+	}
 	url = s.anchored(url)
 	scheme, path, _ := strings.Cut(url, ":")
 	if s.opts.OpenODB != nil {
