@@ -31,7 +31,9 @@ func (c *Cluster) checkODBs(ctx context.Context) error {
 				break
 			}
 		}
-		if err != nil {
+		if errors.Is(outage(ctx, err), wire.ErrUnavailable) {
+			c.logger.WarnContext(ctx, "cannot reach an ODB", "odb", odb.Name, "error", err)
+		} else if err != nil {
 			return fmt.Errorf("odb %s: %w", odb.Name, err)
 		}
 	}
