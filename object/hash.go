@@ -33,7 +33,8 @@ func AppendHeader(b []byte, t Type, size int64) []byte {
 	return append(strconv.AppendInt(b, size, 10), 0)
 }
 
-// Hasher computes the id of the content written to it. It is not safe for
+// Hasher computes the id of the content written to it. Get one from
+// [Format.NewHasher]. It is not safe for
 // concurrent use.
 type Hasher struct {
 	hash          hash.Hash

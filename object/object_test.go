@@ -205,3 +205,10 @@ func TestZeroID(t *testing.T) {
 		t.Fatal("a SHA-1 id passed for SHA-256")
 	}
 }
+
+func TestTreeKeepsAWideZeroID(t *testing.T) {
+	data := "160000 s\x00" + string(make([]byte, object.SHA256.Size()))
+	if tree, err := object.ParseTree(object.SHA256, []byte(data)); err != nil || string(tree.Encode()) != data {
+		t.Errorf("got %+v, %v", tree, err)
+	}
+}

@@ -56,6 +56,7 @@ type TreeEntry struct {
 	ID   ID
 
 	spelling string // The stored mode, if it is an odd one such as "100664".
+	padding  uint8  // How much wider than the zero ID the stored one was, if it was zero.
 }
 
 // Tree is a parsed tree.
@@ -72,6 +73,9 @@ func ParseTree(f Format, data []byte) (*Tree, error) {
 		e := TreeEntry{Name: text[s.name:s.nul], Mode: s.mode, ID: s.ID()}
 		if s.oddMode() {
 			e.spelling = text[s.start : s.name-1]
+		}
+		if e.ID.IsZero() {
+			e.padding = uint8(f.Size() - SHA1.Size())
 		}
 		t.Entries = append(t.Entries, e)
 	}
@@ -92,7 +96,9 @@ func (t *Tree) Encode() []byte {
 			b = strconv.AppendUint(b, uint64(e.Mode), 8)
 		}
 		b = append(append(append(b, ' '), e.Name...), 0)
-		b = append(b, e.ID.Bytes()...)
+		if b = append(b, e.ID.Bytes()...); e.ID.IsZero() {
+			b = append(b, make([]byte, e.padding)...)
+		}
 	}
 	return b
 }

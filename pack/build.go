@@ -127,6 +127,8 @@ func (b *build) write(ctx context.Context) (err error) {
 	for _, o := range b.added {
 		if !o.Type.Valid() || o.Size < 0 {
 			return fmt.Errorf("pack object %s: invalid type %d or size %d", o.ID, o.Type, o.Size)
+		} else if o.ID.Format() != b.format {
+			return fmt.Errorf("pack object %s: not a %s id", o.ID, b.format)
 		}
 		b.items = append(b.items, &item{Info: o.Info, hint: o.hint})
 	}

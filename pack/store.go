@@ -34,7 +34,7 @@ type Store interface {
 type FileInfo struct {
 	Name    string
 	Size    int64
-	ModTime time.Time
+	ModTime time.Time // When it was last published. gc takes that for the age of its objects.
 }
 
 // File is an open file of a [Store]. Close must not race its other methods.
