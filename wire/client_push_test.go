@@ -33,7 +33,9 @@ func TestClientPushRefspecsAgreeWithGit(t *testing.T) {
 	h.work.Git("update-ref", "refs/remotes/side/HEAD", "main")
 	h.work.Git("symbolic-ref", "refs/heads/alias", "refs/heads/main")
 	for _, specs := range [][]string{
+		{":", "refs/heads/*:refs/backup/*"},
 		{":"},
+		{"main", "refs/heads/m*:refs/heads/m*", "refs/heads/m*:refs/second/*"},
 		{"HEAD:topic", "v5:five", "main~2:refs/old/main", "+side~1:side"},
 		{"refs/heads/*:refs/copy/*", "refs/heads/*", "^refs/heads/side", "^refs/copy/side", ":topic", ":refs/tags/v1"},
 		{"HEAD", "main:a.txt:refs/blobs/a"},

@@ -19,7 +19,7 @@ type Match struct {
 
 // MatchFetch applies refspecs to the remote's refs.
 func (l List) MatchFetch(remote []refs.Ref, f object.Format) ([]Match, error) {
-	return l.match(remote, func(s Spec, byName map[string]refs.Ref) ([]Match, error) {
+	matches, err := l.match(remote, func(s Spec, byName map[string]refs.Ref) ([]Match, error) {
 		if id, err := f.ParseID(s.Src); err == nil && !id.IsZero() {
 			return []Match{{Src: refs.Ref{ID: id}, Dst: s.Dst}}, nil
 		}
@@ -28,6 +28,10 @@ func (l List) MatchFetch(remote []refs.Ref, f object.Format) ([]Match, error) {
 		}
 		return nil, fmt.Errorf("the remote has no %s: %w", s.Src, refs.ErrNotFound)
 	})
+	if err != nil {
+		return nil, err
+	}
+	return distinct(matches)
 }
 
 // MatchPush applies refspecs to the local refs. A ref that is given without a
@@ -35,8 +39,11 @@ func (l List) MatchFetch(remote []refs.Ref, f object.Format) ([]Match, error) {
 // source that is not the name of a ref.
 func (l List) MatchPush(configured List, local, remote []refs.Ref, resolve func(revision string) (refs.Ref, error)) ([]Match, error) {
 	theirs := index(remote)
+	if i := slices.IndexFunc(l, Spec.isMatching); i >= 0 {
+		l = slices.Concat(l[:i], l[i+1:], l[i:i+1]) // It takes only what no pattern does.
+	}
 	matches, err := l.match(local, func(s Spec, ours map[string]refs.Ref) (matches []Match, err error) {
-		if s.Src == "" && s.Dst == "" {
+		if s.isMatching() {
 			for _, ref := range local {
 				if _, both := theirs[ref.Name]; both && strings.HasPrefix(ref.Name, "refs/heads/") {
 					matches = append(matches, Match{Src: ref, Dst: ref.Name, Pattern: true})
@@ -64,14 +71,20 @@ func (l List) MatchPush(configured List, local, remote []refs.Ref, resolve func(
 		}
 		return []Match{m}, err
 	})
+	if err != nil {
+		return nil, err
+	}
 	taken := map[string]bool{} // A ref goes only where its first pattern says.
-	return slices.DeleteFunc(matches, func(m Match) bool {
+	return distinct(slices.DeleteFunc(matches, func(m Match) bool {
 		again := m.Pattern && taken[m.Src.Name]
 		taken[m.Src.Name] = taken[m.Src.Name] || m.Pattern
 		// Git's manual has a negative refspec name the source, and git itself the destination.
 		return again || l.Excludes(m.Dst)
-	}), err
+	}))
 }
+
+// isMatching reports whether a push's refspec is ":".
+func (s Spec) isMatching() bool { return s.Src == "" && s.Dst == "" }
 
 // lookUpForPush is lookUp, but a remote-tracking ref yields to any other.
 func lookUpForPush(byName map[string]refs.Ref, name string) []refs.Ref {
@@ -137,7 +150,7 @@ func (l List) match(sources []refs.Ref, single func(Spec, map[string]refs.Ref) (
 			matches[i].Force = matches[i].Force || s.Force
 		}
 	}
-	return distinct(slices.DeleteFunc(matches, func(m Match) bool { return l.Excludes(m.Src.Name) }))
+	return slices.DeleteFunc(matches, func(m Match) bool { return l.Excludes(m.Src.Name) }), nil
 }
 
 // distinct drops repeats, and checks each destination, which a pattern may have
