@@ -24,8 +24,8 @@ type Change struct {
 	ID      object.ID // A blob or tree that exists, or a submodule's commit.
 	Delete  bool
 
-	// Mode defaults to that of the file, symbolic link or submodule being
-	// replaced, or else a plain file's.
+	// Mode defaults to that of the file being replaced, or else a plain file's.
+	// Replacing a directory, a symbolic link or a submodule takes one.
 	Mode object.Mode
 }
 
@@ -51,8 +51,9 @@ type CommitRequest struct {
 
 // Commit applies changes to a branch's files, and moves the branch to the new
 // commit by compare-and-swap: if it is no longer at Parent, the error matches
-// [refs.ErrConflict]. Blobs are routed by the attributes of the new commit. A
-// work tree that has the branch checked out is not updated.
+// [refs.ErrConflict]. Blobs are routed by the attributes of the new commit, as
+// they were before any rival landed. A work tree that has the branch checked out
+// is not updated.
 //
 // Each Content may have been read even after an error, so another try needs
 // new readers. What files say, .gitmodules included, is not judged.

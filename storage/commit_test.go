@@ -49,7 +49,8 @@ func TestCommitRefusesBadChanges(t *testing.T) {
 		{{Path: "x", ID: blobID("absent")}}, {{Path: "x", ID: oid(git.Git("rev-parse", "main"))}},
 		{{Path: "x", Content: x}, {Path: "x/y", Content: x}}, {{Path: "x/y", Content: x}, {Path: "x", Content: x}},
 		{{Path: "x", Content: x}, {Path: "x", Content: x}}, {{Path: "src/b.go", Delete: true}, {Path: "src", Content: x}},
-		{{Path: "sub", ID: oid(strings.Repeat("1", 64))}}, {{Path: strings.Repeat("d/", 2049) + "x", Content: x}}, {{Path: `a\..\b`, Content: x}},
+		{{Path: "link", Content: x}}, {{Path: "sub", ID: oid(git.Git("rev-parse", "main:a.txt"))}},
+		{{Path: "sub", ID: oid(strings.Repeat("1", 64)), Mode: object.ModeSubmodule}}, {{Path: strings.Repeat("d/", 2049) + "x", Content: x}}, {{Path: `a\..\b`, Content: x}},
 		{{Path: ".gitmodules/x", Content: x}}, {{Path: ".gitmodules", Content: x, Mode: object.ModeSymlink}}, {{Path: "d/.gitattributes/x", Content: x}},
 	} {
 		if _, err := repo.Commit(t.Context(), &storage.CommitRequest{Author: author, Changes: changes}); err == nil || git.Refs() != before {
@@ -62,7 +63,7 @@ func TestCommitReplacesByKind(t *testing.T) {
 	git := gittest.History(t).Bare()
 	text := strings.NewReader
 	must(openRepo(t, git, nil).Commit(t.Context(), &storage.CommitRequest{Author: author, Changes: []storage.Change{
-		{Path: "link", Content: text("doc")}, {Path: "sub", ID: oid(strings.Repeat("2", 40))},
+		{Path: "link", Content: text("doc"), Mode: object.ModeSymlink}, {Path: "sub", ID: oid(strings.Repeat("2", 40)), Mode: object.ModeSubmodule},
 		{Path: "doc", Content: text("emptied")}, {Path: "doc/guide.txt", Delete: true},
 		{Path: "src", Delete: true}, {Path: "src", Content: text("deleted")},
 		{Path: "empty", Mode: object.ModeDir, ID: must(object.SHA1.Hash(object.TypeTree, nil))},

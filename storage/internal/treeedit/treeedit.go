@@ -197,7 +197,7 @@ func (e *Editor) entry(ctx context.Context, entry object.TreeEntry, name string,
 
 // checkSpecial refuses what git's fsck would, at the names of git's own files.
 func checkSpecial(e object.TreeEntry) error {
-	if dotgit.IsModules([]byte(e.Name)) && !route.Regular(e.Mode) || e.Name == route.AttributesFile && e.Mode.Type() != object.TypeBlob {
+	if !route.Regular(e.Mode) && (dotgit.IsModules([]byte(e.Name)) || e.Name == route.AttributesFile) {
 		return errors.New("git needs this to be a plain file")
 	}
 	return nil
@@ -207,10 +207,10 @@ func (e *Editor) set(ctx context.Context, old object.TreeEntry, name string, edi
 	entry = object.TreeEntry{Name: name, Mode: cmp.Or(edit.Mode, object.ModeFile), ID: edit.ID}
 	switch {
 	case edit.Mode != 0 || old.ID.IsZero():
-	case old.Mode == object.ModeDir:
-		return entry, errors.New("it is a directory: delete it, or give a Mode, to replace it")
-	case old.Mode != object.ModeSubmodule || edit.Content == nil:
+	case route.Regular(old.Mode):
 		entry.Mode = old.Mode
+	default:
+		return entry, fmt.Errorf("it has mode %s, and so is no plain file: delete it, or give a Mode, to replace it", old.Mode)
 	}
 	if edit.Content == nil {
 		return entry, e.checkID(ctx, entry)
