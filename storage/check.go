@@ -4,6 +4,8 @@ import (
 	"cmp"
 	"context"
 	"errors"
+	"fmt"
+	"maps"
 	"slices"
 
 	"github.com/gitkeel/gitkeel/object"
@@ -42,6 +44,37 @@ type CheckOptions struct {
 // unless the quarantine has it or a ref reaches it.
 func (q *Quarantine) Check(ctx context.Context, tips []object.ID, opts *CheckOptions) error {
 	o := cmp.Or(opts, &CheckOptions{})
+	if err := q.check(ctx, tips, o); err != nil {
+		return err
+	}
+	q.mu.Lock()
+	defer q.mu.Unlock()
+	maps.Copy(q.checked, idSet(tips))
+	maps.Copy(q.cut, idSet(o.Shallow))
+	maps.Copy(q.uncut, idSet(o.Unshallow))
+	return nil
+}
+
+// checkRest checks what Publish is about to rely on, unless Check has done so
+// with the same boundary.
+func (q *Quarantine) checkRest(ctx context.Context, tips []object.ID, o *PublishOptions) error {
+	for _, id := range slices.Concat(o.Shallow, o.Unshallow) {
+		if id.IsZero() || id.Format() != q.repo.format {
+			return fmt.Errorf("%s cannot be a shallow commit of a %s repository", id, q.repo.format)
+		}
+	}
+	for _, id := range o.Shallow {
+		delete(q.cut, id)
+	}
+	tips = slices.DeleteFunc(tips, func(id object.ID) bool { return id.IsZero() || q.checked[id] && len(q.cut) == 0 })
+	unshallow := slices.DeleteFunc(slices.Clone(o.Unshallow), func(id object.ID) bool { return q.uncut[id] && len(q.cut) == 0 })
+	if len(tips)+len(unshallow) == 0 {
+		return nil
+	}
+	return q.check(ctx, tips, &CheckOptions{Shallow: o.Shallow, Unshallow: unshallow})
+}
+
+func (q *Quarantine) check(ctx context.Context, tips []object.ID, o *CheckOptions) error {
 	ctx, err := q.hold(ctx)
 	if err != nil {
 		return err

@@ -31,38 +31,58 @@ type PublishOptions struct {
 var ErrAtomic = errors.New("atomic transaction failed")
 
 // Publish moves routed blobs to their ODBs, locks and compares the refs,
-// publishes the packs, and only then moves the refs. The new values must have
-// passed [Quarantine.Check]. It can be called once.
+// publishes the packs, and only then moves the refs. It first runs
+// [Quarantine.Check] for what has not passed that. It can be called once.
 //
 // refused has an entry for each update: nil if it was made, and otherwise why
 // not. If all are refused, no pack is published; with no updates, all are. A
-// failure that is no single ref's is returned as err.
+// failure that is no single ref's is returned as err, and is the entry of the
+// updates that it kept from being made.
 func (q *Quarantine) Publish(ctx context.Context, updates []refs.Update, opts *PublishOptions) (refused []error, err error) {
-	r, o := q.repo, cmp.Or(opts, &PublishOptions{})
+	o := cmp.Or(opts, &PublishOptions{})
+	b := &batch{repo: q.view, shallow: o.Shallow, updates: slices.Clone(updates), atomic: o.Atomic,
+		refused: make([]error, len(updates)), made: make([]bool, len(updates))}
 	defer q.release()
-	if err := r.writable(); err != nil {
-		return nil, err
-	} else if ctx, err = q.hold(r.withFS(ctx)); err != nil {
-		return nil, err
-	}
-	b := &batch{repo: q.view, shallow: o.Shallow, updates: slices.Clone(updates), refused: make([]error, len(updates)), atomic: o.Atomic}
-	for i := range b.updates {
-		if err := q.view.complete(ctx, &b.updates[i]); err != nil && !b.refuse(i, err) {
-			return nil, err
+	if err = q.publish(ctx, b, o); err != nil {
+		for _, i := range b.pending() {
+			if !b.made[i] {
+				b.refused[i] = err
+			}
 		}
 	}
-	if len(updates) > 0 && len(b.pending()) == 0 {
-		return b.refused, nil
+	return b.refused, err
+}
+
+func (q *Quarantine) publish(ctx context.Context, b *batch, o *PublishOptions) (err error) {
+	r := q.repo
+	if err := r.writable(); err != nil {
+		return err
+	} else if ctx, err = q.hold(r.withFS(ctx)); err != nil {
+		return err
 	}
-	if err := q.route(ctx, o.Warn); err != nil {
-		return nil, err
+	for i := range b.updates {
+		if err := q.view.complete(ctx, &b.updates[i]); err != nil && !b.refuse(i, err) {
+			return err
+		}
+	}
+	if len(b.updates) > 0 && len(b.pending()) == 0 {
+		return nil
+	}
+	var tips []object.ID
+	for _, i := range b.pending() {
+		tips = append(tips, b.updates[i].New)
+	}
+	if err := q.checkRest(ctx, tips, o); err != nil {
+		return err
+	} else if err := q.route(ctx, o.Warn); err != nil {
+		return err
 	}
 	p := &publisher{q: q, shallow: o.Shallow}
 	defer p.finish(ctx)
 	if err := p.upload(ctx); err != nil {
-		return nil, err
+		return err
 	}
-	if len(updates) == 0 {
+	if len(b.updates) == 0 {
 		err = p.publish(ctx)
 	} else {
 		err = b.apply(ctx, refs.Transaction{Message: o.Message, Prepared: func(ctx context.Context) error {
@@ -73,7 +93,7 @@ func (q *Quarantine) Publish(ctx context.Context, updates []refs.Update, opts *P
 	if err == nil && p.done {
 		err = r.editShallow(ctx, nil, o.Unshallow)
 	}
-	return b.refused, err
+	return err
 }
 
 // publisher puts a quarantine's packs in place.
@@ -165,6 +185,7 @@ type batch struct {
 	shallow []object.ID
 	updates []refs.Update
 	refused []error
+	made    []bool
 	atomic  bool
 }
 
@@ -223,6 +244,9 @@ func (b *batch) try(ctx context.Context, tx refs.Transaction, indexes []int) err
 	err := b.repo.applyChecked(ctx, tx, b.shallow)
 	refusal, ok := errors.AsType[*refs.UpdateError](err)
 	if !ok {
+		for _, i := range indexes {
+			b.made[i] = err == nil
+		}
 		return err
 	}
 	n := slices.IndexFunc(tx.Updates, func(u refs.Update) bool { return u.Name == refusal.Name })

@@ -6,6 +6,7 @@ import (
 	"errors"
 	"fmt"
 	"io"
+	"io/fs"
 	"slices"
 	"sync"
 
@@ -37,6 +38,11 @@ type Quarantine struct {
 	err   error       // Why links cannot be trusted: an AddPack failed halfway.
 	leave func()      // Set while it holds off pruning.
 	mark  hosted.Mark // When it began to.
+	over  error       // Why it can only be closed.
+
+	// What has passed Check: tips, the commits that were taken to have no parents
+	// for that, and those whose parents were found.
+	checked, cut, uncut map[object.ID]bool
 }
 
 type incoming struct {
@@ -51,7 +57,7 @@ func (r *Repository) Quarantine(ctx context.Context) (*Quarantine, error) {
 		return nil, err
 	}
 	view := &Repository{shared: r.shared, local: r.local.Overlay(), quarantined: true}
-	q := &Quarantine{repo: r, view: view, links: connect.NewLinks(r.format)}
+	q := &Quarantine{repo: r, view: view, links: connect.NewLinks(r.format), checked: idSet(), cut: idSet(), uncut: idSet()}
 	var err error
 	if q.confined, err = q.confine(ctx); err != nil {
 		return nil, err
@@ -67,17 +73,20 @@ func (q *Quarantine) Repository() *Repository { return q.view }
 func (q *Quarantine) hold(ctx context.Context) (_ context.Context, err error) {
 	q.mu.Lock()
 	defer q.mu.Unlock()
-	if q.leave == nil {
+	if q.over != nil {
+		return ctx, q.over
+	} else if q.leave == nil {
 		ctx, q.leave, err = q.repo.writing(ctx)
 		q.mark = hosted.MarkOf(ctx)
 	}
 	return q.mark.Attach(q.repo.gate().Inside(ctx)), err
 }
 
+// release ends the quarantine's use.
 func (q *Quarantine) release() {
 	q.mu.Lock()
 	defer q.mu.Unlock()
-	if q.leave != nil {
+	if q.over = fmt.Errorf("the quarantine has been published or closed: %w", fs.ErrClosed); q.leave != nil {
 		q.leave()
 		q.leave = nil
 	}
@@ -159,7 +168,9 @@ func (r *Repository) scratchDir() (*scratch.Dir, error) {
 func (q *Quarantine) directory() (_ string, err error) {
 	q.mu.Lock()
 	defer q.mu.Unlock()
-	if q.dir == nil {
+	if q.over != nil {
+		return "", q.over
+	} else if q.dir == nil {
 		if q.dir, err = q.repo.scratchDir(); err != nil {
 			return "", err
 		}
@@ -202,6 +213,8 @@ func (q *Quarantine) admit(ctx context.Context, dir string, staged *pack.Staged,
 	}
 	if err == nil {
 		q.packs = append(q.packs, &incoming{staged, open, v.opts.Promisor})
+	} else if open != nil {
+		q.over = fmt.Errorf("the quarantine shows a pack that it refused: %w", err)
 	}
 	return err
 }

@@ -211,3 +211,36 @@ func TestShallowCheck(t *testing.T) {
 		t.Errorf("unshallowing without the parents: %v", err)
 	}
 }
+
+func TestPublishTrustsOnlyWhatWasChecked(t *testing.T) {
+	t.Parallel()
+	source := gittest.History(t)
+	tip := oid(source.Git("rev-parse", "main"))
+	cut := []object.ID{tip}
+	top := source.Pipe([]byte(source.Git("rev-list", "--objects", "--no-walk", "main")+"\n"), "pack-objects", "-q", "--stdout")
+	source.Commit(map[string]string{".gitmodules": "[submodule \"a\"]\nurl = -x\n"})
+	for name, misuse := range map[string]func(*storage.Quarantine) (*storage.PublishOptions, error){
+		"no check": func(*storage.Quarantine) (*storage.PublishOptions, error) { return nil, nil },
+		"boundary forgotten": func(q *storage.Quarantine) (*storage.PublishOptions, error) {
+			return nil, q.Check(t.Context(), cut, &storage.CheckOptions{Shallow: cut})
+		},
+		"zero boundary": func(*storage.Quarantine) (*storage.PublishOptions, error) {
+			return &storage.PublishOptions{Shallow: []object.ID{tip, {}}}, nil
+		},
+		"refused pack": func(q *storage.Quarantine) (*storage.PublishOptions, error) {
+			_, _ = q.AddPack(t.Context(), bytes.NewReader(thinPack(source, "main")), &storage.AddPackOptions{Fsck: true})
+			return nil, nil
+		},
+		"closed": func(q *storage.Quarantine) (*storage.PublishOptions, error) {
+			return &storage.PublishOptions{Shallow: cut}, q.Close()
+		},
+	} {
+		git := gittest.Init(t, "--bare")
+		q := must(openRepo(t, git, nil).Quarantine(t.Context()))
+		must(q.AddPack(t.Context(), bytes.NewReader(top), nil))
+		refused, err := q.Publish(t.Context(), []refs.Update{{Name: "refs/heads/main", New: tip}}, must(misuse(q)))
+		if check(t, q.Close()); err == nil || refused[0] == nil || git.Refs() != "" {
+			t.Errorf("%s: got %v, %v", name, refused, err)
+		}
+	}
+}
