@@ -215,6 +215,16 @@ func TestDirGivesEachRepositoryOneNamespace(t *testing.T) {
 	servedContains(t, s.post("upload-pack", servedCommand("fetch", "want "+blob, "done")), "not our ref")
 }
 
+func TestDirMakesNoNewStoreWhereAMovedOneWas(t *testing.T) {
+	t.Parallel()
+	s := newServed(t, nil, &wire.DirOptions{ODBs: []wire.DirODB{{Name: "media", URL: "dir:" + t.TempDir()}}})
+	s.config("odb.media.url=dir:" + s.root + "/before")
+	_, _, err := s.dir.Open(t.Context(), &wire.Request{Repo: "r.git"})
+	if err == nil || !strings.Contains(err.Error(), "odb.media.url") || s.exists("before") {
+		t.Errorf("got %v", err)
+	}
+}
+
 func TestServerOffersLinks(t *testing.T) {
 	t.Parallel()
 	var mu sync.Mutex

@@ -153,6 +153,9 @@ func (d *Dir) openAt(ctx context.Context, path string) (*storage.Repository, err
 	if err == nil && outer != "" && outer != path && dirContains(outer, path) {
 		err = fmt.Errorf("%s is inside %s: %w", path, outer, storage.ErrNotRepository)
 	}
+	if err == nil {
+		err = d.checkODBs(ctx, repo)
+	}
 	if err != nil {
 		repo.Close()
 		return nil, err
@@ -233,44 +236,4 @@ func (d *Dir) makeFolders(ctx context.Context, folders []string) (path string, e
 			return "", err
 		}
 	}
-}
-
-// recordODBs adds the Dir's ODBs to a repository's config if they are not there.
-func (d *Dir) recordODBs(ctx context.Context, repo *storage.Repository) error {
-	for _, odb := range d.opts.ODBs {
-		config, err := repo.Config(ctx)
-		if err != nil {
-			return err
-		}
-		section := "odb." + odb.Name + "."
-		if dirHasODB(config.Get, section) {
-			continue
-		}
-		err = repo.EditConfig(ctx, func(e *storage.ConfigEdit) error {
-			if dirHasODB(e.Get, section) {
-				return nil // Another push came first.
-			}
-			for _, entry := range [][2]string{
-				{"url", odb.URL},
-				{"namespace", strings.ToLower(rand.Text())},
-				{"cacheSize", fmt.Sprint(serveLimit(odb.CacheSize, 1<<30, 0))},
-			} {
-				if _, set := e.Get(section + entry[0]); !set {
-					e.Set(section+entry[0], entry[1])
-				}
-			}
-			return nil
-		})
-		if err != nil {
-			return err
-		}
-	}
-	return nil
-}
-
-func dirHasODB(get func(key string) (string, bool), section string) bool {
-	return slices.ContainsFunc([]string{"url", "subprocessCommand", "scriptCommand"}, func(key string) bool {
-		_, set := get(section + key)
-		return set
-	})
 }

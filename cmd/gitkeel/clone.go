@@ -43,6 +43,7 @@ func (a *app) cloneCommand() *cobra.Command {
 			if err != nil {
 				return err
 			}
+			a.warnOfUnrecordedODB()
 			meter := newMeter(talk.quiet)
 			defer meter.stop()
 			if opts.ConnectOptions, err = a.connectOptions(config.Merge(c, own), talk, meter); err != nil {

@@ -3,6 +3,7 @@ package main
 import (
 	"os"
 	"path/filepath"
+	"strings"
 
 	"github.com/gitkeel/gitkeel/internal/config"
 	"github.com/gitkeel/gitkeel/storage"
@@ -29,4 +30,14 @@ func otherIndex(repo *storage.Repository) bool {
 	used, err := os.Stat(os.Getenv("GIT_INDEX_FILE"))
 	own, _ := os.Stat(filepath.Join(repo.Dir(), "index"))
 	return err == nil && !os.SameFile(used, own)
+}
+
+// warnOfUnrecordedODB is for commands that send incoming blobs to ODBs.
+func (a *app) warnOfUnrecordedODB() {
+	for _, setting := range a.config {
+		key, _, _ := strings.Cut(strings.ToLower(setting), "=")
+		if strings.HasPrefix(key, "odb.") && (strings.HasSuffix(key, ".url") || strings.HasSuffix(key, "command")) {
+			a.logger.Warn(key + " is set for this command only, so later ones will miss the blobs that go there; 'clone -c' records a setting")
+		}
+	}
 }

@@ -33,6 +33,9 @@ func TestGitsEnvironment(t *testing.T) {
 	if got := with("GIT_OBJECT_DIRECTORY=other", "cat-file", "-t", blob); !strings.Contains(got.stderr, "ignoring GIT_OBJECT_DIRECTORY") {
 		t.Errorf("got %+v", got)
 	}
+	if got := with("", "-c", "odb.m.url=dir:media", "clone", ".", "copy.git"); !strings.Contains(got.stderr, "odb.m.url is set for this command only") {
+		t.Errorf("got %+v", got)
+	}
 	for dir, bare := range map[string]string{"x.git": "true", "y/.git": "false"} {
 		if with("GIT_DIR="+dir, "init"); git.Git("--git-dir", dir, "config", "core.bare") != bare {
 			t.Errorf("%s: bare is not %s", dir, bare)

@@ -29,6 +29,7 @@ func (a *app) fetchCommand() *cobra.Command {
 			if err != nil {
 				return err
 			}
+			a.warnOfUnrecordedODB()
 			meter := newMeter(talk.quiet)
 			if opts.ConnectOptions, err = a.connectOptions(c, talk, meter); err != nil {
 				return err
