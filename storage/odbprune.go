@@ -71,6 +71,10 @@ func (r *Repository) PruneODB(ctx context.Context, name string, opts *PruneODBOp
 	}
 	if own := sharers[0].ODB; len(o.Sharers) == 0 && (own.URL == "" || own.Namespace == "") {
 		return PruneODBResult{}, fmt.Errorf("%w: it has no namespace", ErrSharedODB)
+	} else if c, err := r.Config(ctx); err != nil {
+		return PruneODBResult{}, err
+	} else if e, _ := c.config.Lookup("odb." + name + ".namespace"); len(o.Sharers) == 0 && e.File != "" && e.File != r.path("config") {
+		return PruneODBResult{}, fmt.Errorf("%w: its namespace is set in %s, which they may read too", ErrSharedODB, e.File)
 	}
 	complete := func() error { return allSharers(ctx, append([]*Repository{r}, o.Sharers...), name) }
 	if err := complete(); err != nil {

@@ -171,6 +171,14 @@ func (r *Repository) Restore(ctx context.Context, opts *MoveOptions) (stats Move
 		return stats, err
 	}
 	found, missing, err := repo.Chain.Locate(ctx, absent)
+	missing = slices.DeleteFunc(missing, func(id object.ID) bool { // A cache may have the last copy.
+		cached := repo.Chain.Cached(id)
+		if cached != nil {
+			found = append(found, odb.Located{Info: cached.Info})
+			_ = cached.Close()
+		}
+		return cached != nil
+	})
 	for total := len(found); len(found) > 0 && err == nil; {
 		n := 0
 		for size := int64(0); n < len(found) && size < restoreBatch; n++ {

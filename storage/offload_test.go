@@ -178,3 +178,24 @@ esac`)
 	}
 	git.Fsck()
 }
+
+func TestRestoreRescuesCachedCopies(t *testing.T) {
+	t.Parallel()
+	git, backend := gittest.Init(t, "--bare"), newSpy()
+	repo := openRepo(t, git, backend.options("odb.media.minSize=1", "odb.media.cacheSize=1m"))
+	commitFiles(t, repo, map[string]string{"a": "the last copy"})
+	must(readString(t.Context(), repo, blobID("the last copy")))
+	check(t, backend.Delete(t.Context(), blobID("the last copy")))
+	must(repo.Restore(t.Context(), nil))
+	git.Fsck()
+}
+
+func TestPruneDistrustsANamespaceFromAnotherFile(t *testing.T) {
+	t.Parallel()
+	git := gittest.Init(t, "--bare")
+	git.Write("common", "[odb \"media\"]\nurl = dir:media\nnamespace = me\n")
+	git.Git("config", "include.path", "common")
+	if _, err := openRepo(t, git, nil).PruneODB(t.Context(), "media", nil); !errors.Is(err, storage.ErrSharedODB) {
+		t.Errorf("got %v", err)
+	}
+}
