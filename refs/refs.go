@@ -96,6 +96,7 @@ func Resolve(ctx context.Context, r Reader, name string) (Ref, error) {
 
 // Copy gives HEAD and every ref below "refs/" the value in dst that it has in
 // src, in one transaction. It leaves dst's other refs, and copies no reflog.
+// A source with nothing to copy is an error, since no repository's is.
 func Copy(ctx context.Context, dst Store, src Reader) error {
 	tx := Transaction{Message: "copy refs"}
 	add := func(r Ref) {
@@ -111,6 +112,9 @@ func Copy(ctx context.Context, dst Store, src Reader) error {
 			return err
 		}
 		add(ref)
+	}
+	if len(tx.Updates) == 0 {
+		return errors.New("copy refs: the source has none, not even HEAD")
 	}
 	return dst.Apply(ctx, tx)
 }

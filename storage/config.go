@@ -156,8 +156,8 @@ func (e *ConfigEdit) apply(data []byte, err error) {
 }
 
 // EditConfig calls edit under git's lock on the config file, and saves all of
-// its changes or none. The rest of the file stays byte for byte. It refuses a
-// result with which the repository would not open.
+// its changes or none. The rest of the file stays byte for byte. It refuses
+// settings with which the repository would not open, but reads no included file.
 func (r *Repository) EditConfig(ctx context.Context, edit func(*ConfigEdit) error) error {
 	if err := r.writable(); err != nil {
 		return err
@@ -193,7 +193,8 @@ func (r *Repository) EditConfig(ctx context.Context, edit func(*ConfigEdit) erro
 }
 
 func (s *shared) editedConfig(name string, before []byte, edit func(*ConfigEdit) error) ([]byte, error) {
-	if _, err := config.Parse(name, before); err != nil {
+	old, err := config.Parse(name, before)
+	if err != nil {
 		return nil, err
 	}
 	e := &ConfigEdit{name: name, data: before}
@@ -202,7 +203,7 @@ func (s *shared) editedConfig(name string, before []byte, edit func(*ConfigEdit)
 	}
 	after, err := config.Parse(name, e.data)
 	if err == nil {
-		err = s.wouldOpen(after)
+		err = s.wouldOpen(old, after)
 	}
 	return e.data, err
 }

@@ -56,7 +56,11 @@ func (r *Repository) Fork(ctx context.Context, path string, opts *ForkOptions) (
 		return nil, err
 	}
 	if err := r.fill(ctx, fork, o.Prefixes); err != nil {
-		return nil, errors.Join(err, fork.Unfork(context.WithoutCancel(ctx), r), fork.Close(), vfs.RemoveAll(r.fs, path))
+		ctx = context.WithoutCancel(ctx)
+		if o.Refs != nil { // Or another try would find the store in use.
+			err = errors.Join(err, o.Refs.Apply(ctx, refs.Transaction{Updates: []refs.Update{{Name: "HEAD", Force: true}}}))
+		}
+		return nil, errors.Join(err, fork.Unfork(ctx, r), fork.Close(), vfs.RemoveAll(r.fs, path))
 	}
 	return fork, nil
 }

@@ -52,7 +52,13 @@ func (r *Repository) openFormat(ctx context.Context) error {
 	}
 	r.fs = vfs.Share(r.fs, sharing)
 	kind, _ := own.Get("extensions.refStorage")
-	r.refs, err = r.openRefs(ctx, kind, c)
+	if r.refs, err = r.openRefs(ctx, kind, c); err != nil || r.opts.Refs == nil || r.host != nil {
+		return err
+	}
+	// With the wrong store, gc would find nothing reachable.
+	if _, err = r.refs.Get(ctx, "HEAD"); errors.Is(err, refs.ErrNotFound) {
+		return errors.New("the store in Options.Refs has no HEAD, so it is not this repository's")
+	}
 	return err
 }
 
@@ -86,20 +92,24 @@ func checkExtensions(c *config.Config) error {
 	return nil
 }
 
-// wouldOpen fails for a config file that nobody could open the repository with,
-// and so nobody could mend through it.
-func (s *shared) wouldOpen(own *config.Config) error {
-	name, _ := own.Get("extensions.objectFormat")
-	if kind, _ := own.Get("extensions.refStorage"); s.host != nil && (kind != elsewhere || s.checkPacks(own) != nil) {
-		return errors.New("a cluster's repository cannot keep its refs or packs in another place")
-	} else if cmp.Or(name, object.SHA1.String()) != s.format.String() {
-		return fmt.Errorf("extensions.objectFormat cannot change: the objects are %s", s.format)
+// wouldOpen fails for a change to the config file after which nobody could open
+// the repository, and so nobody could mend it through one. Only moving refs or
+// packs elsewhere may change what kind of repository it is.
+func (s *shared) wouldOpen(before, after *config.Config) error {
+	for key, unset := range map[string]string{"objectFormat": object.SHA1.String(), "refStorage": refsInFiles, "gitkeelPacks": ""} {
+		was, _ := before.Get("extensions." + key)
+		is, _ := after.Get("extensions." + key)
+		moves := key != "objectFormat" && s.host == nil && (was == elsewhere && is == "" || is == elsewhere)
+		if cmp.Or(is, unset) != cmp.Or(was, unset) && !moves {
+			return fmt.Errorf("extensions.%s cannot change from %q to %q", key, was, is)
+		}
 	}
-	_, errBare := own.Bool("core.bare", false)
-	_, errOwn := s.workTreeConfig(own)
-	_, errSharing := config.Sharing(own)
-	_, errWait := (&Config{config: own}).lockTimeout("core.filesRefLockTimeout", "core.packedRefsTimeout", "reftable.lockTimeout")
-	return errors.Join(checkExtensions(own), errBare, errOwn, errSharing, errWait)
+	kind, _ := after.Get("extensions.refStorage")
+	_, errBare := after.Bool("core.bare", false)
+	_, errOwn := s.workTreeConfig(after)
+	_, errSharing := config.Sharing(after)
+	_, errWait := (&Config{config: after}).lockTimeout(kind)
+	return errors.Join(checkExtensions(after), errBare, errOwn, errSharing, errWait)
 }
 
 // checkPacks fails unless the options and the config agree on where the packs
@@ -158,8 +168,10 @@ func (s *shared) reflogPolicy(c *Config) refs.ReflogPolicy {
 }
 
 func (s *shared) openRefs(ctx context.Context, kind string, c *Config) (refs.Store, error) {
-	ctx = s.withFS(ctx)
-	switch {
+	wait, err := c.lockTimeout(kind)
+	switch ctx = s.withFS(ctx); {
+	case err != nil:
+		return nil, err
 	case s.opts.Refs != nil && kind == elsewhere:
 		return s.opts.Refs, nil
 	case s.opts.Refs != nil:
@@ -167,25 +179,21 @@ func (s *shared) openRefs(ctx context.Context, kind string, c *Config) (refs.Sto
 	case kind == elsewhere:
 		return nil, errors.New("its refs are in a store that the program must supply as Options.Refs")
 	case kind == refsInFiles || kind == "":
-		wait, err := c.lockTimeout("core.filesRefLockTimeout", "core.packedRefsTimeout")
-		if err != nil {
-			return nil, err
-		}
 		return refs.OpenFiles(ctx, s.layout.GitDir, s.format, &refs.FilesOptions{CommonDir: s.layout.CommonDir, Reflog: s.reflogPolicy(c), LockTimeout: wait})
 	case kind == refsInTables:
-		wait, err := c.lockTimeout("reftable.lockTimeout")
-		if err != nil {
-			return nil, err
-		}
 		return reftable.Open(ctx, s.layout.GitDir, s.format, &reftable.Options{CommonDir: s.layout.CommonDir, Reflog: s.reflogPolicy(c), LockTimeout: wait})
 	}
 	return nil, fmt.Errorf("unknown ref format %q: want %s or %s", kind, refsInFiles, refsInTables)
 }
 
-// lockTimeout returns the longest wait that the keys ask for, in milliseconds,
-// where a negative one is for ever. It is never below the usual one, which
-// writers in one process need to take turns.
-func (c *Config) lockTimeout(keys ...string) (time.Duration, error) {
+// lockTimeout returns the longest wait that git's keys ask for in a kind of ref
+// store, where a negative one is for ever. It is never below the usual one,
+// which writers in one process need to take turns.
+func (c *Config) lockTimeout(kind string) (time.Duration, error) {
+	keys := []string{"core.filesRefLockTimeout", "core.packedRefsTimeout"}
+	if kind == refsInTables {
+		keys = []string{"reftable.lockTimeout"}
+	}
 	wait := lockWait
 	for _, key := range keys {
 		ms, err := c.Int(key, 0)

@@ -58,7 +58,7 @@ func InitMemory(ctx context.Context, opts *InitOptions) (*Repository, error) {
 
 func (s *shared) create(ctx context.Context, path string, o *InitOptions) error {
 	head := "refs/heads/" + cmp.Or(o.Branch, "main")
-	if err := errors.Join(refs.CheckName(head), s.vacant(ctx, path)); err != nil {
+	if err := errors.Join(refs.CheckName(head), s.vacant(ctx, path, head)); err != nil {
 		return err
 	}
 	if err := vfs.MkdirAll(s.fs, s.path()); err != nil {
@@ -69,7 +69,7 @@ func (s *shared) create(ctx context.Context, path string, o *InitOptions) error 
 		return err
 	}
 	defer lock.Release()
-	if err := s.vacant(ctx, path); err != nil {
+	if err := s.vacant(ctx, path, head); err != nil {
 		return err
 	}
 	if err := lockfile.Replace(s.fs, s.path("config"), lockfile.Bytes(initialConfig(o))); err != nil {
@@ -82,16 +82,28 @@ func (s *shared) create(ctx context.Context, path string, o *InitOptions) error 
 	return errors.Join(vfs.MkdirAll(s.fs, s.path("objects", "pack")), vfs.MkdirAll(s.fs, s.path("objects", "info")))
 }
 
-func (s *shared) vacant(ctx context.Context, path string) error {
+// vacant fails if the path or a supplied store is another repository's. An Init
+// that was cut short has left at most the same HEAD.
+func (s *shared) vacant(ctx context.Context, path, head string) error {
 	if _, err := layout.Find(s.fs, path); err == nil {
 		return fmt.Errorf("a repository is there: %w", fs.ErrExist)
 	} else if !errors.Is(err, ErrNotRepository) {
 		return err
-	} else if s.opts.Refs == nil {
+	}
+	if s.opts.Packs != nil {
+		if files, err := s.opts.Packs.List(ctx); err != nil || len(files) > 0 {
+			return cmp.Or(err, errors.New("the store in Options.Packs has another repository's files"))
+		}
+	}
+	if s.opts.Refs == nil {
 		return nil
 	}
+	inUse := errors.New("the store in Options.Refs has another repository's refs")
 	for _, err := range s.opts.Refs.List(ctx, "") {
-		return cmp.Or(err, errors.New("the store in Options.Refs has another repository's refs"))
+		return cmp.Or(err, inUse)
+	}
+	if old, err := s.opts.Refs.Get(ctx, "HEAD"); !errors.Is(err, refs.ErrNotFound) && old.Target != head {
+		return cmp.Or(err, inUse)
 	}
 	return nil
 }

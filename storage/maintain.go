@@ -15,7 +15,6 @@ import (
 	"github.com/gitkeel/gitkeel/internal/vfs"
 	"github.com/gitkeel/gitkeel/object"
 	"github.com/gitkeel/gitkeel/pack"
-	"github.com/gitkeel/gitkeel/refs"
 	"github.com/gitkeel/gitkeel/storage/internal/gate"
 	"github.com/gitkeel/gitkeel/storage/internal/gitindex"
 	"github.com/gitkeel/gitkeel/storage/internal/local"
@@ -141,17 +140,18 @@ func (r *Repository) roots(ctx context.Context) iter.Seq2[survey.Root, error] {
 		for ref, err := range r.refs.List(ctx, "") {
 			root(survey.Ref, ref.Name, ref.ID, err)
 		}
-		if head, err := r.refs.Get(ctx, "HEAD"); !errors.Is(err, refs.ErrNotFound) {
-			root(survey.Ref, "HEAD", head.ID, err)
-		}
+		head, err := r.refs.Get(ctx, "HEAD")
+		root(survey.Ref, "HEAD", head.ID, err)
+		dirs, err := r.layout.All(r.fs)
 		if store, ok := r.refs.(interface {
 			Roots(context.Context) iter.Seq2[object.ID, error]
 		}); ok {
 			for id, err := range store.Roots(ctx) {
 				root(survey.Weak, "a reflog or a work tree's ref", id, err)
 			}
+		} else if len(dirs) > 1 {
+			err = errors.New("the ref store does not know the HEADs of linked work trees")
 		}
-		dirs, err := r.layout.All(r.fs)
 		root(survey.Weak, r.path("worktrees"), object.ID{}, err)
 		for _, dir := range dirs {
 			kind := r.indexKind(dir)

@@ -173,6 +173,9 @@ func TestPacksElsewhereAreRecorded(t *testing.T) {
 	must(repo.GC(t.Context(), nil))
 	check(t, repo.Close())
 	must(openRepo(t, git, &opts).ReadCommit(t.Context(), id))
+	if _, err := storage.InitMemory(t.Context(), &storage.InitOptions{Options: opts}); err == nil {
+		t.Error("a second repository took the same store")
+	}
 	if _, err := git.Try(nil, "gc"); err == nil {
 		t.Error("git ran its gc")
 	}
@@ -188,7 +191,6 @@ func TestARefStoreServesOneRepository(t *testing.T) {
 	repo := must(storage.InitMemory(t.Context(), &storage.InitOptions{Options: opts, Branch: "trunk"}))
 	defer repo.Close()
 	_, errFork := repo.Fork(t.Context(), "fork.git", &storage.ForkOptions{Options: opts})
-	commitFiles(t, repo, nil)
 	_, errInit := storage.InitMemory(t.Context(), &storage.InitOptions{Options: opts})
 	if head := must(repo.Ref(t.Context(), "HEAD")); errFork == nil || errInit == nil || head.Target != "refs/heads/trunk" {
 		t.Errorf("got %v and %v; HEAD is %+v", errFork, errInit, head)
@@ -200,6 +202,7 @@ func TestEditConfigLeavesARepositoryThatOpens(t *testing.T) {
 	repo := openRepo(t, git, nil)
 	for key, value := range map[string]string{
 		"core.bare": "maybe", "core.repositoryFormatVersion": "0", "extensions.unknown": "1",
+		"extensions.refStorage": "reftable", "extensions.gitkeelPacks": "yes",
 		"extensions.objectFormat": "sha1", "core.sharedRepository": "friends", "core.packedRefsTimeout": "soon",
 	} {
 		if repo.EditConfig(t.Context(), func(e *storage.ConfigEdit) error { e.Set(key, value); return nil }) == nil {
@@ -207,4 +210,15 @@ func TestEditConfigLeavesARepositoryThatOpens(t *testing.T) {
 		}
 	}
 	openRepo(t, git, nil)
+}
+
+func TestTheWrongRefStoreDoesNotOpen(t *testing.T) {
+	dir, empty := t.TempDir(), refs.NewMemory()
+	check(t, must(storage.Init(t.Context(), dir, &storage.InitOptions{Options: storage.Options{Refs: refs.NewMemory()}})).Close())
+	if _, err := storage.Open(t.Context(), dir, &storage.Options{Refs: empty}); err == nil || !strings.Contains(err.Error(), "no HEAD") {
+		t.Errorf("got %v", err)
+	}
+	if refs.Copy(t.Context(), refs.NewMemory(), empty) == nil {
+		t.Error("copying nothing is no error")
+	}
 }

@@ -67,7 +67,8 @@ type Options struct {
 	Refs refs.Store
 
 	// Packs keeps the packs outside the repository's directory, which Init
-	// records likewise. Loose objects stay in the directory until gc.
+	// records likewise. Loose objects stay in the directory until gc. Either
+	// store holds one repository only.
 	Packs pack.Store
 
 	// Cache holds delta bases, and may be shared by many repositories. The

@@ -12,6 +12,7 @@ import (
 	"testing"
 
 	"github.com/gitkeel/gitkeel/internal/gittest"
+	"github.com/gitkeel/gitkeel/object"
 	"github.com/gitkeel/gitkeel/refs"
 	"github.com/gitkeel/gitkeel/storage"
 )
@@ -60,6 +61,21 @@ func TestGCKeepsWhatUnusualIndexesHold(t *testing.T) {
 	must(openRepo(t, git, nil).GC(t.Context(), &storage.GCOptions{Prune: "now"}))
 	git.Fsck()
 	linked.Git("show", ":staged")
+}
+
+func TestGCPrunesNothingIfTheRefStoreKnowsNoWorkTrees(t *testing.T) {
+	t.Parallel()
+	git, store := gittest.History(t), refs.NewMemory()
+	addWorkTree(t, git)
+	files := must(refs.OpenFiles(t.Context(), git.Path(".git"), object.SHA1, nil))
+	check(t, errors.Join(refs.Copy(t.Context(), store, files), files.Close()))
+	git.Literally("blob", "perhaps a work tree's")
+	git.Git("config", "core.repositoryFormatVersion", "1")
+	git.Git("config", "extensions.refStorage", "external")
+	stats := must(openRepo(t, git, &storage.Options{Refs: store}).GC(t.Context(), &storage.GCOptions{Prune: "now"}))
+	if stats.NotPruned == nil || stats.Pruned > 0 {
+		t.Errorf("got %+v", stats)
+	}
 }
 
 // This is the layout of git's contrib/workdir.
