@@ -41,6 +41,9 @@ func TestClientPushRefspecsAgreeWithGit(t *testing.T) {
 		{"HEAD", "main:a.txt:refs/blobs/a"},
 		{"refs/heads/*:refs/more/*", "^refs/more/side"},
 		{"alias", "side"},
+		{":", "+main~3:refs/heads/side"},
+		{"+side~2:refs/heads/main"},
+		{"+side~3:refs/heads/side", "refs/heads/s*:refs/heads/s*"},
 	} {
 		h.work.Git(append([]string{"push", "-q", theirs.Dir}, specs...)...)
 		if _, err := wire.Push(t.Context(), repo, h.url, &wire.PushOptions{Refspecs: specs}); err != nil {

@@ -39,8 +39,9 @@ func (l List) MatchFetch(remote []refs.Ref, f object.Format) ([]Match, error) {
 // source that is not the name of a ref.
 func (l List) MatchPush(configured List, local, remote []refs.Ref, resolve func(revision string) (refs.Ref, error)) ([]Match, error) {
 	theirs := index(remote)
-	if i := slices.IndexFunc(l, Spec.isMatching); i >= 0 {
-		l = slices.Concat(l[:i], l[i+1:], l[i:i+1]) // It takes only what no pattern does.
+	if slices.ContainsFunc(l, Spec.isMatching) { // It takes only what no pattern does.
+		last := Spec{Force: slices.Contains(l, Spec{Force: true})}
+		l = append(slices.DeleteFunc(slices.Clone(l), Spec.isMatching), last)
 	}
 	matches, err := l.match(local, func(s Spec, ours map[string]refs.Ref) (matches []Match, err error) {
 		if s.isMatching() {
@@ -74,9 +75,14 @@ func (l List) MatchPush(configured List, local, remote []refs.Ref, resolve func(
 	if err != nil {
 		return nil, err
 	}
-	taken := map[string]bool{} // A ref goes only where its first pattern says.
+	// A ref goes only where its first pattern says, and no pattern overrides a
+	// destination that was given by name.
+	taken, named := map[string]bool{}, map[string]bool{}
+	for _, m := range matches {
+		named[m.Dst] = named[m.Dst] || !m.Pattern
+	}
 	return distinct(slices.DeleteFunc(matches, func(m Match) bool {
-		again := m.Pattern && taken[m.Src.Name]
+		again := m.Pattern && (taken[m.Src.Name] || named[m.Dst])
 		taken[m.Src.Name] = taken[m.Src.Name] || m.Pattern
 		// Git's manual has a negative refspec name the source, and git itself the destination.
 		return again || l.Excludes(m.Dst)
