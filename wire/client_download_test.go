@@ -20,6 +20,8 @@ import (
 	"time"
 
 	"github.com/gitkeel/gitkeel/internal/gittest"
+	"github.com/gitkeel/gitkeel/pack"
+	"github.com/gitkeel/gitkeel/refs"
 	"github.com/gitkeel/gitkeel/storage"
 	"github.com/gitkeel/gitkeel/wire"
 )
@@ -326,4 +328,26 @@ git bundle unbundle "$(git cat-file blob refs/odbs/magic/bundle)" >/dev/null
 		t.Error("what the helper brought was fetched again")
 	}
 	gitSays(t, manual, h.bare.Git("rev-parse", "main"), "rev-parse", "origin/main")
+}
+
+func TestClientCloneIntoSuppliedStoresCanBeRetried(t *testing.T) {
+	t.Parallel()
+	h := newHost(t)
+	opts := &wire.CloneOptions{
+		Storage:         storage.Options{Refs: refs.NewMemory(), Packs: pack.NewMemory()},
+		InitialRefspecs: []string{"side:refs/first/side"}, Config: []string{"odb.m.scriptCommand=false"},
+	}
+	dir := filepath.Join(t.TempDir(), "c.git")
+	if _, err := wire.Clone(t.Context(), h.url, dir, opts); err == nil {
+		t.Fatal("the clone did without its helper")
+	}
+	opts.Config = nil
+	repo, err := wire.Clone(t.Context(), h.url, dir, opts)
+	if err != nil {
+		t.Fatal(err)
+	}
+	defer repo.Close()
+	if id, err := repo.Resolve(t.Context(), "main"); id != idOfRev(h.bare, "main") {
+		t.Errorf("main is %v, %v", id, err)
+	}
 }

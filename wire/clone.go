@@ -64,7 +64,7 @@ func Clone(ctx context.Context, url, dir string, opts *CloneOptions) (*storage.R
 	}
 	err = c.converse(ctx, protocol.UploadPack, "clone", func() error { return c.run(ctx) })
 	if err != nil {
-		return nil, errors.Join(err, c.closeRepo(), c.folder.Abandon())
+		return nil, errors.Join(err, c.emptyStores(context.WithoutCancel(ctx)), c.closeRepo(), c.folder.Abandon())
 	}
 	if err := c.folder.Finish(); err != nil {
 		return nil, errors.Join(err, c.closeRepo())
@@ -82,6 +82,7 @@ type cloner struct {
 	prefixes []string
 	filter   string
 	repo     *storage.Repository
+	made     bool // Not an earlier attempt, but this one, made repo.
 }
 
 // prepare checks the options, so that a mistake in them costs no connection.

@@ -80,6 +80,7 @@ func (c *cloner) create(ctx context.Context, head cloneHead) (err error) {
 		c.repo, err = storage.Init(ctx, c.dir, &storage.InitOptions{
 			Options: *opts, Bare: true, Branch: head.branch(), Format: c.Format, RefFormat: c.opts.RefFormat,
 		})
+		c.made = err == nil
 	}
 	if err != nil {
 		return err
@@ -101,6 +102,39 @@ func (c *cloner) reopen(ctx context.Context, opts *storage.Options, head cloneHe
 		return err
 	}
 	return c.repo.SetHead(ctx, head.ref, object.ID{})
+}
+
+// emptyStores takes a failed clone out of the stores that the caller supplied.
+// Init saw that they held nothing else, and would refuse them another time.
+func (c *cloner) emptyStores(ctx context.Context) error {
+	if !c.made {
+		return nil
+	}
+	if store := c.opts.Storage.Refs; store != nil {
+		tx := refs.Transaction{Updates: []refs.Update{{Name: "HEAD", Force: true}}}
+		for ref, err := range store.List(ctx, "") {
+			if err != nil {
+				return err
+			}
+			tx.Updates = append(tx.Updates, refs.Update{Name: ref.Name, Force: true})
+		}
+		if err := store.Apply(ctx, tx); err != nil {
+			return err
+		}
+	}
+	store := c.opts.Storage.Packs
+	if store == nil {
+		return nil
+	}
+	files, err := store.List(ctx)
+	if err != nil {
+		return err
+	}
+	names := make([]string, len(files))
+	for i, f := range files {
+		names[i] = f.Name
+	}
+	return store.Retire(ctx, names)
 }
 
 // record writes the remote into the config, with the keys that git uses.

@@ -31,7 +31,7 @@ func (f *fetcher) fetchMatches(ctx context.Context, matches []refspec.Match, lis
 		}
 	}
 	if len(req.Wants) == 0 {
-		return nil
+		return f.vouch(ctx, matches)
 	}
 	// A partial clone may lack the bases that a thin pack would count on.
 	req.Thin, req.IncludeTags = !f.from.partial, f.followTags
@@ -70,6 +70,21 @@ func (f *fetcher) fetchMatches(ctx context.Context, matches []refspec.Match, lis
 	}
 	f.complete = append(f.complete, tips...)
 	return f.fetchTagged(ctx, matches)
+}
+
+// vouch shows the quarantine that matches which needed no fetch are whole.
+// Otherwise it would walk what the bundles brought once more.
+func (f *fetcher) vouch(ctx context.Context, matches []refspec.Match) error {
+	var moving []object.ID
+	for _, m := range matches {
+		if f.ours[m.Dst].ID != m.Src.ID {
+			moving = append(moving, m.Src.ID)
+		}
+	}
+	if len(moving) == 0 {
+		return nil
+	}
+	return f.check(ctx, moving)
 }
 
 // fetchTagged asks for the trees and blobs that tags point at, which git's
