@@ -98,9 +98,9 @@ func checkExtensions(c *config.Config) error {
 func (s *shared) wouldOpen(before, after *config.Config) error {
 	for key, unset := range map[string]string{"objectFormat": object.SHA1.String(), "refStorage": refsInFiles, "gitkeelPacks": ""} {
 		was, _ := before.Get("extensions." + key)
-		is, _ := after.Get("extensions." + key)
+		is, set := after.Get("extensions." + key)
 		moves := key != "objectFormat" && s.host == nil && (was == elsewhere && is == "" || is == elsewhere)
-		if cmp.Or(is, unset) != cmp.Or(was, unset) && !moves {
+		if set && is == "" || cmp.Or(is, unset) != cmp.Or(was, unset) && !moves {
 			return fmt.Errorf("extensions.%s cannot change from %q to %q", key, was, is)
 		}
 	}

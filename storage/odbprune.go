@@ -8,6 +8,7 @@ import (
 	"slices"
 	"time"
 
+	"github.com/gitkeel/gitkeel/internal/vfs"
 	"github.com/gitkeel/gitkeel/object"
 	"github.com/gitkeel/gitkeel/storage/internal/odb"
 	"github.com/gitkeel/gitkeel/storage/internal/odbprune"
@@ -69,12 +70,10 @@ func (r *Repository) PruneODB(ctx context.Context, name string, opts *PruneODBOp
 		}
 		sharers = append(sharers, odbprune.Sharer{Repo: repo, ODB: repo.Chain.ODBs[i]})
 	}
-	if own := sharers[0].ODB; len(o.Sharers) == 0 && (own.URL == "" || own.Namespace == "") {
-		return PruneODBResult{}, fmt.Errorf("%w: it has no namespace", ErrSharedODB)
-	} else if c, err := r.Config(ctx); err != nil {
-		return PruneODBResult{}, err
-	} else if e, _ := c.config.Lookup("odb." + name + ".namespace"); len(o.Sharers) == 0 && e.File != "" && e.File != r.path("config") {
-		return PruneODBResult{}, fmt.Errorf("%w: its namespace is set in %s, which they may read too", ErrSharedODB, e.File)
+	if len(o.Sharers) == 0 {
+		if err := r.ownsNamespace(ctx, sharers[0].ODB); err != nil {
+			return PruneODBResult{}, err
+		}
 	}
 	complete := func() error { return allSharers(ctx, append([]*Repository{r}, o.Sharers...), name) }
 	if err := complete(); err != nil {
@@ -82,4 +81,24 @@ func (r *Repository) PruneODB(ctx context.Context, name string, opts *PruneODBOp
 	}
 	result, err := odbprune.Run(ctx, sharers, odbprune.Options{Grace: cmp.Or(o.Grace, 14*24*time.Hour), DryRun: o.DryRun, Complete: complete})
 	return PruneODBResult(result), err
+}
+
+// ownsNamespace fails if other repositories may well use the same part of an ODB.
+func (r *Repository) ownsNamespace(ctx context.Context, o *odb.ODB) error {
+	if o.URL == "" || o.Namespace == "" {
+		return fmt.Errorf("%w: it has no namespace", ErrSharedODB)
+	}
+	c, err := r.Config(ctx)
+	if err != nil {
+		return err
+	}
+	setting, _ := c.config.Lookup("odb." + o.Name + ".namespace")
+	if setting.File == "" {
+		return nil // The caller gave it.
+	}
+	file, err := vfs.Follow(r.fs, setting.File)
+	if err == nil && file != r.path("config") {
+		err = fmt.Errorf("%w: its namespace is set in %s, which they may read too", ErrSharedODB, file)
+	}
+	return err
 }

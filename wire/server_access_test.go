@@ -218,7 +218,7 @@ func TestDirGivesEachRepositoryOneNamespace(t *testing.T) {
 func TestDirMakesNoNewStoreWhereAMovedOneWas(t *testing.T) {
 	t.Parallel()
 	s := newServed(t, nil, &wire.DirOptions{ODBs: []wire.DirODB{{Name: "media", URL: "dir:" + t.TempDir()}}})
-	s.config("odb.media.url=dir:" + s.root + "/before")
+	s.config("odb.media.url=dir:"+s.root+"/before", "odb.media.namespace=ours")
 	_, _, err := s.dir.Open(t.Context(), &wire.Request{Repo: "r.git"})
 	if err == nil || !strings.Contains(err.Error(), "odb.media.url") || s.exists("before") {
 		t.Errorf("got %v", err)

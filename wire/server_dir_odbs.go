@@ -63,12 +63,16 @@ func (d *Dir) checkODBs(ctx context.Context, repo *storage.Repository) error {
 		key := "odb." + odb.Name + ".url"
 		recorded, _ := config.Get(key)
 		scheme, path, _ := strings.Cut(recorded, ":")
-		if recorded == odb.URL || !filepath.IsAbs(path) || !strings.HasPrefix(odb.URL, scheme+":") || scheme == "s3" {
+		ours, alike := strings.CutPrefix(odb.URL, scheme+":")
+		if _, shares := config.Get("odb." + odb.Name + ".namespace"); !shares || !alike || path == ours || !filepath.IsAbs(path) || scheme == "s3" {
 			continue
 		}
 		advice := fmt.Sprintf("if the store is now at %s, set that in %s", odb.URL, filepath.Join(repo.Dir(), "config"))
-		if _, err := d.fsys.Stat(path); vfs.Absent(err) {
+		there, err := d.fsys.Stat(path)
+		if vfs.Absent(err) {
 			return fmt.Errorf("%s is %s, where nothing is: %s", key, recorded, advice)
+		} else if here, other := d.fsys.Stat(ours); err == nil && other == nil && vfs.SameFile(here, there) {
+			continue
 		}
 		repo.Logger().WarnContext(ctx, fmt.Sprintf("%s is %s, which is not this server's: %s", key, recorded, advice))
 	}

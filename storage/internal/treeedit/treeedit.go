@@ -195,7 +195,7 @@ func (e *Editor) entry(ctx context.Context, entry object.TreeEntry, name string,
 	return entry, nil
 }
 
-// checkSpecial refuses what git's fsck would, at the names of git's own files.
+// checkSpecial refuses what git's fsck objects to at the names of git's own files.
 func checkSpecial(e object.TreeEntry) error {
 	if !route.Regular(e.Mode) && (dotgit.IsModules([]byte(e.Name)) || e.Name == route.AttributesFile) {
 		return errors.New("git needs this to be a plain file")
