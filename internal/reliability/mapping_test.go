@@ -145,7 +145,7 @@ func TestTruncatedWhileMapped(t *testing.T) {
 					}
 				}
 			}
-			if count.Add(int64(hits)); hits == 0 {
+			if count.Add(int64(hits)); hits == 0 && stride == 1 { // A sample may miss a file that is mapped only briefly.
 				t.Error("no such file was mapped")
 			}
 		})
