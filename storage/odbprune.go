@@ -29,7 +29,8 @@ type PruneODBOptions struct {
 
 	// Sharers lists every repository that uses the store, under the same name.
 	// Listing only this one says that there is no other. It may be empty if the
-	// config gives the ODB a url and a namespace, and no fork shares that.
+	// ODB has a url, its namespace is in the repository's own config file, and no
+	// fork shares that.
 	Sharers []*Repository
 }
 

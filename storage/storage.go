@@ -163,7 +163,7 @@ func open(ctx context.Context, l layout.Layout, opts *Options) (*Repository, err
 }
 
 // Close stops the repository's helpers and lets go of its files. Reads in
-// progress may finish; later calls fail.
+// progress may finish; later writes, and reads of objects, fail.
 func (r *Repository) Close() error {
 	if r.quarantined || r.closed.Swap(true) {
 		return nil
