@@ -8,7 +8,7 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/gitkeel/gitkeel/internal/gittest"
+	"github.com/gitkeel/gitkeel/internal/testing/gittest"
 )
 
 func pick(rng *rand.Rand, choices ...string) string { return choices[rng.IntN(len(choices))] }

@@ -12,7 +12,7 @@ import (
 	"github.com/gitkeel/gitkeel/bench/internal/engine"
 	"github.com/gitkeel/gitkeel/bench/internal/jobs"
 	"github.com/gitkeel/gitkeel/bench/internal/report"
-	"github.com/gitkeel/gitkeel/internal/gittest"
+	"github.com/gitkeel/gitkeel/internal/testing/gittest"
 )
 
 // The test binary is also the suite's workers.

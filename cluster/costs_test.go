@@ -11,8 +11,8 @@ import (
 
 	"github.com/gitkeel/gitkeel/cluster"
 	"github.com/gitkeel/gitkeel/external/s3odb"
-	"github.com/gitkeel/gitkeel/internal/gittest"
-	"github.com/gitkeel/gitkeel/internal/s3test"
+	"github.com/gitkeel/gitkeel/internal/testing/gittest"
+	"github.com/gitkeel/gitkeel/internal/testing/s3test"
 	"github.com/gitkeel/gitkeel/object"
 	"github.com/gitkeel/gitkeel/wire"
 )

@@ -12,8 +12,8 @@ import (
 	"golang.org/x/sync/errgroup"
 
 	"github.com/gitkeel/gitkeel/cluster"
-	"github.com/gitkeel/gitkeel/internal/gittest"
-	"github.com/gitkeel/gitkeel/internal/pgtest"
+	"github.com/gitkeel/gitkeel/internal/testing/gittest"
+	"github.com/gitkeel/gitkeel/internal/testing/pgtest"
 	"github.com/gitkeel/gitkeel/object"
 	"github.com/gitkeel/gitkeel/refs"
 	"github.com/gitkeel/gitkeel/storage"

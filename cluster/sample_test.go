@@ -7,9 +7,9 @@ import (
 	"regexp"
 
 	"github.com/gitkeel/gitkeel/cluster"
-	"github.com/gitkeel/gitkeel/internal/gittest"
-	"github.com/gitkeel/gitkeel/internal/s3test"
-	"github.com/gitkeel/gitkeel/internal/sample"
+	"github.com/gitkeel/gitkeel/internal/testing/gittest"
+	"github.com/gitkeel/gitkeel/internal/testing/s3test"
+	"github.com/gitkeel/gitkeel/internal/testing/sample"
 )
 
 // writeSample saves the database, the bucket and a node's cache. They hold a

@@ -10,7 +10,7 @@ import (
 	"github.com/klauspost/compress/gzip"
 
 	"github.com/gitkeel/gitkeel/object"
-	"github.com/gitkeel/gitkeel/storage/internal/archive"
+	"github.com/gitkeel/gitkeel/storage/internal/tree/archive"
 )
 
 // ArchiveOptions adjust [Repository.Archive].

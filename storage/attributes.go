@@ -10,8 +10,8 @@ import (
 	"github.com/gitkeel/gitkeel/attributes"
 	"github.com/gitkeel/gitkeel/internal/config"
 	"github.com/gitkeel/gitkeel/internal/vfs"
-	"github.com/gitkeel/gitkeel/storage/internal/route"
-	"github.com/gitkeel/gitkeel/storage/internal/treefs"
+	"github.com/gitkeel/gitkeel/storage/internal/odb/route"
+	"github.com/gitkeel/gitkeel/storage/internal/tree/treefs"
 )
 
 // Attributes returns the attributes of the commit or tree that rev names, along

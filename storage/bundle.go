@@ -12,7 +12,7 @@ import (
 	"github.com/gitkeel/gitkeel/object"
 	"github.com/gitkeel/gitkeel/pack/bundle"
 	"github.com/gitkeel/gitkeel/refs"
-	"github.com/gitkeel/gitkeel/storage/internal/reach"
+	"github.com/gitkeel/gitkeel/storage/internal/walk/reach"
 )
 
 // CreateBundle writes a git bundle, with external blobs in it. Each of revs is

@@ -9,9 +9,9 @@ import (
 	"slices"
 
 	"github.com/gitkeel/gitkeel/object"
-	"github.com/gitkeel/gitkeel/storage/internal/connect"
 	"github.com/gitkeel/gitkeel/storage/internal/local"
-	"github.com/gitkeel/gitkeel/storage/internal/reach"
+	"github.com/gitkeel/gitkeel/storage/internal/walk/connect"
+	"github.com/gitkeel/gitkeel/storage/internal/walk/reach"
 )
 
 // MissingError lists objects that should be in a repository and are not. It

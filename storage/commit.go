@@ -11,8 +11,8 @@ import (
 	"github.com/gitkeel/gitkeel/attributes"
 	"github.com/gitkeel/gitkeel/object"
 	"github.com/gitkeel/gitkeel/refs"
-	"github.com/gitkeel/gitkeel/storage/internal/route"
-	"github.com/gitkeel/gitkeel/storage/internal/treeedit"
+	"github.com/gitkeel/gitkeel/storage/internal/odb/route"
+	"github.com/gitkeel/gitkeel/storage/internal/tree/treeedit"
 )
 
 // Change sets or deletes one path.

@@ -7,9 +7,9 @@ import (
 	"sync"
 
 	"github.com/gitkeel/gitkeel/object"
-	"github.com/gitkeel/gitkeel/storage/internal/connect"
 	"github.com/gitkeel/gitkeel/storage/internal/local"
-	"github.com/gitkeel/gitkeel/storage/internal/reach"
+	"github.com/gitkeel/gitkeel/storage/internal/walk/connect"
+	"github.com/gitkeel/gitkeel/storage/internal/walk/reach"
 )
 
 // reachableOnlyKey confines a repository's peers to what its refs reach.

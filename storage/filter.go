@@ -7,7 +7,7 @@ import (
 
 	"github.com/gitkeel/gitkeel/object"
 	"github.com/gitkeel/gitkeel/storage/internal/local"
-	"github.com/gitkeel/gitkeel/storage/internal/reach"
+	"github.com/gitkeel/gitkeel/storage/internal/walk/reach"
 )
 
 // Filter leaves objects out of a pack, for a partial clone. The zero Filter

@@ -13,7 +13,7 @@ import (
 
 	"github.com/gitkeel/gitkeel/internal/vfs"
 	"github.com/gitkeel/gitkeel/refs"
-	"github.com/gitkeel/gitkeel/storage/internal/hardlink"
+	"github.com/gitkeel/gitkeel/storage/internal/repodir/hardlink"
 )
 
 // ForkOptions adjust [Repository.Fork].
@@ -133,7 +133,7 @@ func (r *Repository) fill(ctx context.Context, fork *Repository, prefixes []stri
 	defer v.Release()
 	if err := hardlink.Objects(ctx, fork.fs, v.Dirs(), fork.local.Dir); err != nil {
 		return err
-	} else if err := hardlink.Notes(ctx, fork.fs, r.gate().Dir, fork.gate().Dir); err != nil {
+	} else if err := hardlink.Notes(ctx, fork.fs, r.locks().Dir, fork.locks().Dir); err != nil {
 		return err
 	} else if err := fork.editShallow(ctx, shallow, nil); err != nil {
 		return err

@@ -6,7 +6,7 @@ import (
 	"iter"
 
 	"github.com/gitkeel/gitkeel/object"
-	"github.com/gitkeel/gitkeel/storage/internal/fsck"
+	"github.com/gitkeel/gitkeel/storage/internal/maintenance/fsck"
 )
 
 // FsckOptions adjust [Repository.Fsck].

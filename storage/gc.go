@@ -10,7 +10,7 @@ import (
 
 	"github.com/gitkeel/gitkeel/object"
 	"github.com/gitkeel/gitkeel/refs"
-	"github.com/gitkeel/gitkeel/storage/internal/gc"
+	"github.com/gitkeel/gitkeel/storage/internal/maintenance/gc"
 )
 
 // GCOptions adjust [Repository.GC].
@@ -79,7 +79,7 @@ func (r *Repository) GC(ctx context.Context, opts *GCOptions) (_ GCStats, err er
 }
 
 // lastGC returns the file whose time is when a gc last finished.
-func (r *Repository) lastGC() string { return filepath.Join(r.gate().Dir, "maintenance") }
+func (r *Repository) lastGC() string { return filepath.Join(r.locks().Dir, "maintenance") }
 
 func (r *Repository) gcOptions(c *Config) (gc.Options, error) {
 	precious, err1 := c.Bool("extensions.preciousObjects", false)

@@ -7,8 +7,8 @@ import (
 	"slices"
 
 	"github.com/gitkeel/gitkeel/object"
-	"github.com/gitkeel/gitkeel/storage/internal/history"
 	"github.com/gitkeel/gitkeel/storage/internal/local"
+	"github.com/gitkeel/gitkeel/storage/internal/walk/history"
 )
 
 // asking runs one question about the history.

@@ -14,7 +14,7 @@ import (
 	"github.com/gitkeel/gitkeel/object"
 	"github.com/gitkeel/gitkeel/refs"
 	"github.com/gitkeel/gitkeel/refs/reftable"
-	"github.com/gitkeel/gitkeel/storage/internal/layout"
+	"github.com/gitkeel/gitkeel/storage/internal/repodir/layout"
 )
 
 // InitOptions say what kind of repository to make, and how to open it.

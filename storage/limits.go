@@ -5,8 +5,8 @@ import (
 	"context"
 	"fmt"
 
-	"github.com/gitkeel/gitkeel/storage/internal/patterncost"
-	"github.com/gitkeel/gitkeel/storage/internal/reach"
+	"github.com/gitkeel/gitkeel/storage/internal/odb/patterncost"
+	"github.com/gitkeel/gitkeel/storage/internal/walk/reach"
 )
 
 // Limits bound what the objects that peers send can cost. Zero selects a field's

@@ -16,8 +16,8 @@ import (
 	"github.com/gitkeel/gitkeel/pack"
 	"github.com/gitkeel/gitkeel/pack/bundle"
 	"github.com/gitkeel/gitkeel/refs"
-	"github.com/gitkeel/gitkeel/storage/internal/gc"
 	"github.com/gitkeel/gitkeel/storage/internal/local"
+	"github.com/gitkeel/gitkeel/storage/internal/maintenance/gc"
 )
 
 // ErrNoBundle means that a repository has no pack that is complete in itself.

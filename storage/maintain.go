@@ -15,24 +15,24 @@ import (
 	"github.com/gitkeel/gitkeel/internal/vfs"
 	"github.com/gitkeel/gitkeel/object"
 	"github.com/gitkeel/gitkeel/pack"
-	"github.com/gitkeel/gitkeel/storage/internal/gate"
-	"github.com/gitkeel/gitkeel/storage/internal/gitindex"
+	"github.com/gitkeel/gitkeel/storage/internal/format/gitindex"
 	"github.com/gitkeel/gitkeel/storage/internal/local"
-	"github.com/gitkeel/gitkeel/storage/internal/survey"
+	"github.com/gitkeel/gitkeel/storage/internal/maintenance/liveness"
+	"github.com/gitkeel/gitkeel/storage/internal/repodir/repolock"
 )
 
 // ErrBusy means that maintenance did not start, because some is running
 // already: in this process, in another, or as git's gc or maintenance.
-var ErrBusy = gate.ErrBusy
+var ErrBusy = repolock.ErrBusy
 
-func (s *shared) gate() gate.Gate { return gate.Gate{FS: s.fs, Dir: s.path("gitkeel")} }
+func (s *shared) locks() repolock.Locks { return repolock.Locks{FS: s.fs, Dir: s.path("gitkeel")} }
 
 // writing keeps maintenance from deleting any object until done is called.
 func (r *Repository) writing(ctx context.Context) (_ context.Context, done func(), err error) {
 	if err := r.writable(); err != nil {
 		return ctx, nil, err
 	} else if r.host == nil {
-		return r.gate().Enter(ctx)
+		return r.locks().Enter(ctx)
 	} else if hosted.MarkOf(ctx).Host != r.host {
 		if ctx, err = r.mark(ctx); err != nil {
 			return ctx, nil, err
@@ -59,11 +59,11 @@ func (r *Repository) notes(ctx context.Context) pack.Store {
 	if r.opts.Packs != nil {
 		return r.opts.Packs
 	}
-	return pack.OpenDir(r.withFS(ctx), r.gate().Dir)
+	return pack.OpenDir(r.withFS(ctx), r.locks().Dir)
 }
 
 // maintain is inspect for the repository's only maintainer.
-func (r *Repository) maintain(ctx context.Context, progress func(Progress)) (_ *survey.Repo, done func(), err error) {
+func (r *Repository) maintain(ctx context.Context, progress func(Progress)) (_ *liveness.Repo, done func(), err error) {
 	if err := r.writable(); err != nil {
 		return nil, nil, err
 	}
@@ -84,9 +84,9 @@ func (r *Repository) maintain(ctx context.Context, progress func(Progress)) (_ *
 }
 
 // exclude keeps other maintainers away from a Repo that has not been used yet.
-func (r *Repository) exclude(ctx context.Context, repo *survey.Repo) (unlock func(), err error) {
+func (r *Repository) exclude(ctx context.Context, repo *liveness.Repo) (unlock func(), err error) {
 	if r.host == nil {
-		return r.gate().Maintain(ctx, r.path("gc.pid"), r.path("objects", "maintenance"))
+		return r.locks().Maintain(ctx, r.path("gc.pid"), r.path("objects", "maintenance"))
 	}
 	m, err := r.host.Maintain(ctx)
 	if err != nil {
@@ -100,7 +100,7 @@ func (r *Repository) exclude(ctx context.Context, repo *survey.Repo) (unlock fun
 
 // inspect opens the objects afresh, so that it is the disk that gets checked,
 // and readers keep their cache. The caller closes the Store.
-func (r *Repository) inspect(ctx context.Context, progress func(Progress)) (*survey.Repo, error) {
+func (r *Repository) inspect(ctx context.Context, progress func(Progress)) (*liveness.Repo, error) {
 	c, err := r.Config(ctx)
 	if err != nil {
 		return nil, err
@@ -113,9 +113,9 @@ func (r *Repository) inspect(ctx context.Context, progress func(Progress)) (*sur
 	opts.Home, opts.Cache = r.opts.Packs, pack.NewCache(defaultCacheSize)
 	opts.Spare = nil // A copy that reads well only with a spare must not pass for intact.
 	var serial sync.Mutex
-	return &survey.Repo{
+	return &liveness.Repo{
 		FS: r.fs, Store: local.Open(r.withFS(ctx), r.local.Dir, opts), Notes: r.notes(ctx),
-		Chain: chain, Gate: r.gate(), Drain: r.gate().Drain, Logger: r.opts.Logger,
+		Chain: chain, Locks: r.locks(), Drain: r.locks().Drain, Logger: r.opts.Logger,
 		Partial: c.partial(),
 		Roots:   r.roots, Shallow: r.Shallow,
 		Progress: func(stage string, done, total int64) {
@@ -129,30 +129,30 @@ func (r *Repository) inspect(ctx context.Context, progress func(Progress)) (*sur
 }
 
 // roots yields the refs, and what reflogs, work trees and grafts hold on to.
-func (r *Repository) roots(ctx context.Context) iter.Seq2[survey.Root, error] {
-	return func(yield func(survey.Root, error) bool) {
+func (r *Repository) roots(ctx context.Context) iter.Seq2[liveness.Root, error] {
+	return func(yield func(liveness.Root, error) bool) {
 		more := true
-		root := func(kind survey.Kind, name string, id object.ID, err error) {
+		root := func(kind liveness.Kind, name string, id object.ID, err error) {
 			if more && (err != nil || !id.IsZero()) {
-				more = yield(survey.Root{Name: name, ID: id, Kind: kind}, err)
+				more = yield(liveness.Root{Name: name, ID: id, Kind: kind}, err)
 			}
 		}
 		for ref, err := range r.refs.List(ctx, "") {
-			root(survey.Ref, ref.Name, ref.ID, err)
+			root(liveness.Ref, ref.Name, ref.ID, err)
 		}
 		head, err := r.refs.Get(ctx, "HEAD")
-		root(survey.Ref, "HEAD", head.ID, err)
+		root(liveness.Ref, "HEAD", head.ID, err)
 		dirs, err := r.layout.All(r.fs)
 		if store, ok := r.refs.(interface {
 			Roots(context.Context) iter.Seq2[object.ID, error]
 		}); ok {
 			for id, err := range store.Roots(ctx) {
-				root(survey.Weak, "a reflog or a work tree's ref", id, err)
+				root(liveness.Weak, "a reflog or a work tree's ref", id, err)
 			}
 		} else if len(dirs) > 1 {
 			err = errors.New("the ref store does not know the HEADs of linked work trees")
 		}
-		root(survey.Weak, r.path("worktrees"), object.ID{}, err)
+		root(liveness.Weak, r.path("worktrees"), object.ID{}, err)
 		for _, dir := range dirs {
 			kind := r.indexKind(dir)
 			for id, err := range gitindex.IDs(r.withFS(ctx), dir, r.format) {
@@ -162,22 +162,22 @@ func (r *Repository) roots(ctx context.Context) iter.Seq2[survey.Root, error] {
 		name := r.path("info", "grafts")
 		grafts, err := vfs.ReadFile(r.fs, name)
 		if !vfs.Absent(err) {
-			root(survey.Stale, name, object.ID{}, err)
+			root(liveness.Stale, name, object.ID{}, err)
 		}
 		for word := range strings.FieldsSeq(string(grafts)) {
 			id, _ := r.format.ParseID(word) // Git skips what it cannot read, too.
-			root(survey.Stale, name, id, nil)
+			root(liveness.Stale, name, id, nil)
 		}
 	}
 }
 
 // indexKind tells a split index, which also lists entries that it has replaced.
-func (r *Repository) indexKind(gitDir string) survey.Kind {
+func (r *Repository) indexKind(gitDir string) liveness.Kind {
 	entries, _ := r.fs.ReadDir(gitDir)
 	if slices.ContainsFunc(entries, func(e fs.DirEntry) bool { return strings.HasPrefix(e.Name(), "sharedindex.") }) {
-		return survey.Stale
+		return liveness.Stale
 	}
-	return survey.Weak
+	return liveness.Weak
 }
 
 // failed names the job in its error, if there is one.

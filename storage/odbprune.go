@@ -10,8 +10,8 @@ import (
 
 	"github.com/gitkeel/gitkeel/internal/vfs"
 	"github.com/gitkeel/gitkeel/object"
+	"github.com/gitkeel/gitkeel/storage/internal/maintenance/odbprune"
 	"github.com/gitkeel/gitkeel/storage/internal/odb"
-	"github.com/gitkeel/gitkeel/storage/internal/odbprune"
 )
 
 // ErrSharedODB means that an ODB may hold other repositories' blobs, and the
@@ -54,7 +54,7 @@ func (r *Repository) PruneODB(ctx context.Context, name string, opts *PruneODBOp
 	}
 	var sharers []odbprune.Sharer
 	for _, other := range slices.Concat([]*Repository{r}, o.Sharers) {
-		if slices.ContainsFunc(sharers, func(s odbprune.Sharer) bool { return s.Gate == other.gate() }) {
+		if slices.ContainsFunc(sharers, func(s odbprune.Sharer) bool { return s.Locks == other.locks() }) {
 			continue
 		}
 		if other.host != nil {

@@ -11,11 +11,11 @@ import (
 	"github.com/gitkeel/gitkeel/internal/vfs"
 	"github.com/gitkeel/gitkeel/object"
 	"github.com/gitkeel/gitkeel/pack"
-	"github.com/gitkeel/gitkeel/storage/internal/gc"
+	"github.com/gitkeel/gitkeel/storage/internal/maintenance/gc"
+	"github.com/gitkeel/gitkeel/storage/internal/maintenance/liveness"
 	"github.com/gitkeel/gitkeel/storage/internal/odb"
-	"github.com/gitkeel/gitkeel/storage/internal/reach"
-	"github.com/gitkeel/gitkeel/storage/internal/route"
-	"github.com/gitkeel/gitkeel/storage/internal/survey"
+	"github.com/gitkeel/gitkeel/storage/internal/odb/route"
+	"github.com/gitkeel/gitkeel/storage/internal/walk/reach"
 )
 
 // restoreBatch is how many bytes of blobs go into one pack, which is the most
@@ -80,9 +80,9 @@ func (r *Repository) Offload(ctx context.Context, opts *MoveOptions) (stats Move
 }
 
 // upload puts the blobs that belong in an ODB there.
-func (r *Repository) upload(ctx context.Context, repo *survey.Repo) (_ []odb.Located, err error) {
+func (r *Repository) upload(ctx context.Context, repo *liveness.Repo) (_ []odb.Located, err error) {
 	defer vfs.Guard().Recover(&err, "pack index")
-	s, err := survey.Take(ctx, repo)
+	s, err := liveness.TakeSurvey(ctx, repo)
 	if err != nil {
 		return nil, err
 	}
@@ -156,7 +156,7 @@ func (r *Repository) Restore(ctx context.Context, opts *MoveOptions) (stats Move
 		return stats, err
 	}
 	defer done()
-	s, err := survey.Take(ctx, repo)
+	s, err := liveness.TakeSurvey(ctx, repo)
 	if err != nil {
 		return stats, err
 	}
@@ -203,7 +203,7 @@ func (r *Repository) Restore(ctx context.Context, opts *MoveOptions) (stats Move
 
 // forgetIncomplete drops the note on a main pack that lacks objects. The next
 // gc is then a full one, which gives git a self-contained pack and its bitmaps.
-func forgetIncomplete(ctx context.Context, s *survey.Survey) error {
+func forgetIncomplete(ctx context.Context, s *liveness.Survey) error {
 	for _, p := range s.View.Packs {
 		if tips, err := gc.ReadTips(ctx, s.Notes, p.Pack); err == nil && p.Own && !tips.Complete {
 			if err := s.Notes.Retire(ctx, []string{p.Name() + gc.TipsExt}); err != nil {

@@ -14,7 +14,7 @@ import (
 	"github.com/gitkeel/gitkeel/pack"
 	"github.com/gitkeel/gitkeel/refs"
 	"github.com/gitkeel/gitkeel/storage/internal/local"
-	"github.com/gitkeel/gitkeel/storage/internal/reach"
+	"github.com/gitkeel/gitkeel/storage/internal/walk/reach"
 )
 
 // ErrNoCommits means that [PackRequest.Since] or [PackRequest.Not] leaves no

@@ -11,7 +11,7 @@ import (
 	"github.com/gitkeel/gitkeel/object"
 	"github.com/gitkeel/gitkeel/pack"
 	"github.com/gitkeel/gitkeel/refs"
-	"github.com/gitkeel/gitkeel/storage/internal/gc"
+	"github.com/gitkeel/gitkeel/storage/internal/maintenance/gc"
 )
 
 // PublishOptions adjust [Quarantine.Publish].

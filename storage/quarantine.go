@@ -14,10 +14,10 @@ import (
 	"github.com/gitkeel/gitkeel/internal/hosted"
 	"github.com/gitkeel/gitkeel/object"
 	"github.com/gitkeel/gitkeel/pack"
-	"github.com/gitkeel/gitkeel/storage/internal/connect"
-	"github.com/gitkeel/gitkeel/storage/internal/gitmodules"
+	"github.com/gitkeel/gitkeel/storage/internal/format/gitmodules"
 	"github.com/gitkeel/gitkeel/storage/internal/local"
-	"github.com/gitkeel/gitkeel/storage/internal/scratch"
+	"github.com/gitkeel/gitkeel/storage/internal/repodir/scratch"
+	"github.com/gitkeel/gitkeel/storage/internal/walk/connect"
 )
 
 // Quarantine holds the packs of a push or a fetch until they have been
@@ -79,7 +79,7 @@ func (q *Quarantine) hold(ctx context.Context) (_ context.Context, err error) {
 		ctx, q.leave, err = q.repo.writing(ctx)
 		q.mark = hosted.MarkOf(ctx)
 	}
-	return q.mark.Attach(q.repo.gate().Inside(ctx)), err
+	return q.mark.Attach(q.repo.locks().Inside(ctx)), err
 }
 
 // release ends the quarantine's use.

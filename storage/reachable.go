@@ -7,7 +7,7 @@ import (
 	"github.com/gitkeel/gitkeel/object"
 	"github.com/gitkeel/gitkeel/storage/internal/local"
 	"github.com/gitkeel/gitkeel/storage/internal/odb"
-	"github.com/gitkeel/gitkeel/storage/internal/reach"
+	"github.com/gitkeel/gitkeel/storage/internal/walk/reach"
 )
 
 // IsAncestor reports whether the commit b is a, or descends from it. Tags are

@@ -6,8 +6,8 @@ import (
 	"time"
 
 	"github.com/gitkeel/gitkeel/object"
-	"github.com/gitkeel/gitkeel/storage/internal/revision"
-	"github.com/gitkeel/gitkeel/storage/internal/treefs"
+	"github.com/gitkeel/gitkeel/storage/internal/tree/treefs"
+	"github.com/gitkeel/gitkeel/storage/internal/walk/revision"
 )
 
 var (

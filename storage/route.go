@@ -12,7 +12,7 @@ import (
 	"github.com/gitkeel/gitkeel/pack"
 	"github.com/gitkeel/gitkeel/storage/internal/local"
 	"github.com/gitkeel/gitkeel/storage/internal/odb"
-	"github.com/gitkeel/gitkeel/storage/internal/route"
+	"github.com/gitkeel/gitkeel/storage/internal/odb/route"
 )
 
 // router decides which of some local blobs belong in which ODB.

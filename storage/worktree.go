@@ -8,7 +8,7 @@ import (
 	"strings"
 
 	"github.com/gitkeel/gitkeel/internal/vfs"
-	"github.com/gitkeel/gitkeel/storage/internal/layout"
+	"github.com/gitkeel/gitkeel/storage/internal/repodir/layout"
 )
 
 // CheckedOut returns the full names of the branches that some work tree has

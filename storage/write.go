@@ -10,10 +10,10 @@ import (
 
 	"github.com/gitkeel/gitkeel/attributes"
 	"github.com/gitkeel/gitkeel/object"
+	"github.com/gitkeel/gitkeel/storage/internal/maintenance/odbprune"
 	"github.com/gitkeel/gitkeel/storage/internal/odb"
-	"github.com/gitkeel/gitkeel/storage/internal/odbprune"
-	"github.com/gitkeel/gitkeel/storage/internal/route"
-	"github.com/gitkeel/gitkeel/storage/internal/spool"
+	"github.com/gitkeel/gitkeel/storage/internal/odb/route"
+	"github.com/gitkeel/gitkeel/storage/internal/repodir/spool"
 )
 
 // Write stores an object in the repository itself, and returns its id. A
@@ -103,7 +103,7 @@ func (r *Repository) writeRouted(ctx context.Context, chain *odb.Chain, attr att
 		return object.ID{}, err
 	}
 	defer done()
-	if err := odbprune.MarksOf(r.gate(), r.format, &o.Policy).Clear(ctx, id); err != nil {
+	if err := odbprune.MarksOf(r.locks(), r.format, &o.Policy).Clear(ctx, id); err != nil {
 		return object.ID{}, err
 	}
 	if err = o.Put(ctx, object.Info{ID: id, Type: object.TypeBlob, Size: s.Size}, s.Reader()); err == nil {

@@ -14,7 +14,7 @@ import (
 	"testing"
 	"time"
 
-	"github.com/gitkeel/gitkeel/internal/gittest"
+	"github.com/gitkeel/gitkeel/internal/testing/gittest"
 	"github.com/gitkeel/gitkeel/wire"
 )
 

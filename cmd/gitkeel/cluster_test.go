@@ -10,9 +10,9 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/gitkeel/gitkeel/internal/gittest"
-	"github.com/gitkeel/gitkeel/internal/pgtest"
-	"github.com/gitkeel/gitkeel/internal/s3test"
+	"github.com/gitkeel/gitkeel/internal/testing/gittest"
+	"github.com/gitkeel/gitkeel/internal/testing/pgtest"
+	"github.com/gitkeel/gitkeel/internal/testing/s3test"
 )
 
 // testCluster is PostgreSQL, S3 and three node processes.

@@ -12,7 +12,7 @@ import (
 	"testing"
 	"time"
 
-	"github.com/gitkeel/gitkeel/internal/gittest"
+	"github.com/gitkeel/gitkeel/internal/testing/gittest"
 )
 
 // committer commits to a branch of its own and pushes it, again and again.

@@ -11,7 +11,7 @@ import (
 	"testing"
 	"time"
 
-	"github.com/gitkeel/gitkeel/internal/gittest"
+	"github.com/gitkeel/gitkeel/internal/testing/gittest"
 )
 
 // browser drives a tab of headless Chromium. The DevTools protocol runs over

@@ -14,7 +14,7 @@ import (
 	"sync"
 	"testing"
 
-	"github.com/gitkeel/gitkeel/internal/gittest"
+	"github.com/gitkeel/gitkeel/internal/testing/gittest"
 )
 
 func must(t *testing.T, err error) {

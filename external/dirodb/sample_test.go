@@ -5,7 +5,7 @@ import (
 	"testing"
 
 	"github.com/gitkeel/gitkeel/external/internal/blobtest"
-	"github.com/gitkeel/gitkeel/internal/sample"
+	"github.com/gitkeel/gitkeel/internal/testing/sample"
 	"github.com/gitkeel/gitkeel/internal/vfs"
 )
 

@@ -11,7 +11,7 @@ import (
 	"github.com/gitkeel/gitkeel/external"
 	"github.com/gitkeel/gitkeel/external/internal/blobtest"
 	"github.com/gitkeel/gitkeel/external/odbtest"
-	"github.com/gitkeel/gitkeel/internal/s3test"
+	"github.com/gitkeel/gitkeel/internal/testing/s3test"
 )
 
 func TestEveryScheme(t *testing.T) {

@@ -9,8 +9,8 @@ import (
 	"github.com/cockroachdb/pebble/v2/vfs"
 
 	"github.com/gitkeel/gitkeel/external/internal/blobtest"
-	"github.com/gitkeel/gitkeel/internal/gittest"
-	"github.com/gitkeel/gitkeel/internal/sample"
+	"github.com/gitkeel/gitkeel/internal/testing/gittest"
+	"github.com/gitkeel/gitkeel/internal/testing/sample"
 )
 
 func TestReadsVersion1(t *testing.T) {

@@ -14,8 +14,8 @@ import (
 	"syscall"
 	"testing"
 
+	"github.com/gitkeel/gitkeel/internal/testing/vfstest"
 	"github.com/gitkeel/gitkeel/internal/vfs"
-	"github.com/gitkeel/gitkeel/internal/vfs/vfstest"
 )
 
 func check(t *testing.T, err error) {

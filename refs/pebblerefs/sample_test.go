@@ -6,7 +6,7 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/gitkeel/gitkeel/internal/sample"
+	"github.com/gitkeel/gitkeel/internal/testing/sample"
 	"github.com/gitkeel/gitkeel/object"
 	"github.com/gitkeel/gitkeel/refs"
 )

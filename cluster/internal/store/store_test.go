@@ -13,9 +13,9 @@ import (
 	"time"
 
 	"github.com/gitkeel/gitkeel/internal/hosted"
-	"github.com/gitkeel/gitkeel/internal/pgtest"
 	"github.com/gitkeel/gitkeel/internal/s3client"
-	"github.com/gitkeel/gitkeel/internal/s3test"
+	"github.com/gitkeel/gitkeel/internal/testing/pgtest"
+	"github.com/gitkeel/gitkeel/internal/testing/s3test"
 	"github.com/gitkeel/gitkeel/object"
 	"github.com/gitkeel/gitkeel/pack"
 	"github.com/gitkeel/gitkeel/pack/packtest"

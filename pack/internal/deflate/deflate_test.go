@@ -6,7 +6,7 @@ import (
 	"io"
 	"testing"
 
-	"github.com/gitkeel/gitkeel/internal/gittest"
+	"github.com/gitkeel/gitkeel/internal/testing/gittest"
 )
 
 func TestRoundTrip(t *testing.T) {

@@ -6,7 +6,7 @@ import (
 	"slices"
 	"testing"
 
-	"github.com/gitkeel/gitkeel/internal/gittest"
+	"github.com/gitkeel/gitkeel/internal/testing/gittest"
 )
 
 // createChecked makes a delta, which must apply, and must respect a limit.

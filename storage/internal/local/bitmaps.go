@@ -10,8 +10,8 @@ import (
 
 	"github.com/gitkeel/gitkeel/object"
 	"github.com/gitkeel/gitkeel/pack"
-	"github.com/gitkeel/gitkeel/storage/internal/bitmap"
-	"github.com/gitkeel/gitkeel/storage/internal/midx"
+	"github.com/gitkeel/gitkeel/storage/internal/format/bitmap"
+	"github.com/gitkeel/gitkeel/storage/internal/format/midx"
 )
 
 const midxFile = "multi-pack-index"

@@ -7,7 +7,7 @@ import (
 
 	"github.com/gitkeel/gitkeel/internal/vfs"
 	"github.com/gitkeel/gitkeel/object"
-	"github.com/gitkeel/gitkeel/storage/internal/commitgraph"
+	"github.com/gitkeel/gitkeel/storage/internal/format/commitgraph"
 )
 
 const (

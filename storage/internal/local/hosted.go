@@ -4,7 +4,7 @@ import (
 	"context"
 	"io/fs"
 
-	"github.com/gitkeel/gitkeel/storage/internal/commitgraph"
+	"github.com/gitkeel/gitkeel/storage/internal/format/commitgraph"
 )
 
 // HostedChain lists the layers of a hosted repository's commit-graph. It and

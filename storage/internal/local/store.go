@@ -20,7 +20,7 @@ import (
 	"github.com/gitkeel/gitkeel/loose"
 	"github.com/gitkeel/gitkeel/object"
 	"github.com/gitkeel/gitkeel/pack"
-	"github.com/gitkeel/gitkeel/storage/internal/commitgraph"
+	"github.com/gitkeel/gitkeel/storage/internal/format/commitgraph"
 )
 
 // ErrClosed is the error of a Store that has been closed.

@@ -17,7 +17,7 @@ import (
 	"github.com/gitkeel/gitkeel/internal/vfs"
 	"github.com/gitkeel/gitkeel/loose"
 	"github.com/gitkeel/gitkeel/object"
-	"github.com/gitkeel/gitkeel/storage/internal/blobcache"
+	"github.com/gitkeel/gitkeel/storage/internal/odb/blobcache"
 )
 
 // Env is what the ODBs of one repository share.

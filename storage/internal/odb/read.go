@@ -9,7 +9,7 @@ import (
 	"sync/atomic"
 
 	"github.com/gitkeel/gitkeel/object"
-	"github.com/gitkeel/gitkeel/storage/internal/spool"
+	"github.com/gitkeel/gitkeel/storage/internal/repodir/spool"
 )
 
 // flight is one download, shared by all who ask for the object meanwhile.

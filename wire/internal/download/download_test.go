@@ -12,7 +12,7 @@ import (
 	"time"
 
 	"github.com/gitkeel/gitkeel/internal/config"
-	"github.com/gitkeel/gitkeel/internal/gittest"
+	"github.com/gitkeel/gitkeel/internal/testing/gittest"
 	"github.com/gitkeel/gitkeel/internal/vfs"
 	"github.com/gitkeel/gitkeel/wire/internal/transport"
 )

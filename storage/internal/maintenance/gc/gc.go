@@ -1,0 +1,117 @@
+// Package gc repacks a repository and deletes what nobody needs.
+//
+// The repository's own packs fall into classes, and each class is kept in a
+// geometric progression by bytes, so that a run usually rewrites only what is
+// new. Live objects go to plain packs, and the others to cruft packs until they
+// expire. Whenever the largest plain pack is rewritten all are, so it holds all
+// that its commits reach.
+//
+// Everything new is durable before anything old goes. An object is deleted only
+// after a second look at the roots, with writers held off.
+package gc
+
+import (
+	"context"
+	"fmt"
+	"time"
+
+	"github.com/gitkeel/gitkeel/internal/vfs"
+	"github.com/gitkeel/gitkeel/object"
+	"github.com/gitkeel/gitkeel/storage/internal/local"
+	"github.com/gitkeel/gitkeel/storage/internal/maintenance/liveness"
+	"github.com/gitkeel/gitkeel/storage/internal/repodir/scratch"
+)
+
+// Options adjust a run.
+type Options struct {
+	// Cutoff is when an unused object must have been last written to be
+	// deleted. With the zero time, none is.
+	Cutoff time.Time
+
+	// Unknown says why there are roots that the survey cannot see, if there are.
+	Unknown error
+
+	// Evict holds blobs to drop although they are in use: an ODB has them.
+	Evict map[object.ID]bool
+
+	Full      bool // Rewrite every plain pack.
+	Precious  bool // Leave all objects where they are.
+	NoGraph   bool
+	NoBitmaps bool
+
+	// Unshallow takes pruned commits off the shallow boundary.
+	Unshallow func(context.Context, []object.ID) error
+}
+
+// Stats is storage.GCStats.
+type Stats struct {
+	Packed, Cruft, Pruned int
+	BytesWritten          int64
+	PacksRemoved          int
+	NotPruned             error
+}
+
+// run is one collection.
+type run struct {
+	*liveness.Survey
+	Options
+	stats Stats
+	temp  string
+
+	packs  [classes][]*local.Pack // Largest first.
+	rolled map[*local.Pack]bool   // To be rewritten.
+	full   bool                   // Every plain pack is rolled.
+
+	written map[object.ID]time.Time // When each dead object last was.
+	doomed  map[object.ID]bool
+	cached  map[object.ID]bool // Loose blobs that may be copies of external ones.
+	spoiled map[object.ID]bool // Dead and damaged: their files stay until they expire.
+
+	published map[string]class
+}
+
+// Run collects garbage. The caller is the repository's only maintainer.
+func Run(ctx context.Context, repo *liveness.Repo, opts Options) (_ Stats, err error) {
+	defer vfs.Guard().Recover(&err, "pack index")
+	ctx = vfs.With(ctx, repo.FS)
+	if err := sweep(ctx, repo); err != nil {
+		return Stats{}, fmt.Errorf("remove litter: %w", err)
+	}
+	s, err := liveness.TakeSurvey(ctx, repo)
+	if err != nil {
+		return Stats{}, err
+	}
+	defer s.Close()
+	if err := repo.Store.Settle(); err != nil {
+		return Stats{}, err
+	}
+	temp, err := scratch.New(repo.FS, repo.Store.Dir)
+	if err != nil {
+		return Stats{}, err
+	}
+	defer temp.Remove() //nolint:errcheck // The next run sweeps what stays.
+	g := &run{
+		Survey: s, Options: opts, temp: temp.Path,
+		rolled: map[*local.Pack]bool{}, spoiled: map[object.ID]bool{}, published: map[string]class{},
+	}
+	err = g.collect(ctx)
+	if g.stats.NotPruned != nil && err == nil {
+		g.Logger.WarnContext(ctx, "pruning nothing", "error", g.stats.NotPruned)
+	}
+	return g.stats, err
+}
+
+func (g *run) collect(ctx context.Context) error {
+	// The graph comes first because it speeds up every walk that follows.
+	if err := g.extendGraph(ctx); err != nil || g.Precious {
+		return err
+	}
+	for _, step := range []func(context.Context) error{
+		g.Walk, g.plan, g.repack, g.trimGraph, g.index, g.removeLoose, g.prune, g.tidy,
+	} {
+		if err := step(ctx); err != nil {
+			return err
+		}
+	}
+	return nil
+}

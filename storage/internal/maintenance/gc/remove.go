@@ -1,0 +1,149 @@
+package gc
+
+import (
+	"context"
+	"errors"
+	"maps"
+	"slices"
+
+	"github.com/gitkeel/gitkeel/internal/hosted"
+	"github.com/gitkeel/gitkeel/internal/vfs"
+	"github.com/gitkeel/gitkeel/object"
+	"github.com/gitkeel/gitkeel/storage/internal/local"
+	"github.com/gitkeel/gitkeel/storage/internal/maintenance/liveness"
+)
+
+// removeLoose deletes the loose objects that are now in a pack or an ODB.
+func (g *run) removeLoose(ctx context.Context) error {
+	for id := range g.Loose {
+		if g.Evict[id] || g.movable(id) && !g.spoiled[id] {
+			if err := g.unlink(ctx, id); err != nil {
+				return err
+			}
+		}
+	}
+	return nil
+}
+
+// unlink deletes a loose object, unless it is dead and has been written again:
+// then the file alone knows that it is recent.
+func (g *run) unlink(ctx context.Context, id object.ID) error {
+	if _, dead := g.written[id]; dead {
+		info, err := g.FS.Stat(g.Store.Loose.Path(id))
+		if vfs.Absent(err) || err == nil && !vfs.Unchanged(g.Loose[id], info) {
+			return nil
+		} else if err != nil {
+			return err
+		}
+	}
+	return g.Store.Loose.Delete(ctx, id)
+}
+
+// prune retires the rolled packs, and with them the doomed objects that are
+// still unused now that no writer is halfway.
+func (g *run) prune(ctx context.Context) error {
+	for {
+		// A host does not hold writers off. After a few tries, its Drain fails.
+		if err := g.tryPrune(ctx); !errors.Is(err, hosted.ErrOvertaken) {
+			return err
+		}
+		g.stats.PacksRemoved, g.stats.Pruned = 0, 0
+	}
+}
+
+func (g *run) tryPrune(ctx context.Context) error {
+	if len(g.doomed) == 0 {
+		return g.retire(ctx)
+	}
+	reopen, err := g.Drain(ctx)
+	if err == nil {
+		ours := map[string]bool{}
+		for name := range g.published {
+			ours[name] = true
+		}
+		if err = g.KeepNew(ctx, ours); err == nil {
+			defer reopen()
+		} else {
+			reopen()
+		}
+	}
+	g.stats.NotPruned = err
+	spared := func(id object.ID) bool { return g.stats.NotPruned != nil || g.InUse(id) }
+	if err := g.packDead(ctx, func(id object.ID) bool { return g.doomed[id] && spared(id) }); err != nil {
+		return err
+	}
+	for id := range g.doomed {
+		if g.Loose[id] != nil && !g.spoiled[id] && (!g.cached[id] || !spared(id)) {
+			if err := g.unlink(ctx, id); err != nil {
+				return err
+			}
+		}
+	}
+	maps.DeleteFunc(g.doomed, func(id object.ID, _ bool) bool { return spared(id) })
+	g.stats.Pruned = len(g.doomed)
+	if err := g.retire(ctx); err != nil || g.Store.Hosted {
+		return err // On a host, a push may be bringing a shallow commit back already.
+	}
+	return g.Unshallow(ctx, slices.DeleteFunc(slices.Clone(g.Source.Shallow), func(id object.ID) bool { return !g.doomed[id] }))
+}
+
+// retire removes the rolled packs that nobody has touched since the survey.
+func (g *run) retire(ctx context.Context) error {
+	now, err := g.Store.Rescan(ctx)
+	if err != nil {
+		return err
+	}
+	defer now.Release()
+	if g.overtaken(now) {
+		g.Logger.WarnContext(ctx, "removing no pack, because another program is repacking too")
+		g.stats.Pruned, g.doomed = 0, nil
+		return nil
+	}
+	rolled := map[string]*local.Pack{}
+	for p := range g.rolled {
+		rolled[p.Name()] = p
+	}
+	var names []string
+	for _, p := range now.Packs {
+		before := rolled[p.Name()]
+		c, again := g.published[p.Name()] // The same objects gave the same bytes.
+		switch {
+		case !p.Own:
+		case again && c != cruft && p.Has(MtimesExt):
+			names = append(names, p.Name()+MtimesExt)
+		case !again && !liveness.Touched(before, p) && !g.holdsSpoiled(p):
+			// The pack goes first: what a crash leaves without it is plainly litter.
+			names = append(names, p.Name()+".pack")
+			for _, ext := range slices.Sorted(maps.Keys(p.Files)) {
+				if ext != ".pack" && derived(ext) {
+					names = append(names, p.Name()+ext)
+				}
+			}
+			g.stats.PacksRemoved++
+		}
+	}
+	if len(names) == 0 {
+		return nil
+	}
+	return g.Store.Home.Retire(ctx, names)
+}
+
+// overtaken reports whether a pack that was to stay is gone. "git repack" takes
+// no lock, and may have left an object out because a rolled pack has it, just as
+// this run did because that pack had.
+func (g *run) overtaken(now *local.View) bool {
+	present := map[string]bool{}
+	for _, p := range now.Packs {
+		present[p.Name()] = present[p.Name()] || p.Own
+	}
+	return slices.ContainsFunc(g.View.Packs, func(p *local.Pack) bool { return p.Own && !g.rolled[p] && !present[p.Name()] })
+}
+
+func (g *run) holdsSpoiled(p *local.Pack) bool {
+	for id := range g.spoiled {
+		if _, ok := p.Index().Find(id); ok {
+			return true
+		}
+	}
+	return false
+}

@@ -1,0 +1,131 @@
+// Package history answers a forge's questions about commits and trees, with
+// git's answers: logs, merge bases, differences, and who last touched what.
+package history
+
+import (
+	"container/heap"
+	"context"
+	"fmt"
+	"math"
+
+	"github.com/gitkeel/gitkeel/internal/vfs"
+	"github.com/gitkeel/gitkeel/object"
+	"github.com/gitkeel/gitkeel/storage/internal/format/commitgraph"
+)
+
+// ungraphed is the generation of a commit that the commit-graph lacks.
+const ungraphed = math.MaxUint64
+
+// History is the state of one question. It is not safe for concurrent use.
+type History struct {
+	Format  object.Format
+	Graph   *commitgraph.Graph // May be nil.
+	Shallow map[object.ID]bool
+
+	// Load returns the read-only content of an object that must have the type.
+	Load func(context.Context, object.ID, object.Type) ([]byte, error)
+
+	nodes map[object.ID]*node
+}
+
+type node struct {
+	id, tree   object.ID
+	parents    []object.ID
+	time       int64
+	generation uint64
+	marks      mark
+}
+
+type mark uint8
+
+const (
+	left   mark = 1 << iota // The first side reaches it.
+	right                   // The second side reaches it.
+	behind                  // A commit that both reach descends from it.
+	queued
+	listed // A log has met it.
+	bottom // A log was told to exclude this very commit.
+)
+
+func (h *History) node(ctx context.Context, id object.ID) (*node, error) {
+	if n := h.nodes[id]; n != nil {
+		return n, nil
+	}
+	n := &node{id: id, generation: ungraphed}
+	if err := h.fill(ctx, n); err != nil {
+		return nil, err
+	} else if h.Shallow[id] {
+		n.parents = nil
+	}
+	if h.nodes == nil {
+		h.nodes = map[object.ID]*node{}
+	}
+	h.nodes[id] = n
+	return n, ctx.Err()
+}
+
+func (h *History) fill(ctx context.Context, n *node) (err error) {
+	if g := h.Graph; g != nil {
+		defer vfs.Guard().Recover(&err, "commit-graph")
+		if pos, ok := g.Find(n.id); ok {
+			n.tree, n.time, n.generation = g.Tree(pos), g.Time(pos), g.Generation(pos)
+			for _, parent := range g.AppendParents(make([]uint32, 0, 2), pos) {
+				n.parents = append(n.parents, g.ID(int(parent)))
+			}
+			return nil
+		}
+	}
+	data, err := h.Load(ctx, n.id, object.TypeCommit)
+	if err != nil {
+		return err
+	}
+	var c object.CommitLinks
+	if err := c.Parse(h.Format, data); err != nil {
+		return fmt.Errorf("commit %s: %w", n.id, err)
+	}
+	n.tree, n.parents, n.time = c.Tree, c.Parents, c.Time
+	return nil
+}
+
+// queue gives out the newest commit first, and of equals the first pushed.
+type queue struct {
+	byDate bool // Ignore generations, as a log's order does.
+	items  []item
+	pushes int
+}
+
+type item struct {
+	*node
+	turn int
+}
+
+func (q *queue) push(n *node) {
+	q.items = append(q.items, item{n, q.pushes})
+	q.pushes++
+	heap.Fix(q, len(q.items)-1)
+}
+
+func (q *queue) pop() *node {
+	n, last := q.items[0].node, len(q.items)-1
+	q.items[0], q.items = q.items[last], q.items[:last]
+	heap.Fix(q, 0)
+	return n
+}
+
+func (q *queue) Len() int      { return len(q.items) }
+func (q *queue) Swap(i, j int) { q.items[i], q.items[j] = q.items[j], q.items[i] }
+
+// Push and Pop complete heap.Interface, of which only Fix is used.
+func (q *queue) Push(any) {}
+func (q *queue) Pop() any { return nil }
+
+func (q *queue) Less(i, j int) bool {
+	switch a, b := q.items[i], q.items[j]; {
+	case a.generation != b.generation && !q.byDate:
+		return a.generation > b.generation
+	case a.time != b.time:
+		return a.time > b.time
+	default:
+		return a.turn < b.turn
+	}
+}
