@@ -16,6 +16,9 @@ type Sharing struct {
 // Share returns fsys with another Sharing. Only the real file system has one,
 // and not on Windows.
 func Share(fsys FS, s Sharing) FS {
+	if w, ok := fsys.(Wrapper); ok {
+		return w.Rewrap(Share(w.Unwrap(), s))
+	}
 	if _, real := fsys.(OS); real && runtime.GOOS != "windows" {
 		return OS{s}
 	}
