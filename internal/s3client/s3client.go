@@ -71,7 +71,7 @@ func Open(rawURL string, opts *Options) (*Bucket, error) {
 		Creds:      creds,
 		Secure:     secure,
 		Region:     cmp.Or(o.Region, os.Getenv("AWS_REGION"), os.Getenv("AWS_DEFAULT_REGION")),
-		Transport:  o.Transport,
+		Transport:  &pacer{next: o.Transport},
 		MaxRetries: attempts,
 	})
 	if err != nil {

@@ -8,6 +8,8 @@ import (
 	"path/filepath"
 	"strings"
 	"testing"
+
+	"github.com/minio/minio-go/v7"
 )
 
 // A recorder answers every request itself, so nothing leaves the process.
@@ -23,22 +25,6 @@ func (r *recorder) RoundTrip(req *http.Request) (*http.Response, error) {
 		body = `{"Code":"Success","AccessKeyId":"ROLE","SecretAccessKey":"s","Token":"t","Expiration":"2999-01-01T00:00:00Z"}`
 	}
 	return &http.Response{StatusCode: http.StatusOK, Header: http.Header{}, Body: io.NopCloser(strings.NewReader(body))}, nil
-}
-
-func isolate(t *testing.T, env ...string) {
-	for _, entry := range os.Environ() {
-		if name, _, _ := strings.Cut(entry, "="); strings.HasPrefix(name, "AWS_") {
-			t.Setenv(name, "")
-		}
-	}
-	none := filepath.Join(t.TempDir(), "none")
-	for _, entry := range append([]string{
-		"AWS_SHARED_CREDENTIALS_FILE=" + none, "AWS_CONFIG_FILE=" + none, "AWS_DEFAULT_REGION=fallback",
-		"AWS_ENDPOINT_URL=http://127.0.0.1:1", "AWS_EC2_METADATA_SERVICE_ENDPOINT=http://127.0.0.1:2",
-	}, env...) {
-		name, value, _ := strings.Cut(entry, "=")
-		t.Setenv(name, value)
-	}
 }
 
 func TestEnvironment(t *testing.T) {
@@ -66,7 +52,7 @@ func TestEnvironment(t *testing.T) {
 			var wire recorder
 			b, err := Open("s3://bucket/p/"+c.query, &Options{Transport: &wire})
 			if err == nil {
-				err = b.Upload(t.Context(), b.Prefix+"k", 1, strings.NewReader("x"))
+				_, err = b.Client.PutObject(t.Context(), b.Name, b.Prefix+"k", strings.NewReader("x"), 1, "", "", minio.PutObjectOptions{})
 			}
 			if err != nil || !strings.Contains(wire.seen[len(wire.seen)-1], c.want) {
 				t.Fatalf("%+v: %v, %q", c, err, wire.seen)

@@ -9,6 +9,7 @@ import (
 	"encoding/base64"
 	"encoding/hex"
 	"errors"
+	"fmt"
 	"io"
 	"slices"
 	"time"
@@ -26,71 +27,109 @@ const (
 // Upload stores the size bytes of r, in parts if they are many. Nothing appears
 // unless r ends cleanly there. The server checks each part's hashes, and a
 // failed request is made again.
+//
+// A server that restarts during an upload can report success and hold nothing.
+// So Upload ends with one more request, which looks at the key. If the key does
+// not hold the content, the error matches [ErrNotStored].
 func (b *Bucket) Upload(ctx context.Context, key string, size int64, r io.Reader) error {
-	if size > minPart {
-		return b.Explain(ctx, key, b.uploadParts(ctx, key, size, r))
+	if size < 0 {
+		return fmt.Errorf("%s: an upload needs a size", b.URL(key))
 	}
-	data, err := readPart(nil, r, size, true)
+	send := b.uploadWhole
+	if size > minPart {
+		send = b.uploadParts
+	}
+	sent := newReceipt(size)
+	if err := send(ctx, key, sent, r); err != nil {
+		return fmt.Errorf("%s: %w", b.URL(key), err)
+	}
+	return b.confirmUpload(ctx, key, sent)
+}
+
+func (b *Bucket) uploadWhole(ctx context.Context, key string, sent *receipt, r io.Reader) error {
+	data, err := readPart(nil, r, sent.size, true)
 	if err != nil {
 		return err
 	}
 	md5Sum, shaSum := sums(data)
-	_, err = b.Client.PutObject(ctx, b.Name, key, bytes.NewReader(data), size, md5Sum, shaSum, minio.PutObjectOptions{DisableContentSha256: true})
-	return b.Explain(ctx, key, err)
+	sent.partSums = []string{shaSum}
+	_, err = b.Client.PutObject(ctx, b.Name, key, bytes.NewReader(data), sent.size, md5Sum, shaSum, sent.putOptions())
+	return err
 }
 
-func (b *Bucket) uploadParts(ctx context.Context, key string, size int64, r io.Reader) (err error) {
-	upload, err := b.Client.NewMultipartUpload(ctx, b.Name, key, minio.PutObjectOptions{})
+func (b *Bucket) uploadParts(ctx context.Context, key string, sent *receipt, r io.Reader) error {
+	upload, err := b.Client.NewMultipartUpload(ctx, b.Name, key, sent.putOptions())
 	if err != nil {
 		return err
 	}
-	defer func() {
-		if err != nil { // Or the parts would be paid for until a lifecycle rule ends them.
-			ctx, cancel := context.WithTimeout(context.WithoutCancel(ctx), 5*time.Second)
-			defer cancel()
-			_ = b.Client.AbortMultipartUpload(ctx, b.Name, key, upload)
-		}
-	}()
-
-	partSize := max(minPart, size/maxParts+1)
-	parts := make([]minio.CompletePart, (size-1)/partSize+1)
-	free := make(chan []byte, inFlight)
-	for range inFlight {
-		free <- nil
+	parts, err := b.sendParts(ctx, key, upload, sent, r)
+	if err != nil {
+		b.abort(ctx, key, upload)
+		return err
 	}
-	group, sending := errgroup.WithContext(ctx)
+	_, err = b.Client.CompleteMultipartUpload(ctx, b.Name, key, upload, parts, minio.PutObjectOptions{})
+	if minio.ToErrorResponse(err).Code == minio.NoSuchUpload {
+		// An earlier attempt may have completed the upload and lost its answer.
+		// The look at the key that follows will tell.
+		return nil
+	}
+	if err != nil {
+		b.abort(ctx, key, upload)
+	}
+	return err
+}
+
+// sendParts reads the parts from r in order, and sends several at a time.
+func (b *Bucket) sendParts(ctx context.Context, key, upload string, sent *receipt, r io.Reader) ([]minio.CompletePart, error) {
+	parts := make([]minio.CompletePart, len(sent.partSums))
+	buffers := make(chan []byte, inFlight)
+	for range inFlight {
+		buffers <- nil
+	}
+	group, groupCtx := errgroup.WithContext(ctx)
 	for i := range parts {
-		data := <-free
-		if err = sending.Err(); err == nil {
-			data, err = readPart(data, r, min(partSize, size-int64(i)*partSize), i == len(parts)-1)
+		buffer := <-buffers
+		if err := groupCtx.Err(); err != nil {
+			return nil, cmp.Or(group.Wait(), err)
 		}
+		size := min(sent.partSize, sent.size-int64(i)*sent.partSize)
+		data, err := readPart(buffer, r, size, i == len(parts)-1)
 		if err != nil {
-			break
+			return nil, cmp.Or(group.Wait(), err)
 		}
 		group.Go(func() error {
-			defer func() { free <- data }()
+			defer func() { buffers <- data }()
 			opts := minio.PutObjectPartOptions{DisableContentSha256: true}
 			opts.Md5Base64, opts.Sha256Hex = sums(data)
-			part, err := b.Client.PutObjectPart(sending, b.Name, key, upload, i+1, bytes.NewReader(data), int64(len(data)), opts)
+			sent.partSums[i] = opts.Sha256Hex
+			part, err := b.Client.PutObjectPart(groupCtx, b.Name, key, upload, i+1, bytes.NewReader(data), size, opts)
 			parts[i] = minio.CompletePart{PartNumber: i + 1, ETag: part.ETag}
 			return err
 		})
 	}
-	if err := cmp.Or(group.Wait(), err); err != nil {
-		return err
-	}
-	_, err = b.Client.CompleteMultipartUpload(ctx, b.Name, key, upload, parts, minio.PutObjectOptions{})
-	return err
+	return parts, group.Wait()
 }
 
-// readPart reads size bytes into buf, which grows only as they arrive.
+// abort drops the parts of a failed upload, even if ctx has ended. Otherwise
+// they would be paid for until a lifecycle rule removes them.
+func (b *Bucket) abort(ctx context.Context, key, upload string) {
+	ctx, cancel := context.WithTimeout(context.WithoutCancel(ctx), 5*time.Second)
+	defer cancel()
+	_ = b.Client.AbortMultipartUpload(ctx, b.Name, key, upload)
+}
+
+// readPart reads size bytes into buf, which grows only as they arrive. After the
+// last part, r must be at its end.
 func readPart(buf []byte, r io.Reader, size int64, last bool) ([]byte, error) {
-	for buf = buf[:0]; int64(len(buf)) < size; {
+	buf = buf[:0]
+	for int64(len(buf)) < size {
 		start, n := len(buf), int(min(size-int64(len(buf)), minPart))
 		buf = slices.Grow(buf, n)[:start+n]
-		if _, err := io.ReadFull(r, buf[start:]); err == io.EOF {
+		_, err := io.ReadFull(r, buf[start:])
+		if err == io.EOF {
 			return nil, io.ErrUnexpectedEOF
-		} else if err != nil {
+		}
+		if err != nil {
 			return nil, err
 		}
 	}
