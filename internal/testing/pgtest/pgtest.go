@@ -115,3 +115,20 @@ func (s *Server) Restart() {
 		return conn.Close(ctx)
 	})
 }
+
+// Demote restarts the server as a standby, which answers queries and takes no write.
+func (s *Server) Demote() {
+	s.t.Helper()
+	if err := os.WriteFile(filepath.Join(s.dir, "data", "standby.signal"), nil, 0o644); err != nil {
+		s.t.Fatal(err)
+	}
+	s.Restart()
+}
+
+// Promote makes a standby the primary.
+func (s *Server) Promote() {
+	s.t.Helper()
+	if Exec(s.t, s.URL(), "SELECT pg_promote()") != "t" {
+		s.t.Fatal("the standby was not promoted")
+	}
+}

@@ -14,7 +14,14 @@ type Proxy struct {
 	URL   string
 	Trips atomic.Int64 // How often a client has spoken after the server.
 
-	hook atomic.Pointer[func([]byte) Fate]
+	hook  atomic.Pointer[func([]byte) Fate]
+	route atomic.Pointer[route] // Of new connections.
+}
+
+// route is where some connections lead.
+type route struct {
+	address string
+	silent  atomic.Bool // Nothing that clients send arrives.
 }
 
 // Fate is what becomes of something that a client sends.
@@ -35,13 +42,14 @@ func (s *Server) Proxy(t testing.TB, url string) *Proxy {
 	}
 	t.Cleanup(func() { _ = l.Close() })
 	p := &Proxy{URL: strings.Replace(url, s.Address, l.Addr().String(), 1)}
+	p.Redirect(s)
 	go func() {
 		for {
 			client, err := l.Accept()
 			if err != nil {
 				return
 			}
-			go p.relay(client, s.Address)
+			go p.relay(client, p.route.Load())
 		}
 	}()
 	return p
@@ -50,9 +58,20 @@ func (s *Server) Proxy(t testing.TB, url string) *Proxy {
 // Intercept has hook, which may be nil, see all that clients send from now on.
 func (p *Proxy) Intercept(hook func(sent []byte) Fate) { p.hook.Store(&hook) }
 
-func (p *Proxy) relay(client net.Conn, address string) {
+// Redirect leads new connections to a server, as a name does that has been
+// pointed there. Open connections stay where they are.
+func (p *Proxy) Redirect(s *Server) { p.route.Store(&route{address: s.Address}) }
+
+// Silence makes the open connections swallow what clients send, as those to a
+// machine without power do. New connections work.
+func (p *Proxy) Silence() {
+	old := p.route.Swap(&route{address: p.route.Load().address})
+	old.silent.Store(true)
+}
+
+func (p *Proxy) relay(client net.Conn, to *route) {
 	defer client.Close()
-	server, err := net.Dial("tcp", address)
+	server, err := net.Dial("tcp", to.address)
 	if err != nil {
 		return
 	}
@@ -64,7 +83,7 @@ func (p *Proxy) relay(client net.Conn, address string) {
 		defer client.Close()
 		pump(client, server, func([]byte) bool { asked.Store(false); return !deaf.Load() })
 	})
-	pump(server, client, func(sent []byte) bool {
+	pump(gatedWriter{server, &to.silent}, client, func(sent []byte) bool {
 		if !asked.Swap(true) {
 			p.Trips.Add(1)
 		}
@@ -89,4 +108,17 @@ func pump(to io.Writer, from io.Reader, admit func([]byte) bool) {
 			return
 		}
 	}
+}
+
+// gatedWriter discards what is written while silent is set.
+type gatedWriter struct {
+	to     io.Writer
+	silent *atomic.Bool
+}
+
+func (w gatedWriter) Write(p []byte) (int, error) {
+	if w.silent.Load() {
+		return len(p), nil
+	}
+	return w.to.Write(p)
 }
