@@ -23,6 +23,7 @@ import (
 	"github.com/gitkeel/gitkeel/cluster/internal/store"
 	"github.com/gitkeel/gitkeel/external/s3odb"
 	"github.com/gitkeel/gitkeel/internal/autogc"
+	"github.com/gitkeel/gitkeel/internal/diskspace"
 	"github.com/gitkeel/gitkeel/internal/s3client"
 	"github.com/gitkeel/gitkeel/internal/vfs"
 	"github.com/gitkeel/gitkeel/pack"
@@ -37,7 +38,8 @@ type Options struct {
 	// deleted at any time. The default is a temporary one, removed by Close.
 	CacheDir string
 
-	// CacheSize bounds the cached packs and indexes, in bytes. 10 GiB.
+	// CacheSize bounds the cached packs and indexes, in bytes. The default is
+	// 10 GiB. The cache stays smaller if its disk is short of space.
 	CacheSize int64
 
 	// S3 overrides the AWS_* variables, for packs and ODBs.
@@ -121,11 +123,13 @@ func Open(ctx context.Context, postgres, packs string, opts *Options) (_ *Cluste
 	}
 	c.store, err = store.Open(ctx, store.Options{
 		Postgres: postgres, Packs: packs, S3: (*s3client.Options)(o.S3), Grace: cmp.Or(o.Grace, 24*time.Hour),
-		CacheDir: filepath.Join(c.dir, "gitkeel-files"), CacheSize: cmp.Or(o.CacheSize, 10<<30), Squeeze: c.open.closeOldest,
+		CacheFS: c.fsys, CacheDir: filepath.Join(c.dir, "gitkeel-files"), CacheSize: cmp.Or(o.CacheSize, 10<<30), CloseIdle: c.open.closeOldest,
 	})
 	if err != nil {
 		return nil, err
-	} else if !o.NoGC {
+	}
+	c.fsys = diskspace.Yielding(c.fsys, c.store.YieldCache)
+	if !o.NoGC {
 		c.background.Go(c.keepSweeping)
 	}
 	return c, nil

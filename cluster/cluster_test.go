@@ -29,6 +29,7 @@ func TestCluster(t *testing.T) {
 		"PruneUnderPush": testPruneUnderPush, "PushUnderPrune": testPushUnderPrune, "BackgroundGC": testBackgroundGC, "Churn": testChurn,
 		"PruneWithinPush": testPruneWithinPush, "Version1": testVersion1, "OutageEnds": testOutageEnds,
 		"RelativeODB": testRelativeODB, "ODBOutage": testODBOutage,
+		"SmallDisk": testSmallDisk, "FullDisk": testFullDisk, "IdleDescriptors": testIdleDescriptors,
 	} {
 		t.Run(name, func(t *testing.T) {
 			t.Parallel()

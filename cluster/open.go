@@ -9,6 +9,7 @@ import (
 	"sync"
 
 	"github.com/gitkeel/gitkeel/cluster/internal/store"
+	"github.com/gitkeel/gitkeel/internal/diskspace"
 	"github.com/gitkeel/gitkeel/internal/vfs"
 	"github.com/gitkeel/gitkeel/storage"
 	"github.com/gitkeel/gitkeel/wire"
@@ -55,8 +56,8 @@ func (c *Cluster) acquire(ctx context.Context, name string) (*handle, error) {
 		return nil, err
 	}
 	h := c.open.use(home.ID, name, nil)
-	if h != nil && h.home.Filled.Load() {
-		c.open.release(h, true) // Only a new one maps the pack, which is much faster.
+	if h != nil && h.home.WantsReopen.Load() {
+		c.open.release(h, true)
 		h, home = nil, home.Clone()
 	}
 	if h == nil {
@@ -70,7 +71,7 @@ func (c *Cluster) acquire(ctx context.Context, name string) (*handle, error) {
 	if h.home.CatchUp(home); h.home.Retired.Swap(false) {
 		_ = h.Rescan(ctx) // Only to let go of retired packs: if it fails, a reader rescans.
 	}
-	if _, err := c.fsys.Stat(filepath.Join(h.Dir(), "objects")); err != nil {
+	if _, err := h.fsys.Stat(filepath.Join(h.Dir(), "objects")); err != nil {
 		_ = c.makeDirs(h.Dir()) // The cache was wiped. If this fails, so will a write.
 	}
 	return h, nil
@@ -82,8 +83,15 @@ func (c *Cluster) openHome(ctx context.Context, home *store.Repo) (h *handle, er
 	dir := filepath.Join(c.workDir(), home.ID.String()+"-"+rand.Text()[:8])
 	opts := c.opts.Storage
 	opts.Refs, opts.Packs, opts.OpenODB = home.Refs(), home, c.openODB
-	h = &handle{home: home, fsys: home.FS(c.fsys, dir)}
-	if err = c.makeDirs(dir); err == nil {
+	fsys := c.fsys
+	err = c.makeDirs(dir)
+	if diskspace.IsFull(err) {
+		_ = vfs.RemoveAll(c.fsys, dir) // What stays, the next process removes.
+		home.WantsReopen.Store(true)   // The next request tries the disk again.
+		fsys, err = newDisklessFS(c.workDirs(dir), err)
+	}
+	h = &handle{home: home, fsys: home.FS(fsys, dir)}
+	if err == nil {
 		h.Repository, err = storage.Open(vfs.With(ctx, h.fsys), dir, &opts)
 	}
 	if err != nil {
@@ -92,9 +100,14 @@ func (c *Cluster) openHome(ctx context.Context, home *store.Repo) (h *handle, er
 	return h, nil
 }
 
+// workDirs lists the directories that a repository in dir needs, parents first.
+func (c *Cluster) workDirs(dir string) []string {
+	return []string{c.dir, c.workDir(), dir, filepath.Join(dir, "refs"), filepath.Join(dir, "objects")}
+}
+
 // makeDirs syncs nothing, as no later process will look there.
 func (c *Cluster) makeDirs(dir string) error {
-	for _, name := range []string{c.dir, c.workDir(), dir, filepath.Join(dir, "refs"), filepath.Join(dir, "objects")} {
+	for _, name := range c.workDirs(dir) {
 		if err := c.fsys.Mkdir(name, 0o700); err != nil && !errors.Is(err, fs.ErrExist) {
 			return err
 		}

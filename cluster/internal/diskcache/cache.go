@@ -4,6 +4,10 @@
 // An object is one sparse file, filled a chunk at a time. The caller has each
 // chunk's checksum, and no byte is used before it has matched. So the files need
 // no header and no sync, and may be damaged or deleted between uses.
+//
+// The cache is never needed for a read. It leaves a reserve of its disk free,
+// and gives space back when a write finds the disk full. What it cannot store,
+// it hands to the reader from memory.
 package diskcache
 
 import (
@@ -47,49 +51,54 @@ func (o Object) matches(n int, chunk []byte) bool {
 
 // Options configure a Cache.
 type Options struct {
-	Limit int64
+	Limit int64 // In bytes on disk.
 
 	// Fetch opens a range of an object.
 	Fetch func(ctx context.Context, key string, offset, length int64) (io.ReadCloser, error)
 
-	// Squeeze is called when only open files are left to evict. It closes some
-	// if it can, and reports whether it did.
-	Squeeze func() bool
+	// CloseIdle is called when open Files hold disk space, descriptors or memory
+	// that the cache needs back. It closes some that nobody is reading, and
+	// reports whether it did.
+	CloseIdle func() bool
 }
 
 // Cache is a directory that nothing else uses.
 type Cache struct {
 	Options
-	fs      vfs.FS
-	dir     string
-	ctx     context.Context // Of downloads, which many readers may be waiting for.
-	stop    context.CancelFunc
-	loading sync.WaitGroup
+	fs         vfs.FS
+	dir        string
+	ctx        context.Context // Of downloads, which many readers may be waiting for.
+	stop       context.CancelFunc
+	background sync.WaitGroup
 
-	mu      sync.Mutex
-	used    int64
-	entries map[string]*entry
-	idle    list.List // Those without users, least recently used first.
+	mu          sync.Mutex
+	used        int64 // The sum of the entries' charges.
+	descriptors int   // How many entries have their file open.
+	inMemory    int64 // The size of the open Files that found no room on disk.
+	entries     map[string]*entry
+	idle        list.List // The entries without pins, least recently used first.
 }
 
 // entry is one file. The Cache's mutex guards it.
 type entry struct {
 	name    string
-	charged int64 // At least what it takes on disk.
-	users   int
-	place   *list.Element
-	file    vfs.File    // While it has users.
-	stamp   fs.FileInfo // When the last one left.
+	charged int64         // At least what it takes on disk.
+	pins    int           // Open Files and downloads, which keep it from eviction.
+	place   *list.Element // In the idle list, while it has no pins.
+
+	fileUsers int         // The pins that need the descriptor. A mapped File does not.
+	file      vfs.File    // Open while there are fileUsers.
+	closedAs  fs.FileInfo // What the file was like when it was last closed.
 
 	have      []bool // The chunks that are on disk and have been checked.
-	missing   int
-	inherited bool // Others may be on disk too.
-	flights   map[int]*flight
+	missing   int    // How many chunks are not in have.
+	unchecked bool   // The file had content when it was opened, so more chunks may be there.
+	loads     map[int]*chunkLoad
 }
 
 // Open takes over what an earlier process left in dir.
-func Open(ctx context.Context, dir string, opts Options) (*Cache, error) {
-	c := &Cache{Options: opts, fs: vfs.From(ctx), dir: dir, entries: map[string]*entry{}}
+func Open(ctx context.Context, fsys vfs.FS, dir string, opts Options) (*Cache, error) {
+	c := &Cache{Options: opts, fs: fsys, dir: dir, entries: map[string]*entry{}}
 	found, err := c.fs.ReadDir(dir)
 	if err != nil && !vfs.Absent(err) {
 		return nil, err
@@ -103,11 +112,14 @@ func Open(ctx context.Context, dir string, opts Options) (*Cache, error) {
 	slices.SortFunc(infos, func(a, b fs.FileInfo) int { return a.ModTime().Compare(b.ModTime()) })
 	for _, info := range infos {
 		e := &entry{name: info.Name(), charged: info.Size()}
-		c.entries[e.name], e.place = e, c.idle.PushBack(e)
+		e.place = c.idle.PushBack(e)
+		c.entries[e.name] = e
 		c.used += e.charged
 	}
-	c.evict(0)
+	c.evictToLimit(0)
+	c.makeDiskRoom(0)
 	c.ctx, c.stop = context.WithCancel(context.WithoutCancel(ctx))
+	c.background.Go(c.watchDisk)
 	return c, nil
 }
 
@@ -116,7 +128,7 @@ func (c *Cache) Close() {
 	c.mu.Lock()
 	c.stop()
 	c.mu.Unlock()
-	c.loading.Wait()
+	c.background.Wait()
 }
 
 // Has reports whether some of an object may be here.
@@ -129,31 +141,40 @@ func (c *Cache) Has(key string) bool {
 // Add reads a new object and returns it with its Sums. If there is room, it
 // keeps a copy.
 func (c *Cache) Add(o Object, content io.ReaderAt) (Object, error) {
-	e, err := c.use(o)
-	if err == nil {
+	e := c.acquire(o)
+	if e != nil {
 		defer c.release(e)
 	}
-	keep := err == nil && c.reserve(e, o, o.Size, false)
+	keep := e != nil && c.reserve(e, o, o.Size, false)
 	buf := make([]byte, min(o.Size, chunkSize))
 	for n := range o.chunks() {
 		offset, length := o.span(n, 1)
-		if _, err := io.ReadFull(io.NewSectionReader(content, offset, length), buf[:length]); err == io.EOF {
+		chunk := buf[:length]
+		_, err := io.ReadFull(io.NewSectionReader(content, offset, length), chunk)
+		if err == io.EOF {
 			return o, io.ErrUnexpectedEOF
-		} else if err != nil {
+		}
+		if err != nil {
 			return o, err
 		}
-		o.Sums = binary.BigEndian.AppendUint64(o.Sums, xxhash.Sum64(buf[:length]))
-		if keep {
-			if _, err := e.file.WriteAt(buf[:length], offset); err == nil {
-				c.settle(e, n, true, nil, nil)
-			}
-		}
+		o.Sums = binary.BigEndian.AppendUint64(o.Sums, xxhash.Sum64(chunk))
+		keep = keep && c.storeChunk(e, n, chunk)
 	}
 	return o, nil
 }
 
-// use returns an object's entry, with its file open until release.
-func (c *Cache) use(o Object) (*entry, error) {
+// acquire pins an object's entry and opens its file, until release. It returns
+// nil if the file cannot be opened or created.
+func (c *Cache) acquire(o Object) *entry {
+	var e *entry
+	_ = c.retryIfFull(func() (err error) { // The caller does without the disk.
+		e, err = c.tryAcquire(o)
+		return err
+	})
+	return e
+}
+
+func (c *Cache) tryAcquire(o Object) (*entry, error) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	name := path.Base(o.Key)
@@ -161,27 +182,33 @@ func (c *Cache) use(o Object) (*entry, error) {
 	if e == nil {
 		e = &entry{name: name}
 	}
-	if e.users == 0 {
+	if e.fileUsers == 0 {
 		if err := c.openFile(e, o); err != nil {
 			return nil, err
-		} else if e.place != nil {
-			c.idle.Remove(e.place)
 		}
 	}
-	c.entries[name], e.place = e, nil
-	e.users++
+	if e.place != nil {
+		c.idle.Remove(e.place)
+		e.place = nil
+	}
+	c.entries[name] = e
+	e.pins++
+	e.fileUsers++
 	return e, nil
 }
 
+// openFile opens or creates an entry's file. If that has changed since it was
+// last closed, the entry forgets which chunks it had checked.
 func (c *Cache) openFile(e *entry, o Object) error {
 	open := func() (vfs.File, error) {
 		return c.fs.OpenFile(filepath.Join(c.dir, e.name), os.O_RDWR|os.O_CREATE, 0o600)
 	}
 	f, err := open()
 	if vfs.Absent(err) {
-		if err = vfs.MkdirAll(c.fs, c.dir); err == nil {
-			f, err = open()
+		if err := vfs.MkdirAll(c.fs, c.dir); err != nil {
+			return err
 		}
+		f, err = open()
 	}
 	if err != nil {
 		return err
@@ -191,59 +218,53 @@ func (c *Cache) openFile(e *entry, o Object) error {
 		_ = f.Close()
 		return err
 	}
-	if e.file = f; !vfs.Unchanged(e.stamp, info) {
-		e.have, e.missing, e.flights = make([]bool, o.chunks()), o.chunks(), map[int]*flight{}
-		if e.inherited = info.Size() > 0; !e.inherited {
-			c.used, e.charged = c.used-e.charged, 0
-		}
+	e.file = f
+	c.descriptors++
+	if vfs.Unchanged(e.closedAs, info) {
+		return nil
+	}
+	e.have = make([]bool, o.chunks())
+	e.missing = o.chunks()
+	e.loads = map[int]*chunkLoad{}
+	e.unchecked = info.Size() > 0
+	if !e.unchecked {
+		c.used -= e.charged
+		e.charged = 0
 	}
 	return nil
 }
 
+// release undoes acquire. It is releaseFile and then unpin.
 func (c *Cache) release(e *entry) {
+	c.releaseFile(e)
+	c.unpin(e)
+}
+
+// releaseFile closes an entry's file if nobody else needs the descriptor.
+func (c *Cache) releaseFile(e *entry) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	if e.users--; e.users > 0 {
+	e.fileUsers--
+	if e.fileUsers > 0 {
 		return
 	}
-	e.stamp, _ = e.file.Stat() // Without a stamp it counts as changed.
+	e.closedAs, _ = e.file.Stat() // After a failure, the file counts as changed.
 	_ = e.file.Close()
-	if e.file, e.place = nil, c.idle.PushBack(e); e.charged == 0 {
+	e.file = nil
+	c.descriptors--
+}
+
+// unpin lets an entry be evicted if nobody else needs it.
+func (c *Cache) unpin(e *entry) {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	e.pins--
+	if e.pins > 0 {
+		return
+	}
+	e.place = c.idle.PushBack(e)
+	if e.charged == 0 {
 		c.remove(e)
 	}
-	c.evict(0)
-}
-
-// reserve makes room for more bytes of a file, and reports whether it could. If
-// it must, it goes over the limit.
-func (c *Cache) reserve(e *entry, o Object, bytes int64, must bool) bool {
-	if !must && bytes > c.Limit {
-		return false
-	}
-	for squeezed := true; ; squeezed = c.Squeeze() {
-		c.mu.Lock()
-		more := max(0, min(bytes, o.Size-e.charged))
-		ok := c.evict(more) || more == 0 || must && !squeezed
-		if ok {
-			c.used, e.charged = c.used+more, e.charged+more
-		}
-		if c.mu.Unlock(); ok || !squeezed {
-			return ok
-		}
-	}
-}
-
-// evict removes idle files until more bytes fit, and reports whether they do.
-func (c *Cache) evict(more int64) bool {
-	for c.used+more > c.Limit && c.idle.Len() > 0 {
-		c.remove(c.idle.Front().Value.(*entry))
-	}
-	return c.used+more <= c.Limit
-}
-
-func (c *Cache) remove(e *entry) {
-	_ = c.fs.Remove(filepath.Join(c.dir, e.name)) // What stays, the next process finds.
-	c.idle.Remove(e.place)
-	delete(c.entries, e.name)
-	c.used -= e.charged
+	c.evictToLimit(0)
 }

@@ -61,19 +61,13 @@ func (r *Repo) Open(ctx context.Context, name string) (pack.File, error) {
 	} else if path.Ext(name) == ".idx" {
 		state.warm.Do(func() { r.store.warm(ctx, state) })
 	}
-	var cached *diskcache.File
 	switch {
 	case f.key == "":
 		return inlineFile{bytes.NewReader(f.data), f.data}, nil
 	case f.ranged():
-		cached, err = r.store.cache.Ranged(f.object(), func() { r.Filled.Store(true) })
-	default:
-		cached, err = r.store.cache.Whole(ctx, f.object())
+		return r.store.cache.Ranged(f.object(), func() { r.WantsReopen.Store(true) }), nil
 	}
-	if err != nil {
-		return nil, err
-	}
-	return cached, nil
+	return r.store.cache.Whole(ctx, f.object())
 }
 
 func (f *file) ranged() bool { return f.Size > maxWhole && path.Ext(f.Name) == ".pack" }
@@ -90,6 +84,9 @@ func (s *Store) warm(ctx context.Context, state *snapshot) {
 		ext := path.Ext(f.Name)
 		if f.key == "" || f.ranged() || ext != ".pack" && ext != ".idx" && ext != ".rev" || s.cache.Has(f.key) {
 			continue
+		}
+		if !s.cache.CouldHold(f.Size) {
+			continue // The scan would have to download it again.
 		}
 		group.Go(func() error {
 			cached, err := s.cache.Whole(ctx, f.object())

@@ -33,9 +33,9 @@ type Repo struct {
 	ID ID
 
 	// These are set for the caller to clear.
-	Wrote   atomic.Bool // This Repo has published a file.
-	Retired atomic.Bool // A file that it listed is gone.
-	Filled  atomic.Bool // A pack that it reads in ranges could be mapped by now.
+	Wrote       atomic.Bool // This Repo has published a file.
+	Retired     atomic.Bool // A file that it listed is gone.
+	WantsReopen atomic.Bool // Opened afresh, it would be faster: a pack could be mapped by now, for one.
 
 	store *Store
 	turn  chan struct{} // Keeps this node's writers from each waiting on a connection.

@@ -24,6 +24,7 @@ import (
 	"github.com/gitkeel/gitkeel/cluster/internal/db"
 	"github.com/gitkeel/gitkeel/cluster/internal/diskcache"
 	"github.com/gitkeel/gitkeel/internal/s3client"
+	"github.com/gitkeel/gitkeel/internal/vfs"
 	"github.com/gitkeel/gitkeel/wire"
 )
 
@@ -32,9 +33,10 @@ type Options struct {
 	Postgres, Packs string
 	S3              *s3client.Options
 
+	CacheFS   vfs.FS
 	CacheDir  string
 	CacheSize int64
-	Squeeze   func() bool // See diskcache.Options.
+	CloseIdle func() bool // See diskcache.Options.
 
 	Grace time.Duration // How long garbage lasts.
 }
@@ -73,7 +75,7 @@ func Open(ctx context.Context, opts Options) (_ *Store, err error) {
 	} else if err := s.pair(ctx); err != nil {
 		return nil, err
 	}
-	s.cache, err = diskcache.Open(ctx, opts.CacheDir, diskcache.Options{Limit: opts.CacheSize, Fetch: s.fetch, Squeeze: opts.Squeeze})
+	s.cache, err = diskcache.Open(ctx, opts.CacheFS, opts.CacheDir, diskcache.Options{Limit: opts.CacheSize, Fetch: s.fetch, CloseIdle: opts.CloseIdle})
 	if err != nil {
 		return nil, err
 	}
@@ -106,6 +108,10 @@ func (s *Store) Close() {
 	}
 	s.bucket.Close()
 }
+
+// YieldCache is a diskspace.Yield: it evicts from the cache for a write that has
+// found the disk full.
+func (s *Store) YieldCache(path string, bytes int64) bool { return s.cache.Yield(path, bytes) }
 
 // fetch opens a range of a key. For a second after S3 has failed, unless a
 // put has worked since, it fails at once. Otherwise a request would sit through

@@ -16,6 +16,7 @@ import (
 	"github.com/gitkeel/gitkeel/internal/s3client"
 	"github.com/gitkeel/gitkeel/internal/testing/pgtest"
 	"github.com/gitkeel/gitkeel/internal/testing/s3test"
+	"github.com/gitkeel/gitkeel/internal/vfs"
 	"github.com/gitkeel/gitkeel/object"
 	"github.com/gitkeel/gitkeel/pack"
 	"github.com/gitkeel/gitkeel/pack/packtest"
@@ -33,8 +34,8 @@ type servers struct {
 func (x servers) options(t *testing.T, postgres string) Options {
 	return Options{
 		Postgres: postgres, Packs: x.s3.URL("packs"), Grace: time.Hour,
-		S3:       &s3client.Options{Endpoint: x.s3.Endpoint(), Region: s3test.Region, AccessKey: s3test.AccessKey, SecretKey: s3test.SecretKey},
-		CacheDir: t.TempDir(), CacheSize: 1 << 30, Squeeze: func() bool { return false },
+		S3:      &s3client.Options{Endpoint: x.s3.Endpoint(), Region: s3test.Region, AccessKey: s3test.AccessKey, SecretKey: s3test.SecretKey},
+		CacheFS: vfs.OS{}, CacheDir: t.TempDir(), CacheSize: 1 << 30, CloseIdle: func() bool { return false },
 	}
 }
 
