@@ -14,9 +14,9 @@ import (
 
 	"github.com/gitkeel/gitkeel/object"
 	"github.com/gitkeel/gitkeel/storage"
+	"github.com/gitkeel/gitkeel/wire/internal/client/remote"
+	"github.com/gitkeel/gitkeel/wire/internal/client/transport"
 	"github.com/gitkeel/gitkeel/wire/internal/protocol"
-	"github.com/gitkeel/gitkeel/wire/internal/remote"
-	"github.com/gitkeel/gitkeel/wire/internal/transport"
 )
 
 // ConnectOptions say how to reach a remote. The zero value works.

@@ -11,7 +11,7 @@ import (
 	"github.com/gitkeel/gitkeel/internal/config"
 	"github.com/gitkeel/gitkeel/refs"
 	"github.com/gitkeel/gitkeel/storage"
-	"github.com/gitkeel/gitkeel/wire/internal/download"
+	"github.com/gitkeel/gitkeel/wire/internal/client/download"
 	"github.com/gitkeel/gitkeel/wire/internal/protocol"
 	"github.com/gitkeel/gitkeel/wire/internal/refspec"
 )

@@ -14,7 +14,7 @@ import (
 	"github.com/gitkeel/gitkeel/object"
 	"github.com/gitkeel/gitkeel/pack/bundle"
 	"github.com/gitkeel/gitkeel/storage"
-	"github.com/gitkeel/gitkeel/wire/internal/download"
+	"github.com/gitkeel/gitkeel/wire/internal/client/download"
 )
 
 const (

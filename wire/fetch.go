@@ -11,10 +11,10 @@ import (
 	"github.com/gitkeel/gitkeel/object"
 	"github.com/gitkeel/gitkeel/refs"
 	"github.com/gitkeel/gitkeel/storage"
-	"github.com/gitkeel/gitkeel/wire/internal/download"
+	"github.com/gitkeel/gitkeel/wire/internal/client/download"
+	"github.com/gitkeel/gitkeel/wire/internal/client/remote"
 	"github.com/gitkeel/gitkeel/wire/internal/protocol"
 	"github.com/gitkeel/gitkeel/wire/internal/refspec"
-	"github.com/gitkeel/gitkeel/wire/internal/remote"
 )
 
 // FetchOptions are the options of [Fetch].

@@ -12,9 +12,9 @@ import (
 	"github.com/gitkeel/gitkeel/object"
 	"github.com/gitkeel/gitkeel/refs"
 	"github.com/gitkeel/gitkeel/storage"
-	"github.com/gitkeel/gitkeel/wire/internal/negotiate"
+	"github.com/gitkeel/gitkeel/wire/internal/client/negotiate"
+	"github.com/gitkeel/gitkeel/wire/internal/client/remote"
 	"github.com/gitkeel/gitkeel/wire/internal/refspec"
-	"github.com/gitkeel/gitkeel/wire/internal/remote"
 )
 
 // fetchMatches ends with all that the matches reach at hand. It updates those

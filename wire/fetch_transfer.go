@@ -12,9 +12,9 @@ import (
 
 	"github.com/gitkeel/gitkeel/object"
 	"github.com/gitkeel/gitkeel/storage"
-	"github.com/gitkeel/gitkeel/wire/internal/download"
-	"github.com/gitkeel/gitkeel/wire/internal/remote"
-	"github.com/gitkeel/gitkeel/wire/internal/transport"
+	"github.com/gitkeel/gitkeel/wire/internal/client/download"
+	"github.com/gitkeel/gitkeel/wire/internal/client/remote"
+	"github.com/gitkeel/gitkeel/wire/internal/client/transport"
 )
 
 // parallelDownloads is how many packfile URIs are read at once.

@@ -12,9 +12,9 @@ import (
 	"github.com/gitkeel/gitkeel/object"
 	"github.com/gitkeel/gitkeel/refs"
 	"github.com/gitkeel/gitkeel/storage"
+	"github.com/gitkeel/gitkeel/wire/internal/client/remote"
 	"github.com/gitkeel/gitkeel/wire/internal/protocol"
 	"github.com/gitkeel/gitkeel/wire/internal/refspec"
-	"github.com/gitkeel/gitkeel/wire/internal/remote"
 )
 
 // PushOptions are the options of [Push].

@@ -16,8 +16,8 @@ import (
 	"github.com/gitkeel/gitkeel/object"
 	"github.com/gitkeel/gitkeel/pack/bundle"
 	"github.com/gitkeel/gitkeel/refs"
+	"github.com/gitkeel/gitkeel/wire/internal/client/transport"
 	"github.com/gitkeel/gitkeel/wire/internal/protocol"
-	"github.com/gitkeel/gitkeel/wire/internal/transport"
 )
 
 // Options shape a session.

@@ -13,7 +13,7 @@ import (
 
 	"github.com/gitkeel/gitkeel/internal/vfs"
 	"github.com/gitkeel/gitkeel/object"
-	"github.com/gitkeel/gitkeel/wire/internal/transport"
+	"github.com/gitkeel/gitkeel/wire/internal/client/transport"
 )
 
 // maxRetries bounds how often one download picks up after a broken connection.

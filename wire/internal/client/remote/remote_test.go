@@ -10,8 +10,8 @@ import (
 	"github.com/gitkeel/gitkeel/internal/testing/gittest"
 	"github.com/gitkeel/gitkeel/object"
 	"github.com/gitkeel/gitkeel/refs"
+	"github.com/gitkeel/gitkeel/wire/internal/client/transport"
 	"github.com/gitkeel/gitkeel/wire/internal/protocol"
-	"github.com/gitkeel/gitkeel/wire/internal/transport"
 )
 
 var one, two = strings.Repeat("1", 40), strings.Repeat("2", 40)

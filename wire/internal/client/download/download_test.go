@@ -14,7 +14,7 @@ import (
 	"github.com/gitkeel/gitkeel/internal/config"
 	"github.com/gitkeel/gitkeel/internal/testing/gittest"
 	"github.com/gitkeel/gitkeel/internal/vfs"
-	"github.com/gitkeel/gitkeel/wire/internal/transport"
+	"github.com/gitkeel/gitkeel/wire/internal/client/transport"
 )
 
 // origin serves content, and breaks each reply off after limit bytes.
