@@ -3,7 +3,6 @@
 package history
 
 import (
-	"container/heap"
 	"context"
 	"fmt"
 	"math"
@@ -85,47 +84,4 @@ func (h *History) fill(ctx context.Context, n *node) (err error) {
 	}
 	n.tree, n.parents, n.time = c.Tree, c.Parents, c.Time
 	return nil
-}
-
-// queue gives out the newest commit first, and of equals the first pushed.
-type queue struct {
-	byDate bool // Ignore generations, as a log's order does.
-	items  []item
-	pushes int
-}
-
-type item struct {
-	*node
-	turn int
-}
-
-func (q *queue) push(n *node) {
-	q.items = append(q.items, item{n, q.pushes})
-	q.pushes++
-	heap.Fix(q, len(q.items)-1)
-}
-
-func (q *queue) pop() *node {
-	n, last := q.items[0].node, len(q.items)-1
-	q.items[0], q.items = q.items[last], q.items[:last]
-	heap.Fix(q, 0)
-	return n
-}
-
-func (q *queue) Len() int      { return len(q.items) }
-func (q *queue) Swap(i, j int) { q.items[i], q.items[j] = q.items[j], q.items[i] }
-
-// Push and Pop complete heap.Interface, of which only Fix is used.
-func (q *queue) Push(any) {}
-func (q *queue) Pop() any { return nil }
-
-func (q *queue) Less(i, j int) bool {
-	switch a, b := q.items[i], q.items[j]; {
-	case a.generation != b.generation && !q.byDate:
-		return a.generation > b.generation
-	case a.time != b.time:
-		return a.time > b.time
-	default:
-		return a.turn < b.turn
-	}
 }

@@ -120,13 +120,13 @@ func (b *builder) fill(from tips) (bitmap.Set, error) {
 				if err != nil {
 					return nil, err
 				}
-				q.push(c)
+				q.Push(c)
 			}
 		}
-		if len(q) == 0 {
+		if q.Len() == 0 {
 			break
 		}
-		c := q.pop()
+		c := q.Pop()
 		walked, next = append(walked, c), c.parents
 	}
 	roots := make([]uint32, len(walked))

@@ -1,10 +1,10 @@
 package reach
 
 import (
-	"container/heap"
 	"fmt"
 	"math"
 
+	"github.com/gitkeel/gitkeel/internal/commitqueue"
 	"github.com/gitkeel/gitkeel/object"
 )
 
@@ -70,29 +70,16 @@ func (s *space) fillFromObject(c *commit, how need) error {
 	return nil
 }
 
-// queue gives out commits newest first. Only the commit-graph makes that sure
-// to be children before parents.
-type queue []*commit
+// queue gives out commits newest first. Children are sure to come before their
+// parents only where the commit-graph has them, since clocks can be wrong.
+type queue = commitqueue.Queue[*commit]
 
-func (q *queue) push(c *commit) { heap.Push(q, c) }
-func (q *queue) pop() *commit   { return heap.Pop(q).(*commit) }
-
-func (q *queue) Len() int      { return len(*q) }
-func (q *queue) Swap(i, j int) { (*q)[i], (*q)[j] = (*q)[j], (*q)[i] }
-func (q *queue) Push(c any)    { *q = append(*q, c.(*commit)) }
-
-func (q *queue) Less(i, j int) bool {
-	a, b := (*q)[i], (*q)[j]
-	if a.generation != b.generation {
-		return a.generation > b.generation
+// Before orders a queue by generation, and then by date.
+func (c *commit) Before(other *commit) bool {
+	if c.generation != other.generation {
+		return c.generation > other.generation
 	}
-	return a.time > b.time
-}
-
-func (q *queue) Pop() any {
-	c := (*q)[len(*q)-1]
-	*q = (*q)[:len(*q)-1]
-	return c
+	return c.time > other.time
 }
 
 // tips are the distinct objects that a walk starts from, by type.

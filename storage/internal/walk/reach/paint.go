@@ -44,13 +44,13 @@ func (p *painting) run(wants, haves []int) error {
 			return err
 		}
 	}
-	for spare := slop; len(p.queue) > 0; {
+	for spare := slop; p.queue.Len() > 0; {
 		if !p.settled() {
 			spare = slop
 		} else if spare--; spare < 0 {
 			break
 		}
-		if err := p.step(p.queue.pop()); err != nil {
+		if err := p.step(p.queue.Pop()); err != nil {
 			return err
 		}
 	}
@@ -59,7 +59,7 @@ func (p *painting) run(wants, haves []int) error {
 
 // settled reports whether nothing in the queue should change the answer.
 func (p *painting) settled() bool {
-	next := p.queue[0]
+	next := p.queue.Peek()
 	switch {
 	case p.pending > 0 || p.wantCover.used(): // A bitmap reaches down to the roots.
 		return false
@@ -125,7 +125,7 @@ func (p *painting) have(n int) error {
 func (p *painting) enqueue(n int, how need) error {
 	c, err := p.commit(n, how)
 	if err == nil {
-		p.queue.push(c)
+		p.queue.Push(c)
 		p.queued.Add(n)
 		if how == required {
 			p.pending++

@@ -194,7 +194,7 @@ func (s *space) search(goals, from []int) (seen bitmap.Set, err error) {
 		floor = min(floor, c.generation)
 	}
 	var q queue
-	for next := from; ; next = q.pop().parents {
+	for next := from; ; next = q.Pop().parents {
 		for _, n := range next {
 			if !seen.Add(n) {
 				continue
@@ -203,13 +203,13 @@ func (s *space) search(goals, from []int) (seen bitmap.Set, err error) {
 			if err != nil && !s.tolerable(err, required) {
 				return nil, err
 			} else if err == nil && c.generation >= floor {
-				q.push(c)
+				q.Push(c)
 			}
 		}
 		for len(goals) > 0 && seen.Has(goals[0]) {
 			goals = goals[1:]
 		}
-		if len(goals) == 0 || len(q) == 0 {
+		if len(goals) == 0 || q.Len() == 0 {
 			return seen, nil
 		}
 	}

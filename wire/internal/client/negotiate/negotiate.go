@@ -8,8 +8,7 @@
 package negotiate
 
 import (
-	"container/heap"
-
+	"github.com/gitkeel/gitkeel/internal/commitqueue"
 	"github.com/gitkeel/gitkeel/object"
 )
 
@@ -22,7 +21,7 @@ type Loader func(id object.ID) (object.ID, object.CommitLinks, error)
 type Walker struct {
 	load    Loader
 	commits map[object.ID]*commit
-	queue   queue
+	queue   commitqueue.Queue[*commit]
 	unsure  int // How many in the queue the remote may lack.
 }
 
@@ -64,8 +63,8 @@ func New(load Loader, local, shared []object.ID) (*Walker, error) {
 // Next returns up to n commits to offer. Fewer means that none are left.
 func (w *Walker) Next(n int) ([]object.ID, error) {
 	var haves []object.ID
-	for len(haves) < n && len(w.queue) > 0 {
-		c := heap.Pop(&w.queue).(*commit)
+	for len(haves) < n && w.queue.Len() > 0 {
+		c := w.queue.Pop()
 		c.queued = false
 		if c.state == unsure {
 			w.unsure--
@@ -150,7 +149,7 @@ func (w *Walker) enqueue(id object.ID, s state) (*commit, error) {
 	if c == nil && !peeled.IsZero() {
 		c = &commit{id: peeled, time: links.Time, parents: links.Parents, state: s, queued: true}
 		w.commits[peeled] = c
-		heap.Push(&w.queue, c)
+		w.queue.Push(c)
 		if s == unsure {
 			w.unsure++
 		}
@@ -159,16 +158,5 @@ func (w *Walker) enqueue(id object.ID, s state) (*commit, error) {
 	return c, nil
 }
 
-// queue is a heap with the newest commit on top.
-type queue []*commit
-
-func (q queue) Len() int           { return len(q) }
-func (q queue) Less(i, j int) bool { return q[i].time > q[j].time }
-func (q queue) Swap(i, j int)      { q[i], q[j] = q[j], q[i] }
-func (q *queue) Push(c any)        { *q = append(*q, c.(*commit)) }
-
-func (q *queue) Pop() any {
-	c := (*q)[len(*q)-1]
-	*q = (*q)[:len(*q)-1]
-	return c
-}
+// Before puts the newest commit first in the queue.
+func (c *commit) Before(other *commit) bool { return c.time > other.time }
