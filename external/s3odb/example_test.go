@@ -30,7 +30,7 @@ func Example() {
 	defer server.Close()
 
 	ctx := context.Background()
-	odb, err := s3odb.Open(ctx, "s3://media/git", "app", &s3odb.Options{
+	odb, err := s3odb.Open(ctx, "s3://media/git?addressing_style=path", "app", &s3odb.Options{
 		Endpoint: server.URL, Region: "us-east-1", AccessKey: "key", SecretKey: "secret",
 	})
 	if err != nil {

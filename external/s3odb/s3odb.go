@@ -5,11 +5,20 @@
 // of 8 MiB at a time. Give the bucket a lifecycle rule that ends incomplete
 // uploads, because a killed process cannot.
 //
+// Put succeeds only after a further request has shown the blob in the bucket.
+// When the server throttles, all of the store's requests pause.
+//
 // What [Options] leave open comes from the environment: AWS_ENDPOINT_URL_S3 or
 // AWS_ENDPOINT_URL; AWS_REGION or AWS_DEFAULT_REGION; AWS_ACCESS_KEY_ID,
-// AWS_SECRET_ACCESS_KEY and AWS_SESSION_TOKEN, or else AWS_PROFILE in the shared
-// credentials files. With no credentials, requests are anonymous. The account
-// must be allowed to list the prefix, or S3 will not say that a key is missing.
+// AWS_SECRET_ACCESS_KEY and AWS_SESSION_TOKEN. What is still open comes from the
+// profile that AWS_PROFILE names in AWS's config and credentials files: its
+// endpoint_url, region and addressing_style, and its keys, role, single sign-on
+// or credential_process. Last comes the web identity in
+// AWS_WEB_IDENTITY_TOKEN_FILE.
+//
+// Credentials that are configured and cannot be had are an error. With none
+// configured, requests are anonymous. The account must be allowed to list the
+// prefix, or S3 will not say that a key is missing.
 package s3odb
 
 import (
@@ -40,10 +49,11 @@ type Options struct {
 	AccessKey, SecretKey, SessionToken string
 
 	// InstanceRole takes credentials from the role of the machine or container.
-	// Nothing else makes the store contact a metadata service.
+	// Only this, or a profile's credential_source, makes the store contact a
+	// metadata service.
 	InstanceRole bool
 
-	// Transport makes the requests.
+	// Transport makes the requests, those for credentials included.
 	Transport http.RoundTripper
 }
 
@@ -55,7 +65,10 @@ type Store struct {
 
 // Open returns a namespace, which may be any text, of the store at
 // "s3://BUCKET/PREFIX". The URL's parameters region=NAME and
-// credentials=instance set Region and InstanceRole. Open makes no request.
+// credentials=instance set Region and InstanceRole. With credentials=anonymous,
+// requests are unsigned whatever the environment holds. With
+// addressing_style=virtual they name the bucket in the host name, and with
+// addressing_style=path in the path. Open makes no request.
 func Open(ctx context.Context, url, namespace string, opts *Options) (*Store, error) {
 	if err := ctx.Err(); err != nil {
 		return nil, err

@@ -2,7 +2,6 @@ package s3client
 
 import (
 	"fmt"
-	"io"
 	"net/http"
 	"os"
 	"path/filepath"
@@ -17,14 +16,7 @@ type recorder struct{ seen []string }
 
 func (r *recorder) RoundTrip(req *http.Request) (*http.Response, error) {
 	r.seen = append(r.seen, fmt.Sprintln(req.URL, req.Header.Get("Authorization"), req.Header.Get("X-Amz-Security-Token")))
-	body := ""
-	switch path := req.URL.Path; {
-	case strings.HasSuffix(path, "/security-credentials/"):
-		body = "role"
-	case strings.HasSuffix(path, "/role"):
-		body = `{"Code":"Success","AccessKeyId":"ROLE","SecretAccessKey":"s","Token":"t","Expiration":"2999-01-01T00:00:00Z"}`
-	}
-	return &http.Response{StatusCode: http.StatusOK, Header: http.Header{}, Body: io.NopCloser(strings.NewReader(body))}, nil
+	return inProcess(new(mockAWS).ServeHTTP).RoundTrip(req)
 }
 
 func TestEnvironment(t *testing.T) {
@@ -87,8 +79,8 @@ func FuzzParseURL(f *testing.F) {
 	f.Add("s3://bucket/a%2Fb/?region=x&credentials=instance")
 	f.Add("s3://bucket/%2e%2e")
 	f.Fuzz(func(t *testing.T, url string) {
-		if b, err := parseURL(url, &Options{}); err == nil && (strings.Contains(b.Name, "/") || strings.Contains("/"+b.Prefix, "/../")) {
-			t.Errorf("%q gives bucket %q and prefix %q", url, b.Name, b.Prefix)
+		if b, err := parseURL(url); err == nil && (strings.Contains(b.bucket, "/") || strings.Contains("/"+b.prefix, "/../")) {
+			t.Errorf("%q gives bucket %q and prefix %q", url, b.bucket, b.prefix)
 		}
 	})
 }

@@ -41,7 +41,7 @@ func (b *Bucket) Upload(ctx context.Context, key string, size int64, r io.Reader
 	}
 	sent := newReceipt(size)
 	if err := send(ctx, key, sent, r); err != nil {
-		return fmt.Errorf("%s: %w", b.URL(key), err)
+		return fmt.Errorf("%s: %w", b.URL(key), b.noteAnonymous(err))
 	}
 	return b.confirmUpload(ctx, key, sent)
 }

@@ -61,7 +61,8 @@ func (s *Server) Env() (env []string) {
 	none := filepath.Join(s.Dir, "none")
 	return append(env, "AWS_ENDPOINT_URL="+s.Endpoint(), "AWS_REGION="+Region,
 		"AWS_ACCESS_KEY_ID="+AccessKey, "AWS_SECRET_ACCESS_KEY="+SecretKey,
-		"AWS_SHARED_CREDENTIALS_FILE="+none, "AWS_CONFIG_FILE="+none)
+		"AWS_SHARED_CREDENTIALS_FILE="+none, "AWS_CONFIG_FILE="+none,
+		"AWS_EC2_METADATA_SERVICE_ENDPOINT="+s.Endpoint())
 }
 
 // Setenv sets [Server.Env] in this process for the length of a test.
