@@ -56,37 +56,53 @@ func (d *store) discard(r record) {
 // garbage. Only the mark can tell, because a commit that failed may still have
 // happened. What it cannot delete waits for the next sweep.
 func (d *store) reclaim(s serial, size int64) {
-	err := d.do(func(db *pebble.DB) error {
+	var marked bool // Most large puts end here, and need no writable session.
+	err := d.read(func(db *pebble.DB) (err error) {
+		marked, err = view(db, s.garbageKey(), func([]byte) error { return nil })
+		return err
+	})
+	if err != nil || !marked {
+		d.warn(err)
+		return
+	}
+	chunks := pebble.KeyRange{Start: s.chunkKey(0), End: s.chunkKey(math.MaxInt64)}
+	d.warn(d.db.Reclaim(chunks, size, func(db *pebble.DB) error {
+		// The mark is looked at again, because this may be another session.
 		if marked, err := view(db, s.garbageKey(), func([]byte) error { return nil }); !marked {
 			return err
 		}
 		b := db.NewBatch()
 		defer b.Close()
-		if size <= chunkSize { // Range deletions in numbers slow every read.
-			_ = b.Delete(s.chunkKey(0), nil)
+		if size <= chunkSize { // Many range deletions would slow every read.
+			_ = b.Delete(chunks.Start, nil)
 		} else {
-			_ = b.DeleteRange(s.chunkKey(0), s.chunkKey(math.MaxInt64), nil)
+			_ = b.DeleteRange(chunks.Start, chunks.End, nil)
 		}
 		_ = b.Delete(s.garbageKey(), nil)
 		return b.Commit(pebble.NoSync)
-	})
-	d.warn(err)
+	}))
 }
 
 // sweep reclaims all garbage. No put may be in progress.
 func (d *store) sweep() {
-	d.warn(d.do(func(db *pebble.DB) error {
+	var marked []serial
+	err := d.read(func(db *pebble.DB) error {
+		marked = nil
 		it, err := db.NewIter(&pebble.IterOptions{LowerBound: []byte{garbagePrefix}, UpperBound: []byte{garbagePrefix + 1}})
 		if err != nil {
 			return err
 		}
 		for it.First(); it.Valid(); it.Next() {
 			if s := it.Key()[1:]; len(s) == len(serial{}) {
-				d.reclaim(serial(s), math.MaxInt64)
+				marked = append(marked, serial(s))
 			}
 		}
 		return it.Close()
-	}))
+	})
+	d.warn(err)
+	for _, s := range marked {
+		d.reclaim(s, math.MaxInt64)
+	}
 }
 
 func (d *store) warn(err error) {

@@ -6,6 +6,7 @@
 package pebbleodb
 
 import (
+	"bytes"
 	"cmp"
 	"context"
 	"errors"
@@ -76,12 +77,16 @@ func tune(o *pebble.Options) {
 			Enabled:               true,
 			MinimumSize:           1 << 10,
 			MaxBlobReferenceDepth: 100,
-			RewriteMinimumAge:     5 * time.Minute,
+			RewriteMinimumAge:     0, // A full disk cannot wait for a file to age.
 			TargetGarbageRatio:    0.2,
 		}
 	}
 	// An ingested table goes straight to the last level, even between the keys of another.
 	o.Experimental.IngestSplit = func() bool { return true }
+	// No table holds both chunks and records. It would overlap all newer chunks,
+	// and compacting it would need room for a copy of them.
+	chunks := pebble.KeyRange{Start: []byte{chunkPrefix}, End: []byte{chunkPrefix + 1}}
+	o.Experimental.SpanPolicyFunc = pebble.MakeStaticSpanPolicyFunc(bytes.Compare, chunks, pebble.SpanPolicy{})
 	// Space comes back only after the deletion has left the memtable.
 	o.FlushDelayDeleteRange = 10 * time.Second
 }
@@ -95,9 +100,14 @@ func (d *DB) Namespace(name string) external.Backend {
 // Close closes the database. Calls and readers that are still at work fail.
 func (d *DB) Close() error { return d.store.db.Close() }
 
-// do runs fn on the database, and puts Pebble's damage in our terms.
-func (d *store) do(fn func(*pebble.DB) error) error {
-	err := d.db.Do(fn)
+// read runs fn on the database, under the rules of [pebbledb.DB.Read].
+func (d *store) read(fn func(*pebble.DB) error) error { return markCorrupt(d.db.Read(fn)) }
+
+// write runs fn on the database, under the rules of [pebbledb.DB.Write].
+func (d *store) write(fn func(*pebble.DB) error) error { return markCorrupt(d.db.Write(fn)) }
+
+// markCorrupt makes Pebble's reports of damage match [object.ErrCorrupt].
+func markCorrupt(err error) error {
 	if pebble.IsCorruptionError(err) {
 		return fmt.Errorf("%w: %w", object.ErrCorrupt, err)
 	}
@@ -109,7 +119,8 @@ func view(db *pebble.DB, key []byte, fn func(value []byte) error) (found bool, e
 	value, closer, err := db.Get(key)
 	if errors.Is(err, pebble.ErrNotFound) {
 		return false, nil
-	} else if err != nil {
+	}
+	if err != nil {
 		return false, err
 	}
 	defer closer.Close()

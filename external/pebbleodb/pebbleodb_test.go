@@ -36,7 +36,7 @@ func open(t testing.TB, fsys vfs.FS, dir string) *DB {
 
 // records returns the keys and values of one kind.
 func records(t *testing.T, db *DB, prefix byte) (keys, values [][]byte) {
-	blobtest.Check(t, db.store.do(func(p *pebble.DB) error {
+	blobtest.Check(t, db.store.read(func(p *pebble.DB) error {
 		it, err := p.NewIter(&pebble.IterOptions{LowerBound: []byte{prefix}, UpperBound: []byte{prefix + 1}})
 		blobtest.Check(t, err)
 		for it.First(); it.Valid(); it.Next() {
@@ -130,7 +130,7 @@ func TestDamageIsNeverData(t *testing.T) {
 		id := blobtest.Put(t, odb, content)
 		k, v := records(t, db, chunkPrefix)
 		rk, rv := records(t, db, objectPrefix)
-		blobtest.Check(t, db.store.do(func(p *pebble.DB) error { return damage(p, append(k, rk...), append(v, rv...)) }))
+		blobtest.Check(t, db.store.write(func(p *pebble.DB) error { return damage(p, append(k, rk...), append(v, rv...)) }))
 		if _, err := blobtest.Get(t.Context(), odb, id); !errors.Is(err, object.ErrCorrupt) {
 			t.Errorf("%s: %v", name, err)
 		}
@@ -143,7 +143,7 @@ func TestRotOnDiskIsAnError(t *testing.T) {
 	disk, content := vfs.NewMem(), gittest.Noise(1, 3*chunkSize)
 	db := open(t, disk, "db")
 	id := blobtest.Put(t, db.Namespace(""), content)
-	blobtest.Check(t, errors.Join(db.store.do((*pebble.DB).Flush), db.Close()))
+	blobtest.Check(t, errors.Join(db.store.write((*pebble.DB).Flush), db.Close()))
 	names, _ := disk.List("db")
 	for _, name := range names {
 		if data, _ := disk.UnsafeGetFileDataBuffer("db/" + name); len(data) > len(content) && strings.HasSuffix(name, ".blob") {

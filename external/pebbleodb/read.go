@@ -1,11 +1,9 @@
 package pebbleodb
 
 import (
-	"bytes"
 	"context"
 	"fmt"
 	"io"
-	"iter"
 	"slices"
 	"sync"
 
@@ -14,9 +12,6 @@ import (
 	"github.com/gitkeel/gitkeel/external/internal/odbio"
 	"github.com/gitkeel/gitkeel/object"
 )
-
-// listPage is how many records a list reads at a time.
-const listPage = 1024
 
 type namespace struct {
 	*store
@@ -30,7 +25,7 @@ func (n *namespace) stripe(id object.ID) *sync.RWMutex { return &n.stripes[id.By
 // lookup is called with the stripe held.
 func (n *namespace) lookup(id object.ID) (r record, found bool, err error) {
 	key := n.key(id)
-	err = n.do(func(db *pebble.DB) (err error) {
+	err = n.read(func(db *pebble.DB) (err error) {
 		found, err = view(db, key, func(value []byte) (err error) {
 			r, err = decodeRecord(id, key, value)
 			return err
@@ -68,7 +63,8 @@ func (n *namespace) Get(ctx context.Context, id object.ID) (*object.Reader, erro
 	r, found, err := n.lookup(id)
 	if err != nil {
 		return nil, fmt.Errorf("get %s: %w", id, err)
-	} else if !found {
+	}
+	if !found {
 		return nil, &object.NotFoundError{ID: id}
 	}
 	n.pin(r.serial)
@@ -87,7 +83,7 @@ func (n *namespace) Get(ctx context.Context, id object.ID) (*object.Reader, erro
 
 func (d *store) readChunk(buf []byte, r record, offset int64) ([]byte, error) {
 	key := r.serial.chunkKey(offset / chunkSize)
-	err := d.do(func(db *pebble.DB) error {
+	err := d.read(func(db *pebble.DB) error {
 		found, err := view(db, key, func(value []byte) (err error) {
 			buf, err = d.codec.decode(buf, key, value, int(min(r.Size-offset, chunkSize)))
 			return err
@@ -98,56 +94,4 @@ func (d *store) readChunk(buf []byte, r record, offset int64) ([]byte, error) {
 		return err
 	})
 	return buf, err
-}
-
-func (n *namespace) List(ctx context.Context) iter.Seq2[object.Info, error] {
-	return odbio.Seq(ctx, func(emit func(object.Info) error) error {
-		for from := n.prefix; ; {
-			page, err := n.page(from)
-			if err != nil {
-				return fmt.Errorf("list: %w", err)
-			}
-			for _, info := range page {
-				if err := emit(info); err != nil {
-					return err
-				}
-			}
-			if len(page) < listPage {
-				return nil
-			}
-			from = append(n.key(page[len(page)-1].ID), 0)
-		}
-	})
-}
-
-// page returns the objects from a key on. Paging keeps the caller's loop from
-// holding an iterator, and so from holding up Close.
-func (n *namespace) page(from []byte) (infos []object.Info, err error) {
-	end := slices.Concat(n.prefix, bytes.Repeat([]byte{0xff}, object.SHA256.Size()+1))
-	err = n.do(func(db *pebble.DB) error {
-		it, err := db.NewIter(&pebble.IterOptions{LowerBound: from, UpperBound: end})
-		if err != nil {
-			return err
-		}
-		defer it.Close()
-		for it.First(); it.Valid() && len(infos) < listPage; it.Next() {
-			raw, format := it.Key()[len(n.prefix):], object.SHA1
-			if len(raw) == object.SHA256.Size() {
-				format = object.SHA256
-			} else if len(raw) != format.Size() {
-				return odbio.Corruptf("the key %x holds no id", it.Key())
-			}
-			value, err := it.ValueAndErr()
-			if err != nil {
-				return err
-			}
-			r, err := decodeRecord(format.ID(raw), it.Key(), value)
-			if err != nil {
-				return err
-			}
-			infos = append(infos, r.Info)
-		}
-		return it.Error()
-	})
-	return infos, err
 }

@@ -38,12 +38,17 @@ func (n *namespace) put(ctx context.Context, rec record, r io.Reader) (err error
 	}
 	key := n.key(rec.ID)
 	_ = b.Set(key, rec.encode(key), nil)
-	return n.replace(rec.ID, &b)
+	return n.replace(rec.ID, func(oldMark []byte) error {
+		if oldMark != nil {
+			_ = b.Set(oldMark, nil, nil)
+		}
+		return n.write(func(db *pebble.DB) error { return db.Apply(&b, pebble.Sync) })
+	})
 }
 
 // ingest durably stores an object's chunks, marked as garbage.
 func (d *store) ingest(ctx context.Context, rec record, r io.Reader) error {
-	if err := d.do(func(db *pebble.DB) error { return db.Set(rec.serial.garbageKey(), nil, pebble.Sync) }); err != nil {
+	if err := d.write(func(db *pebble.DB) error { return db.Set(rec.serial.garbageKey(), nil, pebble.Sync) }); err != nil {
 		return err
 	}
 	var table *pebbledb.Table
@@ -76,26 +81,35 @@ func (n *namespace) Delete(ctx context.Context, id object.ID) error {
 	if err := ctx.Err(); err != nil {
 		return err
 	}
-	var b pebble.Batch
-	_ = b.Delete(n.key(id), nil)
-	if err := n.replace(id, &b); err != nil {
+	err := n.replace(id, func(oldMark []byte) error {
+		return markCorrupt(n.db.Delete(func(db *pebble.DB) error {
+			var b pebble.Batch
+			_ = b.Delete(n.key(id), nil)
+			if oldMark != nil {
+				_ = b.Set(oldMark, nil, nil)
+			}
+			return db.Apply(&b, pebble.Sync)
+		}))
+	})
+	if err != nil {
 		return fmt.Errorf("delete %s: %w", id, err)
 	}
 	return nil
 }
 
-// replace durably applies a batch that writes or deletes an object's record,
-// and disposes of the chunks that it had.
-func (n *namespace) replace(id object.ID, b *pebble.Batch) error {
+// replace calls commit to write or delete an object's record, and then disposes
+// of the chunks that the object had. Unless oldMark is nil, commit sets that key
+// in the same synced batch, which marks those chunks as garbage.
+func (n *namespace) replace(id object.ID, commit func(oldMark []byte) error) error {
 	n.stripe(id).Lock()
 	defer n.stripe(id).Unlock()
 	old, found, err := n.lookup(id)
-	if err != nil && !errors.Is(err, object.ErrCorrupt) { // Replacing is the repair.
+	if err != nil && !errors.Is(err, object.ErrCorrupt) { // Replacing a damaged record repairs it.
 		return err
 	}
-	if found {
-		_ = b.Set(old.serial.garbageKey(), nil, nil)
-		defer n.discard(old)
+	if !found {
+		return commit(nil)
 	}
-	return n.do(func(db *pebble.DB) error { return db.Apply(b, pebble.Sync) })
+	defer n.discard(old)
+	return commit(old.serial.garbageKey())
 }

@@ -1,9 +1,22 @@
-// Package pebbledb opens Pebble for use in a library.
+// Package pebbledb runs Pebble inside a library, where a failing, full or
+// replaced disk must neither end the process nor cost data.
 //
-// Pebble answers a failed write by ending the process. Here a failed write
-// instead cuts the database off from its disk, which is left as a crash at that
-// moment would leave it. Calls in progress fail, and the next one recovers from
-// the log as a restart would.
+// Pebble answers a failed write by ending the process. So it is given a file
+// system that works like a fuse (fuse.go): the first failed write cuts Pebble
+// off from the disk, which stays as a crash at that moment would leave it. One
+// opening of Pebble is a session (session.go). When a session has failed, the
+// next call starts another, which recovers from the log as a restart would.
+//
+// Callers say whether they read, write or delete (calls.go), because a full
+// disk treats these differently. Reads go on, in a read-only session if need
+// be. Writes are refused before the last space goes. Deletions may use the room
+// that a reserve file holds for them (space.go), and their keys are compacted
+// at once so that the space comes back (reclaim.go).
+//
+// Pebble names its files by path, and a mount or a rename can put another
+// directory at that path. So files are reached through a handle on the
+// directory that was locked (pinned.go), and calls fail while the path leads
+// elsewhere.
 package pebbledb
 
 import (
@@ -11,10 +24,9 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"io/fs"
 	"log/slog"
-	"path/filepath"
 	"sync"
+	"sync/atomic"
 
 	"github.com/cockroachdb/pebble/v2"
 	"github.com/cockroachdb/pebble/v2/vfs"
@@ -34,16 +46,26 @@ type Options struct {
 
 // DB is an open database.
 type DB struct {
-	dir  string
-	fs   vfs.FS
-	opts Options
-	lock *pebble.Lock
+	*directory
+	opts    Options
+	reserve *reserve
 
-	mu      sync.Mutex
-	idle    sync.Cond // Signals that calls is zero.
-	calls   int
-	session *session // Nil after a failure, until the next call.
-	closed  bool
+	// deleting makes deletions take turns while the disk is short of space. It
+	// guards uncompacted, and is taken before mu.
+	deleting    sync.Mutex
+	uncompacted deletedRanges
+
+	compacting      atomic.Bool // A compaction that we asked for is running.
+	rewriteAllBlobs atomic.Bool // Pebble is to rewrite every blob file that holds garbage.
+
+	mu         sync.Mutex
+	idle       sync.Cond // Signals that calls is zero.
+	calls      int       // How many calls are using session.
+	session    *session  // Nil after a failure, until the next call.
+	mayCreate  bool      // The directory was new, and no session has started yet.
+	outOfSpace bool      // The last writable session failed for lack of space.
+	throttle   throttle
+	closed     bool
 }
 
 type fsKey struct{}
@@ -55,141 +77,63 @@ func WithFS(ctx context.Context, fsys vfs.FS) context.Context {
 }
 
 // Open opens or creates the database in dir. If it is open elsewhere, the error
-// matches [ErrLocked] and says where.
+// matches [ErrLocked] and says where. A directory with the remains of a
+// database, but without its manifest, is refused.
 func Open(ctx context.Context, dir string, opts *Options) (*DB, error) {
 	if dir == "" {
 		return nil, errors.New("no directory given for the Pebble database")
 	}
-	d := &DB{dir: dir, opts: *cmp.Or(opts, &Options{})}
-	d.idle.L = &d.mu
-	d.opts.Logger = cmp.Or(d.opts.Logger, slog.New(slog.DiscardHandler)).With("pebble", dir)
-	if err := d.acquire(ctx); err != nil {
+	if err := ctx.Err(); err != nil {
 		return nil, fmt.Errorf("open Pebble database %s: %w", dir, err)
 	}
-	if err := d.Do(d.checkSchema); err != nil {
-		_ = d.Close()
-		return nil, err
+	injected, _ := ctx.Value(fsKey{}).(vfs.FS)
+	locked, err := lockDirectory(cmp.Or(injected, vfs.Default), dir)
+	if err != nil {
+		return nil, fmt.Errorf("open Pebble database %s: %w", dir, err)
 	}
-	d.removeTables()
+	d := &DB{directory: locked, opts: *cmp.Or(opts, &Options{}), reserve: newReserve(locked)}
+	d.idle.L = &d.mu
+	d.opts.Logger = cmp.Or(d.opts.Logger, slog.New(slog.DiscardHandler)).With("pebble", dir)
+	if err := d.startFirstSession(); err != nil {
+		_ = locked.unlock()
+		return nil, fmt.Errorf("open Pebble database %s: %w", dir, err)
+	}
+	d.reserve.refill()
 	return d, nil
 }
 
-func (d *DB) acquire(ctx context.Context) (err error) {
-	if err := ctx.Err(); err != nil {
-		return err
-	}
-	injected, _ := ctx.Value(fsKey{}).(vfs.FS)
-	d.fs = cmp.Or(injected, vfs.Default)
-	if err := mkdirAll(d.fs, d.dir); err != nil {
-		return err
-	}
-	if injected == nil {
-		// Within one process, Pebble tells directories apart by name alone.
-		if d.dir, err = filepath.Abs(d.dir); err != nil {
-			return err
-		}
-		if d.dir, err = filepath.EvalSymlinks(d.dir); err != nil {
-			return err
-		}
-	}
-	d.lock, err = lock(d.fs, d.dir)
-	return err
-}
-
-func (d *DB) checkSchema(db *pebble.DB) error {
-	if d.opts.Schema == "" {
-		return nil
-	}
-	key := []byte("\x00schema")
-	it, err := db.NewIter(nil)
+func (d *DB) startFirstSession() error {
+	d.mu.Lock()
+	defer d.mu.Unlock()
+	exists, err := d.holdsDatabase()
 	if err != nil {
 		return err
 	}
-	var found string
-	empty := !it.First()
-	if it.SeekGE(key) && string(it.Key()) == string(key) {
-		found = string(it.Value())
-	}
-	switch err := it.Close(); {
-	case err != nil:
-		return err
-	case empty:
-		return db.Set(key, []byte(d.opts.Schema), pebble.Sync)
-	case found != d.opts.Schema:
-		return fmt.Errorf("the Pebble database %s holds %q, not %q", d.dir, cmp.Or(found, "other data"), d.opts.Schema)
-	}
-	return nil
-}
-
-// Do calls fn with the database. Only the result of Do tells whether what fn
-// read or wrote can be trusted: Pebble's own calls succeed when the disk has
-// failed. A write that fails may still be there afterwards, as a whole.
-//
-// Iterators and snapshots must not outlive fn. Calls may be concurrent and may
-// nest, but recovery and Close wait for them all. Recovery yields a new
-// *pebble.DB, which may lack writes that were not synced.
-func (d *DB) Do(fn func(*pebble.DB) error) error {
-	s, err := d.enter()
-	if err != nil {
-		return err
-	}
-	defer d.leave()
-	err = fn(s.db)
-	return cmp.Or(s.failure(), err)
-}
-
-func (d *DB) enter() (s *session, err error) {
-	d.mu.Lock()
-	defer d.mu.Unlock()
-	if d.closed {
-		return nil, fmt.Errorf("use Pebble database %s: %w", d.dir, fs.ErrClosed)
-	}
-	d.dropFailed()
-	if d.session == nil {
-		if d.session, err = d.start(); err != nil {
-			return nil, fmt.Errorf("open Pebble database %s: %w", d.dir, err)
-		}
-	}
-	if err := d.session.failure(); err != nil {
-		return nil, err
-	}
-	d.calls++
-	return d.session, nil
-}
-
-func (d *DB) leave() {
-	d.mu.Lock()
-	defer d.mu.Unlock()
-	if d.calls--; d.calls == 0 {
-		d.dropFailed()
-		d.idle.Broadcast()
-	}
-}
-
-// dropFailed ends a session that has failed, once nobody uses it. The caller holds mu.
-func (d *DB) dropFailed() {
-	if d.calls == 0 && d.session != nil && d.session.failure() != nil {
-		_ = d.session.db.Close()
-		d.session = nil
-	}
+	d.mayCreate = !exists
+	d.removeUnfinishedTables()
+	return d.startSession(!exists)
 }
 
 // Close waits for the calls in progress and releases the directory. Later calls
 // fail with fs.ErrClosed, except that closing again does nothing.
 func (d *DB) Close() error {
+	d.deleting.Lock()
+	defer d.deleting.Unlock()
+	_ = d.compactDeleted() // The deletions are safe in the log, and Pebble compacts them some day.
+
 	d.mu.Lock()
 	defer d.mu.Unlock()
+	if d.closed {
+		return nil
+	}
 	d.closed = true
 	for d.calls > 0 {
 		d.idle.Wait()
 	}
-	var err error
-	if s := d.session; s != nil {
-		err = errors.Join(s.db.Close(), s.failure())
+	err := d.endSession()
+	if isNoSpace(err) {
+		err = nil // All that was acknowledged is durable, and only background work failed.
 	}
-	if d.lock != nil {
-		err = errors.Join(err, d.lock.Close())
-	}
-	d.session, d.lock = nil, nil
-	return err
+	d.reserve.close()
+	return errors.Join(err, d.unlock())
 }

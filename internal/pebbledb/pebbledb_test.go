@@ -35,7 +35,7 @@ func TestLockNamesItsHolder(t *testing.T) {
 	if err := errors.Join(db.Close(), db.Close()); err != nil {
 		t.Fatal(err)
 	}
-	if err := db.Do(func(*pebble.DB) error { return nil }); !errors.Is(err, fs.ErrClosed) {
+	if err := db.Read(func(*pebble.DB) error { return nil }); !errors.Is(err, fs.ErrClosed) {
 		t.Errorf("after Close: %v", err)
 	}
 }
@@ -81,7 +81,7 @@ func TestFailedWritesAreSurvived(t *testing.T) {
 		retry(func() (err error) { db, err = Open(ctx, "db", opts); return err })
 		for k := range byte(keys) {
 			retry(func() error {
-				return db.Do(func(p *pebble.DB) error { return p.Set([]byte{k + 1}, make([]byte, 20<<10), pebble.Sync) })
+				return db.Write(func(p *pebble.DB) error { return p.Set([]byte{k + 1}, make([]byte, 20<<10), pebble.Sync) })
 			})
 		}
 		crashed := disk.CrashClone(vfs.CrashCloneCfg{})
@@ -89,7 +89,7 @@ func TestFailedWritesAreSurvived(t *testing.T) {
 
 		db, err := Open(WithFS(t.Context(), crashed), "db", opts)
 		for k := byte(0); k < keys && err == nil; k++ {
-			err = db.Do(func(p *pebble.DB) error {
+			err = db.Read(func(p *pebble.DB) error {
 				_, closer, err := p.Get([]byte{k + 1})
 				if err != nil {
 					return err

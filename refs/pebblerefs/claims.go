@@ -24,6 +24,7 @@ type claim struct {
 	namespace  string
 	names      []string // Sorted. Nil stands for all.
 	committing atomic.Bool
+	failed     bool // The commit failed. Others read it once done is closed.
 	done       chan struct{}
 }
 
@@ -63,19 +64,31 @@ func (c *claim) release() {
 	}
 }
 
-// settle waits for the commits in progress that a read, just made, concerns.
-func (cs *claims) settle(ctx context.Context, namespace string, concerns func(*claim) bool) error {
+// committing returns the commits in progress that a read, just made, may have seen.
+func (cs *claims) committing(namespace string, concerns func(*claim) bool) []*claim {
 	cs.mu.Lock()
 	queue := cs.queues[namespace]
 	cs.mu.Unlock()
+	var commits []*claim
 	for _, c := range queue {
-		if !c.committing.Load() || !concerns(c) {
-			continue
-		} else if err := c.wait(ctx); err != nil {
-			return err
+		if c.committing.Load() && concerns(c) {
+			commits = append(commits, c)
 		}
 	}
-	return nil
+	return commits
+}
+
+// awaitCommits waits for commits to end, and reports whether all became durable.
+func awaitCommits(ctx context.Context, commits []*claim) (durable bool, err error) {
+	for _, c := range commits {
+		if err := c.wait(ctx); err != nil {
+			return false, err
+		}
+		if c.failed {
+			return false, nil
+		}
+	}
+	return true, nil
 }
 
 func (c *claim) wait(ctx context.Context) error {

@@ -11,6 +11,7 @@ import (
 	"cmp"
 	"context"
 	"log/slog"
+	"math"
 
 	"github.com/cockroachdb/pebble/v2"
 
@@ -58,12 +59,16 @@ func (d *DB) Drop(ctx context.Context, namespace string) error {
 	}
 	defer c.release()
 	prefix := d.store(namespace).key("")
-	return d.commit(c, func(b *pebble.Batch) error { return b.DeleteRange(prefix, prefixEnd(prefix), nil) })
+	keys := pebble.KeyRange{Start: prefix, End: prefixEnd(prefix)}
+	// The size of the refs is unknown, so they are taken to be worth a compaction.
+	reclaim := func(fn func(*pebble.DB) error) error { return d.db.Reclaim(keys, math.MaxInt64, fn) }
+	return c.commit(reclaim, func(b *pebble.Batch) error { return b.DeleteRange(keys.Start, keys.End, nil) })
 }
 
-// commit writes one batch. Pebble syncs the batches that arrive together once.
-func (d *DB) commit(c *claim, fill func(*pebble.Batch) error) error {
-	return d.db.Do(func(db *pebble.DB) error {
+// commit writes one batch through run, which is the database's method for the
+// kind of change. Pebble syncs the batches that arrive together once.
+func (c *claim) commit(run func(func(*pebble.DB) error) error, fill func(*pebble.Batch) error) error {
+	err := run(func(db *pebble.DB) error {
 		b := db.NewBatch()
 		defer b.Close()
 		if err := fill(b); err != nil {
@@ -72,4 +77,6 @@ func (d *DB) commit(c *claim, fill func(*pebble.Batch) error) error {
 		c.committing.Store(true)
 		return b.Commit(pebble.Sync)
 	})
+	c.failed = err != nil
+	return err
 }

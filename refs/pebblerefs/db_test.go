@@ -171,7 +171,7 @@ func TestPowerCutAndFailedSync(t *testing.T) {
 func TestForeignData(t *testing.T) {
 	db := open(t, vfs.NewMem(), nil)
 	s := db.store("")
-	check(t, db.db.Do(func(db *pebble.DB) error { return db.Set(s.key("refs/x"), []byte("i?"), nil) }))
+	check(t, db.db.Write(func(db *pebble.DB) error { return db.Set(s.key("refs/x"), []byte("i?"), nil) }))
 	if _, err := s.Get(t.Context(), "refs/x"); !errors.Is(err, object.ErrCorrupt) {
 		t.Errorf("Get of a broken value: %v", err)
 	}

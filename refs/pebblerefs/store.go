@@ -5,6 +5,7 @@ import (
 	"errors"
 	"fmt"
 	"iter"
+	"slices"
 
 	"github.com/cockroachdb/pebble/v2"
 
@@ -24,17 +25,27 @@ type store struct {
 
 func (s *store) key(name string) []byte { return []byte(s.prefix + name) }
 
-// read runs fn, and returns nil only if all that it saw is durable.
+// read runs fn, and returns nil only if all that it saw is durable. It may run
+// fn more than once.
 func (s *store) read(ctx context.Context, concerns func(*claim) bool, fn func(*pebble.DB) error) error {
-	if err := ctx.Err(); err != nil {
-		return err
-	}
-	return s.db.Do(func(db *pebble.DB) error {
-		if err := fn(db); err != nil {
+	for {
+		if err := ctx.Err(); err != nil {
 			return err
 		}
-		return s.claims.settle(ctx, s.namespace, concerns) // If that commit fails, so does Do.
-	})
+		var commits []*claim
+		err := s.db.Read(func(db *pebble.DB) error {
+			err := fn(db)
+			commits = s.claims.committing(s.namespace, concerns)
+			return err
+		})
+		if err != nil {
+			return err
+		}
+		durable, err := awaitCommits(ctx, commits)
+		if durable || err != nil {
+			return err
+		}
+	}
 }
 
 func (s *store) Get(ctx context.Context, name string) (refs.Ref, error) {
@@ -42,9 +53,10 @@ func (s *store) Get(ctx context.Context, name string) (refs.Ref, error) {
 	err := s.read(ctx, func(c *claim) bool { return c.has(name) }, func(db *pebble.DB) error {
 		value, closer, err := db.Get(s.key(name))
 		if errors.Is(err, pebble.ErrNotFound) {
-			result.err = fmt.Errorf("%s: %w", name, refs.ErrNotFound)
+			result = listed{err: fmt.Errorf("%s: %w", name, refs.ErrNotFound)}
 			return nil
-		} else if err != nil {
+		}
+		if err != nil {
 			return err
 		}
 		result.Ref, result.err = decode(name, value)
@@ -85,6 +97,7 @@ func (s *store) List(ctx context.Context, prefix string) iter.Seq2[refs.Ref, err
 
 func (s *store) page(ctx context.Context, prefix, from string) (page []listed, err error) {
 	err = s.read(ctx, func(c *claim) bool { return c.hasPrefix(prefix) }, func(db *pebble.DB) error {
+		page = nil
 		it, err := db.NewIter(&pebble.IterOptions{LowerBound: s.key(from), UpperBound: prefixEnd(s.key(prefix))})
 		if err != nil {
 			return err
@@ -124,7 +137,11 @@ func (s *store) Apply(ctx context.Context, tx refs.Transaction) error {
 			return err
 		}
 	}
-	return s.commit(c, func(b *pebble.Batch) (err error) {
+	run := s.db.Delete // It works on a full disk.
+	if slices.ContainsFunc(updates, storesRef) {
+		run = s.db.Write
+	}
+	return c.commit(run, func(b *pebble.Batch) (err error) {
 		for _, u := range updates {
 			if ref, stores := u.Ref(); stores {
 				err = b.Set(s.key(u.Name), encode(ref), nil)
@@ -137,4 +154,9 @@ func (s *store) Apply(ctx context.Context, tx refs.Transaction) error {
 		}
 		return err
 	})
+}
+
+func storesRef(u refs.Update) bool {
+	_, stores := u.Ref()
+	return stores
 }
