@@ -7,7 +7,7 @@ import (
 
 	"github.com/gitkeel/gitkeel/object"
 	"github.com/gitkeel/gitkeel/refs"
-	"github.com/gitkeel/gitkeel/wire/internal/protocol"
+	"github.com/gitkeel/gitkeel/wire/internal/client"
 )
 
 // ListOptions are the options of [ListRefs].
@@ -23,14 +23,7 @@ type ListOptions struct {
 func ListRefs(ctx context.Context, url string, opts *ListOptions) iter.Seq2[refs.Ref, error] {
 	opts = cmp.Or(opts, &ListOptions{})
 	return func(yield func(refs.Ref, error) bool) {
-		var list []refs.Ref
-		c, err := newClient(url, &opts.ConnectOptions)
-		if err == nil {
-			err = c.converse(ctx, protocol.UploadPack, "list", func() (err error) {
-				list, err = c.Refs(ctx, opts.Prefixes)
-				return err
-			})
-		}
+		list, err := client.ListRefs(ctx, url, opts.Prefixes, opts.clientOptions())
 		if err != nil {
 			yield(refs.Ref{}, err)
 			return
@@ -47,16 +40,5 @@ func ListRefs(ctx context.Context, url string, opts *ListOptions) iter.Seq2[refs
 // Those that it lacks are not in the result. If the remote has no object-info
 // command, the error matches [errors.ErrUnsupported].
 func ObjectSizes(ctx context.Context, url string, ids []object.ID, opts *ConnectOptions) (sizes map[object.ID]int64, err error) {
-	c, err := newClient(url, opts)
-	if err != nil {
-		return nil, err
-	}
-	err = c.converse(ctx, protocol.UploadPack, "ask", func() (err error) {
-		sizes, err = c.Sizes(ctx, ids)
-		return err
-	})
-	if err != nil {
-		return nil, err
-	}
-	return sizes, nil
+	return client.ObjectSizes(ctx, url, ids, opts.clientOptions())
 }

@@ -6,8 +6,8 @@ import (
 	"github.com/gitkeel/gitkeel/wire/internal/protocol"
 )
 
-// [Server.Authorize] refuses with these, and the client's functions report a
-// server's refusal with them.
+// [Server.Authorize] returns one of these errors to refuse a request. When a
+// server refuses one of the client's functions, its error matches one too.
 var (
 	// ErrUnauthorized means that a request had no credentials, or wrong
 	// ones. Over HTTP it is status 401, which makes git ask for a password.
@@ -18,8 +18,8 @@ var (
 	ErrForbidden = protocol.ErrForbidden
 )
 
-// ErrNotFastForward means that a ref was not moved because that takes force:
-// its new value does not descend from the old one, or it is a tag.
+// ErrNotFastForward means that a ref was not moved because the move needs force.
+// Either its new value does not descend from the old one, or it is a tag.
 var ErrNotFastForward = protocol.ErrNotFastForward
 
 // RejectedError is the [RefResult.Err] of a ref that the remote of a push
@@ -31,12 +31,12 @@ type RejectedError struct {
 // Error gives the reason.
 func (e *RejectedError) Error() string { return "remote rejected: " + e.Reason }
 
-// Is matches [ErrNotFastForward] if that is the reason.
+// Is matches [ErrNotFastForward] if the remote gave that as its reason.
 func (e *RejectedError) Is(target error) bool {
 	return target == ErrNotFastForward && e.Reason == target.Error()
 }
 
-// ErrUnavailable marks a failure of something that repositories are kept in,
-// such as a database. A [Server] logs the whole error, and tells the client only
-// this. Over HTTP it is status 503.
+// ErrUnavailable marks a failure of a service that holds repositories, such as a
+// database. A [Server] logs the whole error, and sends the client only this
+// error's text. Over HTTP it is status 503.
 var ErrUnavailable = errors.New("storage is unavailable; try again later")
