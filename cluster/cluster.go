@@ -188,6 +188,9 @@ func (c *Cluster) Close() (err error) {
 // uploads that were never published, and deleted repositories with their parts
 // of ODBs. It returns how many keys went, apart from those of ODBs. Any number
 // of nodes may sweep at once.
+//
+// If S3 lacks a pack that a repository lists, that repository keeps its retired
+// packs. The error says so, and the rest is swept.
 func (c *Cluster) Sweep(ctx context.Context) (keys int, err error) {
 	return c.store.Sweep(ctx, c.emptyODBs)
 }

@@ -30,6 +30,7 @@ func TestCluster(t *testing.T) {
 		"PruneWithinPush": testPruneWithinPush, "Version1": testVersion1, "OutageEnds": testOutageEnds,
 		"RelativeODB": testRelativeODB, "ODBOutage": testODBOutage,
 		"SmallDisk": testSmallDisk, "FullDisk": testFullDisk, "IdleDescriptors": testIdleDescriptors,
+		"GCKeepsOldPacks": testGCKeepsOldPacks, "SweepKeepsLastCopy": testSweepKeepsLastCopy,
 	} {
 		t.Run(name, func(t *testing.T) {
 			t.Parallel()

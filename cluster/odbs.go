@@ -5,16 +5,14 @@ import (
 	"errors"
 	"fmt"
 	"io"
-	"net"
 	"slices"
 	"strings"
-
-	"github.com/minio/minio-go/v7"
 
 	"github.com/gitkeel/gitkeel/cluster/internal/store"
 	"github.com/gitkeel/gitkeel/external"
 	"github.com/gitkeel/gitkeel/external/s3odb"
 	"github.com/gitkeel/gitkeel/internal/config"
+	"github.com/gitkeel/gitkeel/internal/s3client"
 	"github.com/gitkeel/gitkeel/object"
 	"github.com/gitkeel/gitkeel/storage"
 	"github.com/gitkeel/gitkeel/wire"
@@ -77,9 +75,9 @@ func (b bucketODB) Put(ctx context.Context, info object.Info, r io.Reader) error
 	return outage(ctx, b.Backend.Put(ctx, info, r))
 }
 
+// outage makes an error match [wire.ErrUnavailable] if a later try may work.
 func outage(ctx context.Context, err error) error {
-	reply, _ := errors.AsType[minio.ErrorResponse](err)
-	if _, unreachable := errors.AsType[net.Error](err); ctx.Err() == nil && (unreachable || reply.StatusCode >= 500) {
+	if s3client.Classify(ctx, err) != s3client.Other {
 		return fmt.Errorf("%w: %v", wire.ErrUnavailable, err)
 	}
 	return err

@@ -4,7 +4,6 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"io"
 	"time"
 
 	"golang.org/x/sync/errgroup"
@@ -17,8 +16,6 @@ const (
 
 	// A sweep that fails or dies leaves its work to another after so long.
 	sweepRetry = 10 * time.Minute
-
-	copyLife = 7 * 24 * time.Hour
 )
 
 // intend records keys before they are uploaded, so that they are swept if the
@@ -33,18 +30,32 @@ func (s *Store) intend(ctx context.Context, keys []string, life time.Duration) e
 // Sweep deletes the repositories and the keys that have expired, and returns how
 // many keys. Before a repository goes, forget is called with its config. Any
 // number of nodes may sweep at once.
-func (s *Store) Sweep(ctx context.Context, forget func(ctx context.Context, repo ID, config []byte) error) (keys int, err error) {
-	var failures error
-	for more := true; more; {
-		if more, err = s.sweepRepo(ctx, forget); err != nil {
-			failures = errors.Join(failures, err)
+//
+// A repository whose current packs are not all in S3 keeps its expired keys,
+// which may be the only copy. The error names it, and the others are swept.
+func (s *Store) Sweep(ctx context.Context, forget func(ctx context.Context, repo ID, config []byte) error) (deleted int, err error) {
+	var failures []error
+	for {
+		found, err := s.sweepRepo(ctx, forget)
+		failures = append(failures, err)
+		if !found {
+			break
 		}
 	}
 	for {
-		n, err := s.sweepKeys(ctx)
-		if keys += n; err != nil || n == 0 {
-			return keys, errors.Join(failures, err)
+		keys, err := s.doomExpiredKeys(ctx)
+		if err != nil || len(keys) == 0 {
+			return deleted, errors.Join(append(failures, err)...)
 		}
+		keys, spared, err := s.withoutLastCopies(ctx, keys)
+		failures = append(failures, spared...)
+		if err == nil {
+			err = s.deleteKeys(ctx, keys)
+		}
+		if err != nil {
+			return deleted, errors.Join(append(failures, err)...)
+		}
+		deleted += len(keys)
 	}
 }
 
@@ -66,54 +77,55 @@ func (s *Store) sweepRepo(ctx context.Context, forget func(context.Context, ID, 
 		INSERT INTO gitkeel_garbage SELECT key, now() FROM gitkeel_files, gone WHERE repo = gone.id AND key <> ''`, id)
 }
 
-func (s *Store) sweepKeys(ctx context.Context) (int, error) {
-	var keys []string
-	// Once a key is doomed, no change can publish it.
-	err := s.db.Do(ctx, db.Into(&keys), `
+// doomExpiredKeys takes some expired keys for this sweep. No change can publish a
+// doomed key. One that the sweep does not delete expires again after sweepRetry.
+func (s *Store) doomExpiredKeys(ctx context.Context) (keys []string, err error) {
+	err = s.db.Do(ctx, db.Into(&keys), `
 		WITH due AS MATERIALIZED (SELECT key FROM gitkeel_garbage WHERE expires <= now() LIMIT $2 FOR UPDATE SKIP LOCKED),
 		doomed AS (
 			UPDATE gitkeel_garbage SET doomed = true, copy_of = NULL, expires = now() + $1::interval
 			WHERE key IN (SELECT key FROM due) RETURNING key
 		) SELECT array_agg(key) FROM doomed`, sweepRetry, keysAtOnce)
-	if err != nil || len(keys) == 0 {
-		return 0, err
+	return keys, err
+}
+
+// withoutLastCopies returns the keys whose repositories have all their current
+// packs in S3, and an error for each repository that does not.
+func (s *Store) withoutLastCopies(ctx context.Context, keys []string) (safe []string, spared []error, err error) {
+	byRepo := map[ID][]string{}
+	for _, key := range keys {
+		repo := repoOfKey(key)
+		byRepo[repo] = append(byRepo[repo], key)
 	}
+	for repo, keys := range byRepo {
+		current, err := s.selectFiles(ctx, `
+			SELECT f.name, f.size, f.key FROM gitkeel_files f JOIN gitkeel_repos r ON r.id = f.repo
+			WHERE r.id = $1 AND NOT r.deleted`, repo)
+		if err != nil {
+			return nil, spared, err
+		}
+		err = s.confirmPacks(ctx, current)
+		if _, lost := errors.AsType[*lostFileError](err); lost {
+			spared = append(spared, fmt.Errorf("keeping %d expired keys of the repository %s, which may be the only copy of a pack: %w", len(keys), repo, err))
+			continue
+		}
+		if err != nil {
+			return nil, spared, err
+		}
+		safe = append(safe, keys...)
+	}
+	return safe, spared, nil
+}
+
+// deleteKeys deletes doomed keys from S3, and then their rows.
+func (s *Store) deleteKeys(ctx context.Context, keys []string) error {
 	group, deleting := errgroup.WithContext(ctx)
 	group.SetLimit(parallel)
 	for _, key := range keys {
 		group.Go(func() error { return s.remove(deleting, key) })
 	}
 	if err := group.Wait(); err != nil {
-		return 0, err
-	}
-	return len(keys), s.db.Do(ctx, nil, "DELETE FROM gitkeel_garbage WHERE key = ANY ($1)", keys)
-}
-
-// SaveCopy puts something in S3 for a week, under a name that stands for its
-// content, so that [Store.Link] can point there.
-func (r *Repo) SaveCopy(ctx context.Context, name string, size int64, content io.Reader) error {
-	s, key := r.store, newKey(r.ID, name)
-	if err := s.intend(ctx, []string{key}, copyLife); err != nil {
-		return err
-	} else if err := s.put(ctx, key, size, content); err != nil {
 		return err
 	}
-	return s.db.Do(ctx, nil, "UPDATE gitkeel_garbage SET copy_of = $2::uuid || '/' || $3 WHERE key = $1 AND NOT doomed", key, r.ID, name)
-}
-
-// Link returns a presigned address of a repository's copy, or "" if none will
-// last as long as that would.
-func (s *Store) Link(ctx context.Context, repo, name string, lifetime time.Duration) (string, error) {
-	var key string
-	err := s.db.Do(ctx, db.Into(&key), `
-		SELECT g.key FROM gitkeel_repos r JOIN gitkeel_garbage g ON g.copy_of = r.id || '/' || $2
-		WHERE r.name = $1 AND g.expires > now() + $3::interval LIMIT 1`, []byte(repo), name, lifetime)
-	if err != nil || key == "" {
-		return "", err
-	}
-	link, err := s.bucket.Client.PresignedGetObject(ctx, s.bucket.Name, s.bucket.Prefix+key, lifetime, nil)
-	if err != nil {
-		return "", err
-	}
-	return link.String(), nil
+	return s.db.Do(ctx, nil, "DELETE FROM gitkeel_garbage WHERE key = ANY ($1)", keys)
 }

@@ -3,6 +3,11 @@ package store
 import (
 	"context"
 	"errors"
+	"fmt"
+	"path"
+	"slices"
+	"strings"
+	"sync"
 	"sync/atomic"
 	"time"
 
@@ -29,6 +34,10 @@ type maintainer struct {
 	listed atomic.Int64 // The version that List last showed.
 	drains int
 	quiet  *snapshot // As of Drain, until it ends.
+
+	// duplicates has the keys of the files that this maintainer has added since it
+	// last retired a pack. Their objects are all in older packs too.
+	duplicates sync.Map
 }
 
 // Maintain implements hosted.Host.
@@ -93,19 +102,67 @@ func (m *maintainer) Publish(ctx context.Context, uploads []pack.Upload) error {
 	if err != nil {
 		return err
 	}
+	before := m.repo.latest()
+	if !slices.ContainsFunc(files, func(f *file) bool { return before.file(f.Name) != nil }) {
+		for _, f := range files {
+			m.duplicates.Store(f.key, true)
+		}
+	}
 	return m.change(ctx, func(c *change) error {
 		m.repo.queuePublish(c, files)
 		return nil
 	})
 }
 
-// Retire spares a file that has been published again since it was listed.
+// Retire spares a file that has been published again since it was listed. It
+// retires no pack unless S3 has all the packs that stay.
 func (m *maintainer) Retire(ctx context.Context, names []string) error {
+	if slices.ContainsFunc(names, isPack) {
+		if err := m.confirmStaying(ctx, names); err != nil {
+			return fmt.Errorf("keeping the old packs: %w", err)
+		}
+		m.duplicates.Clear()
+	}
 	return m.change(ctx, func(c *change) error {
 		if c.pruning = m.quiet != nil; c.pruning && c.writes != m.quiet.writes {
 			return hosted.ErrOvertaken
 		}
 		m.repo.queueRetire(c, names, m.listed.Load())
+		return nil
+	})
+}
+
+// confirmStaying fails unless S3 has the packs that would be left without the
+// named files. Any of them may hold what the named ones do.
+func (m *maintainer) confirmStaying(ctx context.Context, leaving []string) error {
+	state, err := m.repo.current(ctx)
+	if err != nil {
+		return err
+	}
+	staying := slices.DeleteFunc(slices.Clone(state.files), func(f *file) bool { return slices.Contains(leaving, f.Name) })
+	err = m.repo.store.confirmPacks(ctx, staying)
+	lost, ok := errors.AsType[*lostFileError](err)
+	if !ok {
+		return err
+	}
+	if _, duplicate := m.duplicates.Load(lost.file.key); !duplicate {
+		return err
+	}
+	return errors.Join(err, m.withdraw(ctx, state, lost.file))
+}
+
+// withdraw takes back a new pack of which S3 has lost a part. While it is
+// listed, a node that has not cached it cannot read the repository.
+func (m *maintainer) withdraw(ctx context.Context, state *snapshot, part *file) error {
+	stem := strings.TrimSuffix(part.Name, path.Ext(part.Name))
+	var names []string
+	for _, f := range state.files {
+		if strings.HasPrefix(f.Name, stem+".") {
+			names = append(names, f.Name)
+		}
+	}
+	return m.change(ctx, func(c *change) error {
+		m.repo.queueRetire(c, names, state.version)
 		return nil
 	})
 }

@@ -4,6 +4,7 @@ import (
 	"bytes"
 	"context"
 	"crypto/rand"
+	"encoding/hex"
 	"errors"
 	"fmt"
 	"io"
@@ -162,6 +163,15 @@ func (r *Repo) upload(ctx context.Context, uploads []pack.Upload) ([]*file, erro
 
 func newKey(repo ID, name string) string {
 	return "v1/" + repo.String() + "/" + strings.ToLower(rand.Text()) + "-" + name
+}
+
+// repoOfKey returns the repository that newKey made a key for, or else the zero ID.
+func repoOfKey(key string) ID {
+	raw, err := hex.DecodeString(path.Base(path.Dir(key)))
+	if err != nil || len(raw) != len(ID{}) {
+		return ID{}
+	}
+	return ID(raw)
 }
 
 // save sets a file's data, and uploads it if it has a key.

@@ -126,13 +126,14 @@ func (s *Store) fetch(ctx context.Context, key string, offset, length int64) (io
 	if err == nil {
 		return body, nil
 	}
-	status := minio.ToErrorResponse(err).StatusCode
-	if err = s.bucket.Explain(ctx, s.bucket.Prefix+key, err); errors.Is(err, s3client.ErrNoKey) {
+	err = s.bucket.Explain(ctx, s.bucket.Prefix+key, err)
+	if errors.Is(err, s3client.ErrNoKey) {
 		return nil, err
-	} else if err = unavailable(err); status == 0 || status >= 500 {
-		s.outage.Store(&outage{err, time.Now()})
 	}
-	return nil, err
+	if s3client.Classify(ctx, err) == s3client.Outage {
+		s.outage.Store(&outage{unavailable(err), time.Now()})
+	}
+	return nil, unavailable(err)
 }
 
 func (s *Store) put(ctx context.Context, key string, size int64, content io.Reader) error {
