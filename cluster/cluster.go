@@ -5,6 +5,14 @@
 // bucket. A node has only a cache. A [Cluster] stands where a [wire.Dir] would,
 // and what it opens is an ordinary [storage.Repository]: commits, config edits
 // and gc work through that, on any node.
+//
+// Opening a repository asks the database once for its refs and its list of packs,
+// so a request sees every write that was acknowledged before it. The packs are then
+// read through the cache. A write first uploads its pack. Then one transaction lists
+// the pack and moves the refs, so no ref ever names an object that is not stored.
+//
+// gc only takes packs off the list. They stay in the bucket for a grace period, for
+// the requests that are still reading them, and then [Cluster.Sweep] deletes them.
 package cluster
 
 import (
@@ -46,27 +54,38 @@ type Options struct {
 	S3 *s3odb.Options
 
 	// Storage is what each repository is opened with. Without a Cache, all share
-	// one of 64 MiB. Leave Refs, Packs and ODBs unset. Its Logger is the node's.
+	// one of 64 MiB. Leave Refs, Packs and ODBs unset. The node logs to its Logger.
 	Storage storage.Options
 
 	// ODBs are added to a repository's config when it is made or pushed to, each
 	// with a namespace of its own.
 	ODBs []ODB
 
-	// MaxIdle is how many repositories stay open while no request uses them. 256.
+	// MaxIdle is how many repositories stay open while no request uses them.
+	// The default is 256.
 	MaxIdle int
 
-	// NoGC stops the node from running gc after writes, and [Cluster.Sweep] every
-	// ten minutes.
+	// NoGC turns off the node's own maintenance: gc after writes, and a
+	// [Cluster.Sweep] every ten minutes.
 	NoGC bool
 
 	// Grace is how long S3 keeps what this node retires, deletes, or uploads and
-	// does not publish. No request may take longer, and no backup of the database
-	// is complete for longer. 24 hours.
+	// does not publish. No request may take longer than that. A backup of the
+	// database that is older may name packs that are gone. The default is 24 hours.
 	Grace time.Duration
 
 	// Presign makes [Cluster.Links] point at S3.
 	Presign bool
+}
+
+func (o *Options) check() error {
+	if o.Storage.Refs != nil || o.Storage.Packs != nil || len(o.Storage.ODBs) > 0 {
+		return errors.New("the repositories of a cluster cannot share Refs, Packs or ODBs")
+	}
+	if o.CacheSize < 0 || o.Grace < 0 {
+		return errors.New("a cluster's cache size and grace period cannot be negative")
+	}
+	return nil
 }
 
 // ODB is an ODB at "s3://BUCKET/PREFIX" that every repository gets a part of. A
@@ -92,7 +111,7 @@ type Cluster struct {
 
 	mu      sync.Mutex
 	buckets map[string]*s3odb.Store // Of ODBs, by URL.
-	copying map[string]bool
+	copying map[string]bool         // The downloads that are being copied to S3, by "REPO/FILE".
 }
 
 // Open joins the cluster whose database is at a PostgreSQL URL, and whose packs
@@ -102,11 +121,10 @@ type Cluster struct {
 func Open(ctx context.Context, postgres, packs string, opts *Options) (_ *Cluster, err error) {
 	c := &Cluster{opts: *cmp.Or(opts, &Options{}), fsys: vfs.From(ctx), buckets: map[string]*s3odb.Store{}, copying: map[string]bool{}}
 	o := &c.opts
-	if s := o.Storage; s.Refs != nil || s.Packs != nil || len(s.ODBs) > 0 {
-		return nil, errors.New("the repositories of a cluster cannot share Refs, Packs or ODBs")
-	} else if o.CacheSize < 0 || o.Grace < 0 {
-		return nil, errors.New("a cluster's cache size and grace period cannot be negative")
-	} else if s.Cache == nil {
+	if err := o.check(); err != nil {
+		return nil, err
+	}
+	if o.Storage.Cache == nil {
 		o.Storage.Cache = pack.NewCache(64 << 20)
 	}
 	c.logger = cmp.Or(o.Storage.Logger, slog.New(slog.DiscardHandler))
@@ -135,14 +153,16 @@ func Open(ctx context.Context, postgres, packs string, opts *Options) (_ *Cluste
 	return c, nil
 }
 
-// claimDir locks the cache directory, and clears what a dead process was doing.
+// claimDir locks the cache directory, and removes the work that a dead process left.
 func (c *Cluster) claimDir() (err error) {
 	dir := cmp.Or(c.opts.CacheDir, filepath.Join(os.TempDir(), "gitkeel-"+rand.Text()))
 	if err := vfs.MkdirAll(c.fsys, filepath.Dir(filepath.Clean(dir))); err != nil {
 		return err
-	} else if err := c.fsys.Mkdir(dir, 0o700); err != nil && !errors.Is(err, fs.ErrExist) {
+	}
+	if err := c.fsys.Mkdir(dir, 0o700); err != nil && !errors.Is(err, fs.ErrExist) {
 		return err
-	} else if dir, err = c.fsys.RealPath(dir); err != nil {
+	}
+	if dir, err = c.fsys.RealPath(dir); err != nil {
 		return err
 	}
 	lock, err := c.fsys.OpenFile(filepath.Join(dir, "gitkeel-lock"), os.O_RDWR|os.O_CREATE, 0o600)
@@ -168,7 +188,8 @@ func (c *Cluster) Close() (err error) {
 	c.mu.Unlock()
 	c.gc.Close()
 	c.background.Wait()
-	if c.open.close(); c.store != nil {
+	c.open.close()
+	if c.store != nil {
 		c.store.Close()
 	}
 	c.mu.Lock()
@@ -176,17 +197,25 @@ func (c *Cluster) Close() (err error) {
 	for _, b := range c.buckets {
 		err = errors.Join(err, b.Close())
 	}
-	if c.lock != nil {
-		if err, c.lock = errors.Join(err, c.lock.Close()), nil; c.opts.CacheDir == "" {
-			err = errors.Join(err, vfs.RemoveAll(c.fsys, c.dir))
-		}
+	return errors.Join(err, c.releaseDir())
+}
+
+// releaseDir unlocks the cache directory, and removes it if it is a temporary one.
+func (c *Cluster) releaseDir() error {
+	if c.lock == nil {
+		return nil
 	}
-	return err
+	err := c.lock.Close()
+	c.lock = nil
+	if c.opts.CacheDir != "" {
+		return err
+	}
+	return errors.Join(err, vfs.RemoveAll(c.fsys, c.dir))
 }
 
 // Sweep deletes from S3 what has outlived its grace period: retired packs,
 // uploads that were never published, and deleted repositories with their parts
-// of ODBs. It returns how many keys went, apart from those of ODBs. Any number
+// of ODBs. It returns how many keys it deleted, not counting those of ODBs. Any number
 // of nodes may sweep at once.
 //
 // If S3 lacks a pack that a repository lists, that repository keeps its retired

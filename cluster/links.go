@@ -32,9 +32,9 @@ func (c *Cluster) Links() wire.Links {
 	return links
 }
 
-func (c *Cluster) blobLink(ctx context.Context, req *wire.Request, id object.ID, link string) (string, error) {
+func (c *Cluster) blobLink(ctx context.Context, req *wire.Request, id object.ID, nodeLink string) (string, error) {
 	name := id.String() + ".pack"
-	return cmp.Or(c.presigned(ctx, req.Repo, name, func(ctx context.Context, h *handle) error {
+	save := func(ctx context.Context, h *handle) error {
 		blob, err := h.Read(ctx, id)
 		if err != nil {
 			return err
@@ -47,33 +47,48 @@ func (c *Cluster) blobLink(ctx context.Context, req *wire.Request, id object.ID,
 			w.CloseWithError(err)
 		})
 		return h.home.SaveCopy(ctx, name, pack.SingleSize(h.Format(), blob.Size), r)
-	}), link), nil
+	}
+	return cmp.Or(c.linkToCopy(ctx, req.Repo, name, save), nodeLink), nil
 }
 
-func (c *Cluster) bundleLink(ctx context.Context, req *wire.Request, offered *storage.Bundle, link string) (string, error) {
-	return cmp.Or(c.presigned(ctx, req.Repo, offered.ETag+".bundle", func(ctx context.Context, h *handle) error {
+func (c *Cluster) bundleLink(ctx context.Context, req *wire.Request, offered *storage.Bundle, nodeLink string) (string, error) {
+	save := func(ctx context.Context, h *handle) error {
 		b, err := h.OpenBundle(ctx) // It may be a newer one by now.
 		if err != nil {
 			return err
 		}
 		defer b.Close()
 		return h.home.SaveCopy(ctx, b.ETag+".bundle", b.Size(), io.NewSectionReader(b, 0, b.Size()))
-	}), link), nil
+	}
+	return cmp.Or(c.linkToCopy(ctx, req.Repo, offered.ETag+".bundle", save), nodeLink), nil
 }
 
-// presigned returns the address of a copy. If there is none it returns "", and
-// has save make one unless the node is busy with others.
-func (c *Cluster) presigned(ctx context.Context, repo, name string, save func(context.Context, *handle) error) string {
+// saveFunc copies one of a repository's downloads to S3.
+type saveFunc func(context.Context, *handle) error
+
+// linkToCopy returns the presigned address of a download's copy in S3. If there is
+// no copy, it returns "" and starts making one.
+func (c *Cluster) linkToCopy(ctx context.Context, repo, name string, save saveFunc) string {
 	repo = fullName(repo)
 	link, err := c.store.Link(ctx, repo, name, linkLifetime)
 	if err != nil {
 		c.logger.WarnContext(ctx, "cannot presign a link", "repo", repo, "error", err)
+		return ""
 	}
+	if link == "" {
+		c.startCopy(repo, name, save)
+	}
+	return link
+}
+
+// startCopy runs save in the background, unless this copy is being made already
+// or the node is busy with others.
+func (c *Cluster) startCopy(repo, name string, save saveFunc) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	job := repo + "/" + name
-	if link != "" || err != nil || c.copying[job] || len(c.copying) >= maxCopying || c.ctx.Err() != nil {
-		return link
+	if c.copying[job] || len(c.copying) >= maxCopying || c.ctx.Err() != nil {
+		return
 	}
 	c.copying[job] = true
 	c.background.Go(func() {
@@ -89,5 +104,4 @@ func (c *Cluster) presigned(ctx context.Context, repo, name string, save func(co
 		defer c.mu.Unlock()
 		delete(c.copying, job)
 	})
-	return ""
 }

@@ -10,6 +10,7 @@ import (
 	"slices"
 	"strings"
 
+	"github.com/gitkeel/gitkeel/cluster/internal/store"
 	"github.com/gitkeel/gitkeel/object"
 	"github.com/gitkeel/gitkeel/refs"
 	"github.com/gitkeel/gitkeel/storage"
@@ -20,18 +21,18 @@ func fullName(name string) string { return strings.TrimSuffix(name, ".git") + ".
 
 // checkName admits the names that a [wire.Server] does.
 func checkName(name string) error {
-	odd := func(element string) bool {
+	badElement := func(element string) bool {
 		return element == "" || element == "." || element == ".." || element == ".git"
 	}
-	if len(fullName(name)) > 1024 || slices.ContainsFunc(strings.Split(name, "/"), odd) ||
-		strings.ContainsFunc(name, func(c rune) bool { return c < ' ' || c == 0x7f || c == '\\' }) {
+	badCharacter := func(c rune) bool { return c < ' ' || c == 0x7f || c == '\\' }
+	if len(fullName(name)) > 1024 || slices.ContainsFunc(strings.Split(name, "/"), badElement) || strings.ContainsFunc(name, badCharacter) {
 		return fmt.Errorf("%w: %.200q cannot be the name of a repository", wire.ErrForbidden, name)
 	}
 	return nil
 }
 
 // Create makes the repository that req names, adding ".git" if the name lacks
-// it. It appears whole or not at all. Of the options, Branch and Format count. If
+// it. It appears whole or not at all. It uses only the options Branch and Format. If
 // the name is taken, the error matches [fs.ErrExist]. Create fits
 // [wire.Server.Create].
 func (c *Cluster) Create(ctx context.Context, req *wire.Request, opts *storage.InitOptions) error {
@@ -43,7 +44,8 @@ func (c *Cluster) Create(ctx context.Context, req *wire.Request, opts *storage.I
 	return c.create(ctx, req.Repo, o.Format, func(h *handle) error { return h.SetHead(ctx, head, object.ID{}) })
 }
 
-// create has fill prepare a new repository, and only then names it.
+// create makes a repository without a name, has fill prepare it, and then names it.
+// So no request sees it before it is whole.
 func (c *Cluster) create(ctx context.Context, name string, format object.Format, fill func(*handle) error) error {
 	if err := checkName(name); err != nil {
 		return err
@@ -57,21 +59,27 @@ func (c *Cluster) create(ctx context.Context, name string, format object.Format,
 	if err != nil {
 		return err
 	}
-	h, err := c.openHome(ctx, home)
-	if err == nil {
-		defer h.close()
-		err = c.recordODBs(ctx, h)
-	}
-	if err == nil {
-		err = fill(h)
-	}
+	err = c.prepare(ctx, home, fill)
 	if err == nil {
 		err = home.Rename(ctx, "", name)
 	}
 	if err != nil {
-		_ = home.Delete(context.WithoutCancel(ctx), "") // Or else it is swept later.
+		_ = home.Delete(context.WithoutCancel(ctx), "") // If this fails, it is swept later.
 	}
 	return err
+}
+
+// prepare gives a new repository its ODBs, and calls fill.
+func (c *Cluster) prepare(ctx context.Context, home *store.Repo, fill func(*handle) error) error {
+	h, err := c.openHome(ctx, home)
+	if err != nil {
+		return err
+	}
+	defer h.close()
+	if err := c.recordODBs(ctx, h); err != nil {
+		return err
+	}
+	return fill(h)
 }
 
 // List yields in byte order the names that start with prefix. Each ends in ".git".

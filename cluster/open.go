@@ -35,19 +35,22 @@ func (c *Cluster) Open(ctx context.Context, req *wire.Request) (repo *storage.Re
 	return h.Repository, sync.OnceFunc(func() { c.release(h) }), nil
 }
 
+// release ends a use of a repository. After a write, gc first gets to look at it.
 func (c *Cluster) release(h *handle) {
 	if c.opts.NoGC || !h.home.Wrote.Swap(false) {
 		c.open.release(h, false)
-	} else {
-		c.gc.Pushed(h.Repository, func() { c.open.release(h, false) })
+		return
 	}
+	c.gc.Pushed(h.Repository, func() { c.open.release(h, false) })
 }
 
+// acquire returns the repository that has a name now, up to date, until release.
 func (c *Cluster) acquire(ctx context.Context, name string) (*handle, error) {
 	name = fullName(name)
 	guess := c.open.guess(name)
 	home, err := c.store.Find(ctx, name, guess)
 	if errors.Is(err, storage.ErrNotRepository) && guess != nil {
+		// Another node has deleted or renamed it, so close it here.
 		if h := c.open.use(guess.ID, name, nil); h != nil {
 			c.open.release(h, true)
 		}
@@ -64,11 +67,14 @@ func (c *Cluster) acquire(ctx context.Context, name string) (*handle, error) {
 		fresh, err := c.openHome(ctx, home)
 		if err != nil {
 			return nil, err
-		} else if h = c.open.use(home.ID, name, fresh); h != fresh {
-			fresh.close()
+		}
+		h = c.open.use(home.ID, name, fresh)
+		if h != fresh {
+			fresh.close() // Another request opened it first.
 		}
 	}
-	if h.home.CatchUp(home); h.home.Retired.Swap(false) {
+	h.home.CatchUp(home)
+	if h.home.Retired.Swap(false) {
 		_ = h.Rescan(ctx) // Only to let go of retired packs: if it fails, a reader rescans.
 	}
 	if _, err := h.fsys.Stat(filepath.Join(h.Dir(), "objects")); err != nil {
@@ -77,8 +83,8 @@ func (c *Cluster) acquire(ctx context.Context, name string) (*handle, error) {
 	return h, nil
 }
 
-// openHome opens a repository in a new directory, which holds only what is
-// on its way in.
+// openHome opens a repository in a new work directory. That holds only the packs
+// that pushes and gc are writing, until they are uploaded.
 func (c *Cluster) openHome(ctx context.Context, home *store.Repo) (h *handle, err error) {
 	dir := filepath.Join(c.workDir(), home.ID.String()+"-"+rand.Text()[:8])
 	opts := c.opts.Storage
@@ -105,7 +111,7 @@ func (c *Cluster) workDirs(dir string) []string {
 	return []string{c.dir, c.workDir(), dir, filepath.Join(dir, "refs"), filepath.Join(dir, "objects")}
 }
 
-// makeDirs syncs nothing, as no later process will look there.
+// makeDirs makes a work directory. It syncs nothing, as no later process will look there.
 func (c *Cluster) makeDirs(dir string) error {
 	for _, name := range c.workDirs(dir) {
 		if err := c.fsys.Mkdir(name, 0o700); err != nil && !errors.Is(err, fs.ErrExist) {

@@ -90,11 +90,13 @@ func copyRepo(ctx context.Context, dst, src *storage.Repository, srcFS vfs.FS) e
 	for ref, err := range src.Refs(ctx, "") {
 		if err != nil {
 			return err
-		} else if ref.Target != "" {
-			updates = append(updates, refs.Update{Name: ref.Name, Target: ref.Target})
-		} else {
-			updates, tips = append(updates, refs.Update{Name: ref.Name, New: ref.ID}), append(tips, ref.ID)
 		}
+		if ref.Target != "" {
+			updates = append(updates, refs.Update{Name: ref.Name, Target: ref.Target})
+			continue
+		}
+		updates = append(updates, refs.Update{Name: ref.Name, New: ref.ID})
+		tips = append(tips, ref.ID)
 	}
 	if len(tips) > 0 {
 		if err := copyHistory(ctx, dst, src, tips, updates); err != nil {
@@ -104,6 +106,7 @@ func copyRepo(ctx context.Context, dst, src *storage.Repository, srcFS vfs.FS) e
 	return dst.SetHead(ctx, head.Target, head.ID)
 }
 
+// copyConfig adds to dst the settings of the repository in gitDir.
 func copyConfig(ctx context.Context, dst *storage.Repository, fsys vfs.FS, gitDir string) error {
 	link, err := vfs.ReadFile(fsys, filepath.Join(gitDir, "commondir")) // A linked work tree has one.
 	if err != nil && !vfs.Absent(err) {
@@ -121,13 +124,13 @@ func copyConfig(ctx context.Context, dst *storage.Repository, fsys vfs.FS, gitDi
 	if err != nil {
 		return err
 	}
-	left := []string{"core", "extensions", "include", "includeif", "odb", "gitkeel", "gitkeel-fork", "remote", "branch"}
+	notCopied := []string{"core", "extensions", "include", "includeif", "odb", "gitkeel", "gitkeel-fork", "remote", "branch"}
 	return dst.EditConfig(ctx, func(e *storage.ConfigEdit) error {
 		for _, entry := range settings.Entries {
 			if entry.NoValue {
 				entry.Value = "true"
 			}
-			if section, _, _ := strings.Cut(entry.Key, "."); !slices.Contains(left, section) {
+			if section, _, _ := strings.Cut(entry.Key, "."); !slices.Contains(notCopied, section) {
 				e.Add(entry.Key, entry.Value)
 			}
 		}
@@ -135,6 +138,8 @@ func copyConfig(ctx context.Context, dst *storage.Repository, fsys vfs.FS, gitDi
 	})
 }
 
+// copyHistory sends dst a pack of all that the tips reach, and applies the updates,
+// as a push would.
 func copyHistory(ctx context.Context, dst, src *storage.Repository, tips []object.ID, updates []refs.Update) error {
 	shallow, err := src.Shallow(ctx)
 	if err != nil {
@@ -159,7 +164,8 @@ func copyHistory(ctx context.Context, dst, src *storage.Repository, tips []objec
 	}()
 	if _, err := q.AddPack(ctx, bufio.NewReaderSize(r, 256<<10), nil); err != nil {
 		return err
-	} else if err := q.Check(ctx, tips, &storage.CheckOptions{Shallow: shallow}); err != nil {
+	}
+	if err := q.Check(ctx, tips, &storage.CheckOptions{Shallow: shallow}); err != nil {
 		return err
 	}
 	refused, err := q.Publish(ctx, updates, &storage.PublishOptions{Shallow: shallow})

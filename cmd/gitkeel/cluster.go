@@ -31,7 +31,8 @@ func (o *clusterFlags) add(cmd *cobra.Command) {
 func (o *clusterFlags) check() error {
 	if o.postgres == "" || o.packs == "" {
 		return errors.New("a cluster needs --postgres and --packs")
-	} else if o.grace <= 0 {
+	}
+	if o.grace <= 0 {
 		return errors.New("--grace must be positive")
 	}
 	return nil
@@ -145,7 +146,8 @@ func (a *app) clusterConfigCommand(o *clusterFlags) *cobra.Command {
 			}
 			defer release()
 			return repo.EditConfig(ctx, func(e *storage.ConfigEdit) error {
-				switch value, ok := e.Get(args[1]); {
+				value, ok := e.Get(args[1])
+				switch {
 				case unset:
 					e.Unset(args[1])
 				case add:
@@ -178,7 +180,8 @@ func (a *app) clusterGCCommand(o *clusterFlags) *cobra.Command {
 				opts.Progress = meter.show
 				_, err = repo.GC(ctx, &opts)
 				meter.stop()
-				if release(); err != nil {
+				release()
+				if err != nil {
 					return err
 				}
 			}

@@ -67,9 +67,11 @@ CREATE INDEX ON gitkeel_garbage (copy_of) WHERE copy_of IS NOT NULL;
 `}
 }
 
-// migrationLock is "gitkeel" as a number. Nodes that start together take turns.
+// migrationLock is the number of an advisory lock, which makes nodes that start
+// together take turns. Its bytes spell "gitkeel".
 const migrationLock = 0x6769746b65656c
 
+// migrate runs the steps that the database has not had, in one transaction.
 func (d *DB) migrate(ctx context.Context) error {
 	var first pgx.Batch
 	var exists bool
@@ -80,20 +82,23 @@ func (d *DB) migrate(ctx context.Context) error {
 		return err
 	}
 	defer tx.Close()
-	steps, version := migrations(), 0
+	version := 0
 	if exists {
 		err = tx.conn.QueryRow(ctx, "SELECT version FROM gitkeel_schema").Scan(&version)
 	} else {
 		_, err = tx.conn.Exec(ctx, "CREATE TABLE gitkeel_schema AS SELECT 0 AS version")
 	}
+	if err != nil {
+		return fmt.Errorf("set up the schema in PostgreSQL: %w", err)
+	}
+	steps := migrations()
 	if version > len(steps) {
 		return fmt.Errorf("the database has schema version %d, and this gitkeel knows only %d: upgrade it", version, len(steps))
 	}
-	for ; version < len(steps) && err == nil; version++ {
-		_, err = tx.conn.Exec(ctx, steps[version]+"UPDATE gitkeel_schema SET version = version + 1")
-	}
-	if err != nil {
-		return fmt.Errorf("set up the schema in PostgreSQL: %w", err)
+	for ; version < len(steps); version++ {
+		if _, err := tx.conn.Exec(ctx, steps[version]+"UPDATE gitkeel_schema SET version = version + 1"); err != nil {
+			return fmt.Errorf("set up the schema in PostgreSQL: %w", err)
+		}
 	}
 	return tx.Commit(ctx)
 }

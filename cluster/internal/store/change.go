@@ -15,57 +15,66 @@ import (
 )
 
 const (
-	keptStamps = 32
+	keptStamps = 32               // How many of the latest changes a repository's row identifies.
 	maxDoubt   = 10 * time.Second // How long to keep asking whether a commit was made.
 )
 
 // change is a transaction on one repository. It takes three round trips: to lock
-// and read, to write, and to commit.
+// and read, to write, and to commit. It leaves a random stamp in the row, which
+// shows later whether it was committed.
 type change struct {
 	// The row, once it is locked.
 	version, writes, prunes int64
 	gcOwner                 int64
 	name, config, shallow   []byte
 
+	// What the change does.
 	batch       pgx.Batch
 	keys        []string // The uploads that it publishes.
-	newRefs     int
-	maintenance bool
-	pruning     bool
+	newRefs     int      // Refs created, less refs deleted.
+	maintenance bool     // It is a maintainer's, and so does not count as a write.
+	pruning     bool     // It deletes objects.
 }
 
 // changeKey finds the change to a repository that a context is part of.
 type changeKey struct{ repo *Repo }
 
 // change locks the repository, runs reads, which may be nil, and has work decide
-// what to write. Under work's context, it is part of the same transaction.
+// what to write. A change that is made with work's context joins this transaction.
 func (r *Repo) change(ctx context.Context, reads *pgx.Batch, work func(context.Context, *change) error) error {
-	if c, ok := ctx.Value(changeKey{r}).(*change); ok && reads == nil {
-		return work(ctx, c)
-	} else if ok {
-		return errors.New("a ref transaction cannot start inside another")
+	if outer, ok := ctx.Value(changeKey{r}).(*change); ok {
+		if reads != nil {
+			return errors.New("a ref transaction cannot start inside another")
+		}
+		return work(ctx, outer)
 	}
 	select {
-	case r.turn <- struct{}{}:
-		defer func() { <-r.turn }()
+	case r.writeTurn <- struct{}{}:
+		defer func() { <-r.writeTurn }()
 	case <-ctx.Done():
 		return ctx.Err()
 	}
 	c, stamp := new(change), randomNumber()
-	doubt, err := r.transact(ctx, c, stamp, reads, work)
-	if doubt {
-		return r.resolve(context.WithoutCancel(ctx), c.version+1, stamp, err)
-	} else if c.version > r.latest().version {
-		// It came to nothing, and the caller will want to see why.
-		if _, failure := r.refresh(ctx); failure != nil && (err == nil || errors.Is(err, hosted.ErrPruned)) {
-			return failure
-		}
+	inDoubt, err := r.transact(ctx, c, stamp, reads, work)
+	if inDoubt {
+		return r.findOutcome(context.WithoutCancel(ctx), c.version+1, stamp, err)
+	}
+	if c.version <= r.latest().version {
+		return err
+	}
+	// Nothing was written, and the row was newer than the snapshot. The caller may
+	// look at what others have changed, and does so before a retry after ErrPruned.
+	_, refreshErr := r.refresh(ctx)
+	if refreshErr != nil && (err == nil || errors.Is(err, hosted.ErrPruned)) {
+		return refreshErr
 	}
 	return err
 }
 
-// transact reports a doubt if the commit was sent and not acknowledged.
-func (r *Repo) transact(ctx context.Context, c *change, stamp int64, reads *pgx.Batch, work func(context.Context, *change) error) (doubt bool, err error) {
+// transact runs the transaction of a change. It is in doubt if the commit was sent
+// and not acknowledged.
+func (r *Repo) transact(ctx context.Context, c *change, stamp int64, reads *pgx.Batch, work func(context.Context, *change) error) (inDoubt bool, err error) {
+	// Lock the row, and read.
 	var first pgx.Batch
 	var found bool
 	db.Queue(&first, db.Into(&found, &c.version, &c.writes, &c.prunes, &c.gcOwner, &c.name, &c.config, &c.shallow), `
@@ -82,10 +91,13 @@ func (r *Repo) transact(ctx context.Context, c *change, stamp int64, reads *pgx.
 	defer tx.Close()
 	if !found {
 		return false, errDeleted
-	} else if err := work(context.WithValue(ctx, changeKey{r}, c), c); err != nil || c.batch.Len() == 0 {
+	}
+	err = work(context.WithValue(ctx, changeKey{r}, c), c)
+	if err != nil || c.batch.Len() == 0 {
 		return false, err
 	}
 
+	// Write, take the uploads off the list of garbage, and read the new snapshot.
 	var claimed int
 	if len(c.keys) > 0 {
 		db.Queue(&c.batch, db.Into(&claimed), `
@@ -101,34 +113,40 @@ func (r *Repo) transact(ctx context.Context, c *change, stamp int64, reads *pgx.
 	db.Queue(&c.batch, base.scanNext(&next), snapshotByID, r.ID, base.stamp, base.version, r.store.maxRefs)
 	if err := tx.Send(ctx, &c.batch); err != nil {
 		return false, err
-	} else if claimed < len(c.keys) {
+	}
+	if claimed < len(c.keys) {
 		return false, errSwept
-	} else if err := tx.Commit(ctx); err != nil {
+	}
+
+	if err := tx.Commit(ctx); err != nil {
 		return true, err
-	} else if next != nil {
+	}
+	if next != nil {
 		r.advance(base, next, asked)
 	}
 	return false, nil
 }
 
-// resolve finds out whether the commit that would give a version its stamp was
-// made. It returns nil if so.
-func (r *Repo) resolve(ctx context.Context, version, stamp int64, failure error) error {
+// findOutcome asks whether a commit was made after all, although it ended in
+// failure. It would have made a version with a stamp. If it did, the result is nil.
+func (r *Repo) findOutcome(ctx context.Context, version, stamp int64, failure error) error {
 	ctx, cancel := context.WithTimeout(ctx, maxDoubt)
 	defer cancel()
 	for ; ctx.Err() == nil; time.Sleep(100 * time.Millisecond) {
-		var now int64
+		var current int64
 		var stamps []int64
 		// The lock waits for the transaction to end, one way or the other.
-		err := r.store.db.Do(ctx, db.Into(&now, &stamps), "SELECT version, stamps FROM gitkeel_repos WHERE id = $1 FOR SHARE", r.ID)
+		err := r.store.db.Do(ctx, db.Into(&current, &stamps), "SELECT version, stamps FROM gitkeel_repos WHERE id = $1 FOR SHARE", r.ID)
 		if err != nil {
 			continue
-		} else if slices.Contains(stamps, stamp) {
+		}
+		if slices.Contains(stamps, stamp) {
 			r.expire()
-			_, _ = r.refresh(ctx) // Or else the next read does.
+			_, _ = r.refresh(ctx) // If this fails, the next read tries again.
 			return nil
-		} else if now-version < int64(len(stamps)) {
-			return failure
+		}
+		if current-version < int64(len(stamps)) {
+			return failure // The stamp would still be in the row.
 		}
 		break
 	}
@@ -150,11 +168,12 @@ func (r *Repo) Edit(ctx context.Context, file string, edit func([]byte) ([]byte,
 			text = &c.shallow
 		}
 		after, err := edit(bytes.Clone(*text))
-		if err == nil && !bytes.Equal(after, *text) {
-			*text = append([]byte{}, after...) // Nil would be NULL.
-			c.batch.Queue("UPDATE gitkeel_repos SET config = $2, shallow = $3 WHERE id = $1", r.ID, c.config, c.shallow)
+		if err != nil || bytes.Equal(after, *text) {
+			return err
 		}
-		return err
+		*text = append([]byte{}, after...) // Nil would be NULL.
+		c.batch.Queue("UPDATE gitkeel_repos SET config = $2, shallow = $3 WHERE id = $1", r.ID, c.config, c.shallow)
+		return nil
 	})
 }
 

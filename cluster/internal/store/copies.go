@@ -10,20 +10,21 @@ import (
 
 const copyLife = 7 * 24 * time.Hour
 
-// SaveCopy puts something in S3 for a week, under a name that stands for its
-// content, so that [Store.Link] can point there.
+// SaveCopy keeps a download in S3 for a week, so that [Store.Link] can point there.
+// Equal names must mean equal content. The copy is garbage from the start.
 func (r *Repo) SaveCopy(ctx context.Context, name string, size int64, content io.Reader) error {
 	s, key := r.store, newKey(r.ID, name)
-	if err := s.intend(ctx, []string{key}, copyLife); err != nil {
+	if err := s.recordUploads(ctx, []string{key}, copyLife); err != nil {
 		return err
-	} else if err := s.put(ctx, key, size, content); err != nil {
+	}
+	if err := s.put(ctx, key, size, content); err != nil {
 		return err
 	}
 	return s.db.Do(ctx, nil, "UPDATE gitkeel_garbage SET copy_of = $2::uuid || '/' || $3 WHERE key = $1 AND NOT doomed", key, r.ID, name)
 }
 
-// Link returns a presigned address of a repository's copy, or "" if none will
-// last as long as that would.
+// Link returns a presigned address of a repository's copy, or "" if there is no
+// copy that will last for the lifetime of the address.
 func (s *Store) Link(ctx context.Context, repo, name string, lifetime time.Duration) (string, error) {
 	var key string
 	err := s.db.Do(ctx, db.Into(&key), `

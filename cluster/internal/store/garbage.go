@@ -18,9 +18,9 @@ const (
 	sweepRetry = 10 * time.Minute
 )
 
-// intend records keys before they are uploaded, so that they are swept if the
-// node gets no further.
-func (s *Store) intend(ctx context.Context, keys []string, life time.Duration) error {
+// recordUploads lists keys as garbage before they are uploaded, so that they are
+// swept if the node gets no further.
+func (s *Store) recordUploads(ctx context.Context, keys []string, life time.Duration) error {
 	if len(keys) == 0 {
 		return ctx.Err()
 	}
@@ -59,17 +59,20 @@ func (s *Store) Sweep(ctx context.Context, forget func(ctx context.Context, repo
 	}
 }
 
+// sweepRepo deletes one expired repository, if there is one, and makes garbage of
+// its keys.
 func (s *Store) sweepRepo(ctx context.Context, forget func(context.Context, ID, []byte) error) (found bool, err error) {
 	var id ID
 	var config []byte
-	// Once it is marked, no change can add a file.
+	// Once it is marked as deleted, no change can add a file.
 	err = s.db.Do(ctx, db.Into(&found, &id, &config), `
 		UPDATE gitkeel_repos SET deleted = true, expires = now() + $1::interval WHERE id = (
 			SELECT id FROM gitkeel_repos WHERE expires < now() AND name IS NULL LIMIT 1 FOR UPDATE SKIP LOCKED
 		) RETURNING true, id, config`, sweepRetry)
 	if err != nil || !found {
 		return false, err
-	} else if err := forget(ctx, id, config); err != nil {
+	}
+	if err := forget(ctx, id, config); err != nil {
 		return true, fmt.Errorf("deleted repository %s: %w", id, err)
 	}
 	return true, s.db.Do(ctx, nil, `

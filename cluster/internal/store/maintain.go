@@ -19,21 +19,21 @@ import (
 
 const (
 	leaseLife = time.Minute // How long a dead node keeps others from maintaining.
-	maxDrains = 3
+	maxDrains = 3           // How often gc tries to delete objects while writes keep coming between.
 )
 
-var errDeposed = errors.New("another node has taken over the repository's maintenance")
+var errLeaseLost = errors.New("another node has taken over the repository's maintenance")
 
 // maintainer holds a lease. Its safety does not depend on clocks: each change
 // checks, under the repository's lock, that nobody else has had the lease since.
 type maintainer struct {
-	repo  *Repo
-	owner int64
-	stop  func()
+	repo         *Repo
+	owner        int64 // A random number, which the row has while the lease is ours.
+	stopRenewing func()
 
-	listed atomic.Int64 // The version that List last showed.
-	drains int
-	quiet  *snapshot // As of Drain, until it ends.
+	listed  atomic.Int64 // The version that List last showed.
+	drains  int
+	drained *snapshot // What Drain saw. Nil while no objects may be deleted.
 
 	// duplicates has the keys of the files that this maintainer has added since it
 	// last retired a pack. Their objects are all in older packs too.
@@ -49,12 +49,13 @@ func (r *Repo) Maintain(ctx context.Context) (hosted.Maintainer, error) {
 		WHERE id = $1 AND (gc_owner IS NULL OR gc_owner = $2 OR gc_expires < now()) RETURNING true`, r.ID, m.owner, leaseLife)
 	if err != nil {
 		return nil, err
-	} else if !ours {
+	}
+	if !ours {
 		return nil, storage.ErrBusy
 	}
 	renewing, cancel := context.WithCancel(context.WithoutCancel(ctx))
 	done := make(chan struct{})
-	m.stop = func() { cancel(); <-done }
+	m.stopRenewing = func() { cancel(); <-done }
 	go func() {
 		defer close(done)
 		m.renew(renewing)
@@ -79,8 +80,8 @@ func (m *maintainer) renew(ctx context.Context) {
 }
 
 func (m *maintainer) Close() {
-	m.stop()
-	_ = m.repo.store.db.Do(context.Background(), nil, // Or else it expires.
+	m.stopRenewing()
+	_ = m.repo.store.db.Do(context.Background(), nil, // If this fails, the lease expires.
 		"UPDATE gitkeel_repos SET gc_owner = NULL, gc_expires = NULL WHERE id = $1 AND gc_owner = $2", m.repo.ID, m.owner)
 }
 
@@ -124,7 +125,8 @@ func (m *maintainer) Retire(ctx context.Context, names []string) error {
 		m.duplicates.Clear()
 	}
 	return m.change(ctx, func(c *change) error {
-		if c.pruning = m.quiet != nil; c.pruning && c.writes != m.quiet.writes {
+		c.pruning = m.drained != nil
+		if c.pruning && c.writes != m.drained.writes {
 			return hosted.ErrOvertaken
 		}
 		m.repo.queueRetire(c, names, m.listed.Load())
@@ -167,20 +169,24 @@ func (m *maintainer) withdraw(ctx context.Context, state *snapshot, part *file) 
 	})
 }
 
+// change is [Repo.change], but fails if the lease has been lost.
 func (m *maintainer) change(ctx context.Context, work func(*change) error) error {
 	return m.repo.change(ctx, nil, func(_ context.Context, c *change) error {
-		if c.maintenance = true; c.gcOwner != m.owner {
-			return errDeposed
+		c.maintenance = true
+		if c.gcOwner != m.owner {
+			return errLeaseLost
 		}
 		return work(c)
 	})
 }
 
 func (m *maintainer) Drain(ctx context.Context) (reopen func(), err error) {
-	if m.drains++; m.drains > maxDrains {
+	m.drains++
+	if m.drains > maxDrains {
 		return nil, hosted.ErrOvertaken
-	} else if m.quiet, err = m.repo.refresh(ctx); err != nil {
+	}
+	if m.drained, err = m.repo.refresh(ctx); err != nil {
 		return nil, err
 	}
-	return func() { m.quiet = nil }, nil
+	return func() { m.drained = nil }, nil
 }

@@ -36,8 +36,8 @@ func (s *Store) New(ctx context.Context, config []byte) (*Repo, error) {
 	return r, nil
 }
 
-// Rename changes the repository's name, which is empty for a new one. If the new
-// name is taken, the error matches [fs.ErrExist].
+// Rename changes the repository's name. For a new repository, from is empty. If the
+// new name is taken, the error matches [fs.ErrExist].
 func (r *Repo) Rename(ctx context.Context, from, to string) error {
 	err := r.changeName(ctx, from, "UPDATE gitkeel_repos SET name = $2, expires = NULL WHERE id = $1", r.ID, []byte(to))
 	if errors.Is(err, db.ErrDuplicate) {
@@ -51,6 +51,7 @@ func (r *Repo) Delete(ctx context.Context, name string) error {
 	return r.changeName(ctx, name, "UPDATE gitkeel_repos SET name = NULL, deleted = true, expires = now() + $2::interval WHERE id = $1", r.ID, r.store.grace)
 }
 
+// changeName runs a statement in a change, unless the repository has lost the name.
 func (r *Repo) changeName(ctx context.Context, name, sql string, args ...any) error {
 	err := r.change(ctx, nil, func(_ context.Context, c *change) error {
 		if string(c.name) != name {

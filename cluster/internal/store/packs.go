@@ -59,35 +59,38 @@ func (r *Repo) Open(ctx context.Context, name string) (pack.File, error) {
 	f := state.file(name)
 	if f == nil {
 		return nil, fmt.Errorf("%s: %w", name, fs.ErrNotExist)
-	} else if path.Ext(name) == ".idx" {
-		state.warm.Do(func() { r.store.warm(ctx, state) })
+	}
+	if path.Ext(name) == ".idx" { // The caller is about to open every pack.
+		state.prefetch.Do(func() { r.store.prefetch(ctx, state) })
 	}
 	switch {
 	case f.key == "":
 		return inlineFile{bytes.NewReader(f.data), f.data}, nil
-	case f.ranged():
+	case f.readInRanges():
 		return r.store.cache.Ranged(f.object(), func() { r.WantsReopen.Store(true) }), nil
 	}
 	return r.store.cache.Whole(ctx, f.object())
 }
 
-func (f *file) ranged() bool { return f.Size > maxWhole && path.Ext(f.Name) == ".pack" }
+func (f *file) readInRanges() bool { return f.Size > maxWhole && path.Ext(f.Name) == ".pack" }
 
 func (f *file) object() diskcache.Object {
 	return diskcache.Object{Key: f.key, Size: f.Size, Sums: f.data}
 }
 
-// warm downloads side by side what a scan of the packs would one at a time.
-func (s *Store) warm(ctx context.Context, state *snapshot) {
+// prefetch downloads in parallel the files that opening all the packs would
+// download one at a time.
+func (s *Store) prefetch(ctx context.Context, state *snapshot) {
 	var group errgroup.Group
 	group.SetLimit(parallel)
 	for _, f := range state.files {
 		ext := path.Ext(f.Name)
-		if f.key == "" || f.ranged() || ext != ".pack" && ext != ".idx" && ext != ".rev" || s.cache.Has(f.key) {
+		openedWithPack := ext == ".pack" || ext == ".idx" || ext == ".rev"
+		if !openedWithPack || f.key == "" || f.readInRanges() || s.cache.Has(f.key) {
 			continue
 		}
 		if !s.cache.CouldHold(f.Size) {
-			continue // The scan would have to download it again.
+			continue // Opening it would have to download it again.
 		}
 		group.Go(func() error {
 			cached, err := s.cache.Whole(ctx, f.object())
@@ -97,9 +100,10 @@ func (s *Store) warm(ctx context.Context, state *snapshot) {
 			return cached.Close()
 		})
 	}
-	_ = group.Wait() // The scan meets the same errors.
+	_ = group.Wait() // Opening the packs meets the same errors.
 }
 
+// inlineFile is a file whose content is in its row.
 type inlineFile struct {
 	*bytes.Reader
 	data []byte
@@ -132,6 +136,8 @@ func (r *Repo) Upload(ctx context.Context, uploads []pack.Upload) (func(context.
 	}, nil
 }
 
+// upload makes files durable without listing them. Until a change lists them,
+// their keys are garbage.
 func (r *Repo) upload(ctx context.Context, uploads []pack.Upload) ([]*file, error) {
 	files := make([]*file, len(uploads))
 	var keys []string
@@ -145,7 +151,7 @@ func (r *Repo) upload(ctx context.Context, uploads []pack.Upload) ([]*file, erro
 			keys = append(keys, files[i].key)
 		}
 	}
-	if err := r.store.intend(ctx, keys, r.store.grace); err != nil {
+	if err := r.store.recordUploads(ctx, keys, r.store.grace); err != nil {
 		return nil, err
 	}
 	group, ctx := errgroup.WithContext(ctx)
@@ -189,6 +195,7 @@ func (s *Store) save(ctx context.Context, f *file, content io.ReaderAt) error {
 	return s.put(ctx, f.key, f.Size, io.NewSectionReader(content, 0, f.Size))
 }
 
+// queuePublish has a change list uploaded files, in place of any with their names.
 func (r *Repo) queuePublish(c *change, files []*file) {
 	for _, f := range files {
 		r.queueRetire(c, []string{f.Name}, math.MaxInt64)
@@ -212,7 +219,8 @@ func (r *Repo) Retire(ctx context.Context, names []string) error {
 	})
 }
 
-// queueRetire spares the files that were published after a version.
+// queueRetire has a change turn the named files into garbage. It spares those that
+// were published after a version.
 func (r *Repo) queueRetire(c *change, names []string, version int64) {
 	c.batch.Queue(`
 		WITH gone AS (DELETE FROM gitkeel_files WHERE repo = $1 AND name = ANY ($2) AND version <= $3 RETURNING key)
@@ -221,10 +229,10 @@ func (r *Repo) queueRetire(c *change, names []string, version int64) {
 
 // checkName admits what is safe in a key and in the name of a cached file.
 func checkName(name string) error {
-	odd := func(c rune) bool {
+	forbidden := func(c rune) bool {
 		return !strings.ContainsRune("abcdefghijklmnopqrstuvwxyzABCDEFGHIJKLMNOPQRSTUVWXYZ0123456789-_.", c)
 	}
-	if name == "" || len(name) > 200 || name[0] == '.' || strings.ContainsFunc(name, odd) {
+	if name == "" || len(name) > 200 || name[0] == '.' || strings.ContainsFunc(name, forbidden) {
 		return fmt.Errorf("pack store: file name %q: %w", name, fs.ErrInvalid)
 	}
 	return nil

@@ -57,7 +57,8 @@ func (s Refs) List(ctx context.Context, prefix string) iter.Seq2[refs.Ref, error
 func prefixRange(prefix string) (from, to string) {
 	if strings.HasPrefix("refs/", prefix) {
 		prefix = "refs/"
-	} else if !strings.HasPrefix(prefix, "refs/") {
+	}
+	if !strings.HasPrefix(prefix, "refs/") {
 		return "", ""
 	}
 	end := []byte(prefix)
@@ -68,14 +69,15 @@ func prefixRange(prefix string) (from, to string) {
 	return prefix, string(end)
 }
 
-// between returns the refs from one name up to another. If it returns more than
-// maxRefs, they are only the first.
+// between returns the refs from one name up to, but not including, another. A
+// result of more than maxRefs is only the first page.
 func (s Refs) between(ctx context.Context, from, to string) (refList, error) {
 	r := s.repo
 	state, err := r.current(ctx)
 	if err != nil {
 		return nil, err
-	} else if !state.manyRefs {
+	}
+	if !state.tooManyRefs {
 		return state.refs.between(from, to), nil
 	}
 	var c refColumns
@@ -103,37 +105,42 @@ func (s Refs) Apply(ctx context.Context, tx refs.Transaction) error {
 	}
 	r := s.repo
 	var reads pgx.Batch
-	var near refColumns
-	s.queueNear(&reads, updates, &near)
+	var related refColumns
+	s.queueRelated(&reads, updates, &related)
 	return r.change(ctx, &reads, func(ctx context.Context, c *change) error {
 		if m := hosted.MarkOf(ctx); m.Host == hosted.Host(r) && m.Prunes != c.prunes {
 			return hosted.ErrPruned
 		}
-		list, err := near.decode()
+		list, err := related.decode()
 		if err != nil {
 			return err
 		}
 		before, err := refs.Compare(ctx, list, updates)
-		if err == nil && tx.Prepared != nil {
-			err = tx.Prepared(ctx)
+		if err != nil {
+			return err
 		}
-		if err == nil {
-			s.queueUpdates(c, updates, before)
+		if tx.Prepared != nil {
+			if err := tx.Prepared(ctx); err != nil {
+				return err
+			}
 		}
-		return err
+		s.queueUpdates(c, updates, before)
+		return nil
 	})
 }
 
-// queueNear reads all that refs.Compare will ask for: each ref, those above it,
-// and one below.
-func (s Refs) queueNear(b *pgx.Batch, updates []refs.Update, into *refColumns) {
+// queueRelated reads all that refs.Compare will ask for: each ref that is updated,
+// and those whose names could conflict with it. For "refs/a/b" these are "refs/a"
+// and the first ref below "refs/a/b/".
+func (s Refs) queueRelated(b *pgx.Batch, updates []refs.Update, into *refColumns) {
 	var names, parents [][]byte
 	seen := map[string]bool{}
 	for _, u := range updates {
 		names = append(names, []byte(u.Name))
 		for i := range len(u.Name) {
 			if dir := u.Name[:i]; u.Name[i] == '/' && !seen[dir] {
-				seen[dir], parents = true, append(parents, []byte(dir))
+				seen[dir] = true
+				parents = append(parents, []byte(dir))
 			}
 		}
 	}
@@ -146,19 +153,24 @@ func (s Refs) queueNear(b *pgx.Batch, updates []refs.Update, into *refColumns) {
 			SELECT ref.* FROM unnest($2::bytea[]) n, LATERAL (
 				SELECT * FROM gitkeel_refs WHERE repo = $1 AND name > n || '/' AND name < n || '0' ORDER BY name LIMIT 1
 			) ref
-		) near`, s.repo.ID, names, parents)
+		) related`, s.repo.ID, names, parents)
 }
 
+// queueUpdates adds the writes of checked updates to a change. before has the
+// value that each ref had.
 func (s Refs) queueUpdates(c *change, updates []refs.Update, before []refs.Ref) {
 	var set refColumns
 	var gone [][]byte
 	for i, u := range updates {
 		existed := !before[i].ID.IsZero() || before[i].Target != ""
-		if ref, stores := u.Ref(); stores {
-			if set.add(ref); !existed {
-				c.newRefs++
-			}
-		} else if existed && !u.Verify {
+		ref, stores := u.Ref()
+		switch {
+		case stores && existed:
+			set.add(ref)
+		case stores:
+			set.add(ref)
+			c.newRefs++
+		case existed && !u.Verify:
 			gone = append(gone, []byte(u.Name))
 			c.newRefs--
 		}
@@ -184,8 +196,10 @@ func (c *refColumns) add(ref refs.Ref) {
 	if ref.Target != "" {
 		target = []byte(ref.Target)
 	}
-	c.names, c.targets = append(c.names, []byte(ref.Name)), append(c.targets, target)
-	c.ids, c.peeled = append(c.ids, encodeID(ref.ID)), append(c.peeled, encodeID(ref.Peeled))
+	c.names = append(c.names, []byte(ref.Name))
+	c.ids = append(c.ids, encodeID(ref.ID))
+	c.peeled = append(c.peeled, encodeID(ref.Peeled))
+	c.targets = append(c.targets, target)
 }
 
 func (c *refColumns) decode() (refList, error) {

@@ -17,24 +17,27 @@ import (
 
 // snapshot is a repository at one version. It never changes.
 type snapshot struct {
-	id                             ID
-	version, stamp, writes, prunes int64
+	id      ID
+	version int64 // Counts all changes.
+	stamp   int64 // The random number that the latest change chose.
+	writes  int64 // Counts the changes that were not maintenance.
+	prunes  int64 // Counts the changes that deleted objects.
 
 	config, shallow []byte
-	texts           *vfs.Mem // Those two as files.
+	texts           *vfs.Mem // Has config and shallow as files of those names.
 	refs            refList
-	manyRefs        bool    // Too many to keep: refs is empty.
+	tooManyRefs     bool    // If so, refs is empty, and each lookup is a query.
 	files           []*file // Sorted by name.
 
-	warm sync.Once
+	prefetch sync.Once
 }
 
 // file is a row of gitkeel_files.
 type file struct {
 	pack.FileInfo
-	version int64
-	key     string
-	data    []byte
+	version int64  // The repository's version that first had the file.
+	key     string // In S3, below the bucket's prefix. Empty if the row has the content.
+	data    []byte // The content, or with a key the checksums of its chunks.
 }
 
 func (s *snapshot) file(name string) *file {
@@ -45,9 +48,13 @@ func (s *snapshot) file(name string) *file {
 	return s.files[i]
 }
 
-// snapshotSQL is one statement, so that it sees one moment. It leaves out what
-// the caller has: everything if the stamp $2 is the latest, and old files' data
-// if it is recent. A version alone could repeat after a backup is restored.
+// snapshotSQL reads a repository in one statement, so that it sees one moment.
+// $2 and $3 are the stamp and version of the caller's snapshot, and $4 is maxRefs.
+//
+// It leaves out what the caller has already. If $2 is the latest stamp, that is
+// everything. If $2 is among the recent stamps, it is the data of the files up to
+// version $3. The stamp is needed because a version number comes round again
+// after the database is restored from a backup.
 const snapshotSQL = `
 	SELECT r.id, r.stamps[1], r.version, r.writes, r.prunes, r.ref_count > $4, $2 = ANY (r.stamps),
 		CASE WHEN r.stamps[1] <> $2 THEN r.config END, CASE WHEN r.stamps[1] <> $2 THEN r.shallow END, refs.*, files.*
@@ -65,48 +72,75 @@ const (
 	snapshotByName = snapshotSQL + "r.name = $1"
 )
 
+// fileColumns is rows of gitkeel_files, as snapshotSQL selects them.
+type fileColumns struct {
+	names, keys     []string
+	sizes, versions []int64
+	times           []time.Time
+	data            [][]byte
+}
+
 // scanNext returns the scan of snapshotSQL for a caller that has s. It sets
 // *next, to s itself if nothing has changed.
 func (s *snapshot) scanNext(next **snapshot) func(pgx.Row) error {
-	return func(row pgx.Row) (err error) {
+	return func(row pgx.Row) error {
 		var (
-			n               snapshot
-			follows         bool
-			refs            refColumns
-			names, keys     []string
-			sizes, versions []int64
-			times           []time.Time
-			data            [][]byte
+			n        snapshot
+			followsS bool // The stamp of s is among the recent ones.
+			refs     refColumns
+			files    fileColumns
 		)
-		err = row.Scan(&n.id, &n.stamp, &n.version, &n.writes, &n.prunes, &n.manyRefs, &follows, &n.config, &n.shallow,
-			&refs.names, &refs.ids, &refs.peeled, &refs.targets, &names, &sizes, &times, &versions, &keys, &data)
-		if *next = s; err != nil || n.stamp == s.stamp {
+		*next = s
+		err := row.Scan(&n.id, &n.stamp, &n.version, &n.writes, &n.prunes, &n.tooManyRefs, &followsS, &n.config, &n.shallow,
+			&refs.names, &refs.ids, &refs.peeled, &refs.targets,
+			&files.names, &files.sizes, &files.times, &files.versions, &files.keys, &files.data)
+		if err != nil || n.stamp == s.stamp {
 			return err
 		}
-		for i, name := range names {
-			f := &file{pack.FileInfo{Name: name, Size: sizes[i], ModTime: times[i]}, versions[i], keys[i], data[i]}
-			if follows && f.version <= s.version {
-				if f = s.file(name); f == nil {
-					return fmt.Errorf("the file %s was added by hand", name)
-				}
-			}
-			n.files = append(n.files, f)
+		if n.files, err = s.decodeFiles(files, followsS); err != nil {
+			return err
 		}
-		slices.SortFunc(n.files, func(a, b *file) int { return strings.Compare(a.Name, b.Name) })
 		if n.refs, err = refs.decode(); err != nil {
 			return err
 		}
-		if n.texts = s.texts; s.texts == nil || !bytes.Equal(n.config, s.config) || !bytes.Equal(n.shallow, s.shallow) {
-			n.texts = vfs.NewMem()
-			err = errors.Join(vfs.WriteFile(n.texts, "config", n.config, 0o444), vfs.WriteFile(n.texts, "shallow", n.shallow, 0o444))
+		if n.texts, err = s.textsFor(&n); err != nil {
+			return err
 		}
 		*next = &n
-		return err
+		return nil
 	}
 }
 
-// retires reports whether a later snapshot lacks a file that s has.
-func (s *snapshot) retires(later *snapshot) bool {
+// decodeFiles returns the files of a later snapshot. If that follows s, the query
+// has left out the data of the files that s has, so they are taken from s.
+func (s *snapshot) decodeFiles(c fileColumns, followsS bool) ([]*file, error) {
+	var files []*file
+	for i, name := range c.names {
+		f := &file{pack.FileInfo{Name: name, Size: c.sizes[i], ModTime: c.times[i]}, c.versions[i], c.keys[i], c.data[i]}
+		if followsS && f.version <= s.version {
+			f = s.file(name)
+		}
+		if f == nil {
+			return nil, fmt.Errorf("the file %s was added by hand", name)
+		}
+		files = append(files, f)
+	}
+	slices.SortFunc(files, func(a, b *file) int { return strings.Compare(a.Name, b.Name) })
+	return files, nil
+}
+
+// textsFor returns a later snapshot's config and shallow as files. If neither has
+// changed they are the files of s, so that package storage does not read them again.
+func (s *snapshot) textsFor(later *snapshot) (*vfs.Mem, error) {
+	if s.texts != nil && bytes.Equal(later.config, s.config) && bytes.Equal(later.shallow, s.shallow) {
+		return s.texts, nil
+	}
+	texts := vfs.NewMem()
+	return texts, errors.Join(vfs.WriteFile(texts, "config", later.config, 0o444), vfs.WriteFile(texts, "shallow", later.shallow, 0o444))
+}
+
+// hasFileRetiredIn reports whether s has a file that a later snapshot lacks.
+func (s *snapshot) hasFileRetiredIn(later *snapshot) bool {
 	return slices.ContainsFunc(s.files, func(f *file) bool {
 		now := later.file(f.Name)
 		return now == nil || now.version != f.version

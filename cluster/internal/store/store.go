@@ -1,12 +1,20 @@
 // Package store keeps repositories in PostgreSQL and S3.
 //
-// A repository is a row with a random id, which a name only points to. Its refs
-// and the list of its files are rows too, and change in transactions that lock
-// the first. A node reads from a snapshot of them in memory, which one query
-// brings up to date.
+// A repository is a row with a random id. Its name is only a column of that row,
+// so a rename copies nothing. Its refs and its files (packs, indexes and the like)
+// are rows too. The content of a file is a key in S3, unless it is small.
+//
+// To read, a node keeps a snapshot of a repository's rows in memory, which one
+// query brings up to date (snapshot.go). Contents come through a cache on disk.
+//
+// To write, a node first uploads new files, and then makes a change: a transaction
+// that locks the repository's row, lists the files and moves the refs (change.go).
+// Only the node that holds a repository's lease retires its packs (maintain.go).
 //
 // A key in S3 is random, and is written once. From before its upload until after
-// its deletion, a row names it: a file's, or else one of garbage that expires.
+// its deletion, a row names it. That is a file's row while the file is listed, and
+// otherwise a row of garbage, which expires. A sweep deletes the keys of expired
+// garbage, and no others (garbage.go).
 package store
 
 import (
@@ -113,9 +121,9 @@ func (s *Store) Close() {
 // found the disk full.
 func (s *Store) YieldCache(path string, bytes int64) bool { return s.cache.Yield(path, bytes) }
 
-// fetch opens a range of a key. For a second after S3 has failed, unless a
-// put has worked since, it fails at once. Otherwise a request would sit through
-// the retries for each of many packs.
+// fetch opens a range of a key. For a second after an outage it fails at once,
+// or a request would sit through the retries for each of many packs. An upload
+// that works ends that second early.
 func (s *Store) fetch(ctx context.Context, key string, offset, length int64) (io.ReadCloser, error) {
 	if last := s.outage.Load(); last != nil && time.Since(last.at) < time.Second {
 		return nil, last.err
@@ -140,7 +148,9 @@ func (s *Store) put(ctx context.Context, key string, size int64, content io.Read
 	err := s.bucket.Upload(ctx, s.bucket.Prefix+key, size, content)
 	if err == nil {
 		s.outage.Store(nil)
-	} else if ctx.Err() != nil {
+		return nil
+	}
+	if ctx.Err() != nil {
 		return ctx.Err()
 	}
 	return unavailable(err)

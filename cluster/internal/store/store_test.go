@@ -240,8 +240,8 @@ func (x servers) testLease(t *testing.T) {
 	pgtest.Exec(t, url, "UPDATE gitkeel_repos SET gc_expires = now()")
 	second := must(other.Maintain(ctx))(t)
 	must(second.List(ctx))(t)
-	want(first.Retire(ctx, []string{"a.pack"}), errDeposed)
-	want(first.Publish(ctx, uploads("c.pack")), errDeposed)
+	want(first.Retire(ctx, []string{"a.pack"}), errLeaseLost)
+	want(first.Publish(ctx, uploads("c.pack")), errLeaseLost)
 
 	check(t, r.Publish(ctx, uploads("a.pack"))) // Again, since it was listed.
 	want(second.Retire(ctx, []string{"a.pack"}), nil)
@@ -257,7 +257,7 @@ func (x servers) testLease(t *testing.T) {
 	want(r.Refs().Apply(marked, create("refs/b", nil)), hosted.ErrPruned)
 	want(r.Refs().Apply(r.Mark().Attach(ctx), create("refs/b", nil)), nil)
 	second.Close()
-	want(first.Retire(ctx, []string{"a.pack"}), errDeposed)
+	want(first.Retire(ctx, []string{"a.pack"}), errLeaseLost)
 	wantState(t, r, "a.pack refs/a refs/b")
 }
 
