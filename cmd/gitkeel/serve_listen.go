@@ -88,10 +88,11 @@ func openEndpoints(o *serveFlags, server *wire.Server, access *access, metrics *
 }
 
 func webHandler(server *wire.Server, access *access, metrics *metrics) http.Handler {
+	health := &healthHandler{server: server}
 	return http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
 		switch r.URL.Path {
 		case "/healthz":
-			fmt.Fprintln(w, "ok")
+			health.ServeHTTP(w, r)
 		case "/metrics":
 			if err := access.authorize(r.Context(), &wire.Request{HTTP: r}); err != nil {
 				w.Header().Set("WWW-Authenticate", `Basic realm="git"`)
