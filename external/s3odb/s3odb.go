@@ -103,7 +103,8 @@ func (s *Store) Get(ctx context.Context, id object.ID) (*object.Reader, error) {
 	body, size, err := s.bucket.Download(ctx, s.key(id))
 	if errors.Is(err, s3client.ErrNoKey) {
 		return nil, &object.NotFoundError{ID: id}
-	} else if err != nil {
+	}
+	if err != nil {
 		return nil, fmt.Errorf("get %w", err)
 	}
 	return &object.Reader{Info: blob(id, size), ReadCloser: body}, nil
@@ -123,7 +124,8 @@ func (s *Store) Put(ctx context.Context, info object.Info, r io.Reader) error {
 // Delete implements external.Backend.
 func (s *Store) Delete(ctx context.Context, id object.ID) error {
 	err := s.bucket.Client.RemoveObject(ctx, s.bucket.Name, s.key(id), minio.RemoveObjectOptions{})
-	if err = s.bucket.Explain(ctx, s.key(id), err); err != nil && !errors.Is(err, s3client.ErrNoKey) {
+	err = s.bucket.Explain(ctx, s.key(id), err)
+	if err != nil && !errors.Is(err, s3client.ErrNoKey) {
 		return fmt.Errorf("delete %w", err)
 	}
 	return nil
@@ -132,7 +134,7 @@ func (s *Store) Delete(ctx context.Context, id object.ID) error {
 // List implements external.Backend. It ignores keys that are not ids.
 func (s *Store) List(ctx context.Context) iter.Seq2[object.Info, error] { return s.listAfter(ctx, "") }
 
-// listAfter lists in order of id, from after a key.
+// listAfter lists the blobs whose keys sort after key, in order of id.
 func (s *Store) listAfter(ctx context.Context, key string) iter.Seq2[object.Info, error] {
 	return odbio.Seq(ctx, func(emit func(object.Info) error) error {
 		opts := minio.ListObjectsOptions{Prefix: s.prefix, StartAfter: key, Recursive: true}
@@ -140,9 +142,11 @@ func (s *Store) listAfter(ctx context.Context, key string) iter.Seq2[object.Info
 			if entry.Err != nil {
 				return fmt.Errorf("list %s: %w", s.bucket.URL(s.prefix), entry.Err)
 			}
-			if id, err := object.ParseID(strings.TrimPrefix(entry.Key, s.prefix)); err != nil || s.key(id) != entry.Key {
+			id, err := object.ParseID(strings.TrimPrefix(entry.Key, s.prefix))
+			if err != nil || s.key(id) != entry.Key {
 				continue
-			} else if err := emit(blob(id, entry.Size)); err != nil {
+			}
+			if err := emit(blob(id, entry.Size)); err != nil {
 				return err
 			}
 		}

@@ -20,9 +20,9 @@ const (
 	pageCost = 32   // A page takes about as long as this many HEAD requests.
 )
 
-// Stat implements external.Backend. It lists for as long as each page settles
-// enough of the ids to pay for itself, and asks about the rest one by one, in
-// parallel.
+// Stat implements external.Backend. It lists the bucket for as long as that
+// answers for more ids than HEAD requests would in the same time. Then it asks
+// about the remaining ids one by one, in parallel.
 func (s *Store) Stat(ctx context.Context, ids []object.ID) ([]object.Info, error) {
 	ids = slices.Compact(slices.SortedFunc(slices.Values(ids), object.ID.Compare))
 	found, ids, err := s.statByListing(ctx, ids)
@@ -30,17 +30,19 @@ func (s *Store) Stat(ctx context.Context, ids []object.ID) ([]object.Info, error
 		return nil, err
 	}
 	var mu sync.Mutex
-	group, asking := errgroup.WithContext(ctx)
+	group, groupCtx := errgroup.WithContext(ctx)
 	group.SetLimit(parallel)
 	for _, id := range ids {
-		if asking.Err() != nil {
+		if groupCtx.Err() != nil {
 			break
 		}
 		group.Go(func() error {
-			entry, err := s.bucket.Client.StatObject(asking, s.bucket.Name, s.key(id), minio.StatObjectOptions{})
-			if err = s.bucket.Explain(asking, s.key(id), err); errors.Is(err, s3client.ErrNoKey) {
+			entry, err := s.bucket.Client.StatObject(groupCtx, s.bucket.Name, s.key(id), minio.StatObjectOptions{})
+			err = s.bucket.Explain(groupCtx, s.key(id), err)
+			if errors.Is(err, s3client.ErrNoKey) {
 				return nil
-			} else if err != nil {
+			}
+			if err != nil {
 				return fmt.Errorf("stat %w", err)
 			}
 			mu.Lock()
@@ -55,23 +57,27 @@ func (s *Store) Stat(ctx context.Context, ids []object.ID) ([]object.Info, error
 	return found, ctx.Err()
 }
 
-// statByListing takes sorted ids, and returns too those that it has not settled.
+// statByListing looks for sorted ids in a listing. It returns the blobs that it
+// found, and the ids that the listing had not reached when it stopped.
 func (s *Store) statByListing(ctx context.Context, ids []object.ID) (found []object.Info, rest []object.ID, _ error) {
 	if len(ids) < pageCost {
 		return nil, ids, nil
 	}
-	first := s.key(ids[0])
+	first := s.key(ids[0]) // Without its last byte, it sorts just before itself.
 	rest, listed := ids, 0
 	for info, err := range s.listAfter(ctx, first[:len(first)-1]) {
 		if err != nil {
 			return nil, nil, err
 		}
 		passed, ok := slices.BinarySearchFunc(rest, info.ID, object.ID.Compare)
-		if rest = rest[passed:]; ok {
+		rest = rest[passed:]
+		if ok {
 			found, rest = append(found, info), rest[1:]
 		}
 		listed++
-		if len(rest) == 0 || listed%pageSize == 0 && len(ids)-len(rest) < listed/pageSize*pageCost {
+		answered, pages := len(ids)-len(rest), listed/pageSize
+		headsAreCheaper := listed%pageSize == 0 && answered < pages*pageCost
+		if len(rest) == 0 || headsAreCheaper {
 			return found, rest, nil
 		}
 	}

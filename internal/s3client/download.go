@@ -22,19 +22,21 @@ func (b *Bucket) Download(ctx context.Context, key string) (io.ReadCloser, int64
 	return &download{ctx: ctx, bucket: b, key: key, body: body, size: info.Size}, info.Size, nil
 }
 
+// A download reads one object, over as many connections as it takes.
 type download struct {
 	ctx          context.Context
 	bucket       *Bucket
 	key          string
 	body         io.ReadCloser
 	offset, size int64
-	err          error
+	err          error // Once set, every Read returns it.
 }
 
 func (d *download) Read(p []byte) (int, error) {
 	for attempt := 1; d.err == nil; attempt++ {
 		n, err := d.body.Read(p)
-		if d.offset += int64(n); d.offset >= d.size {
+		d.offset += int64(n)
+		if d.offset >= d.size {
 			d.err = io.EOF
 		}
 		if n > 0 || err == nil || d.err != nil {
@@ -53,6 +55,7 @@ func (d *download) Read(p []byte) (int, error) {
 	return 0, d.err
 }
 
+// resume replaces a broken body with a request for the bytes that are left.
 func (d *download) resume() error {
 	var opts minio.GetObjectOptions
 	opts.Set("Range", fmt.Sprintf("bytes=%d-", d.offset))
@@ -61,7 +64,8 @@ func (d *download) resume() error {
 		return err
 	}
 	_ = d.body.Close()
-	if d.body = body; info.Size != d.size-d.offset {
+	d.body = body
+	if info.Size != d.size-d.offset {
 		return fmt.Errorf("the server sent %d bytes for the rest", info.Size)
 	}
 	return nil

@@ -29,7 +29,8 @@ func (s *Server) Proxy(t testing.TB) *Proxy {
 	call := func(r *http.Request, answered bool) {
 		p.mu.Lock()
 		hook := p.hook
-		if p.mu.Unlock(); hook != nil {
+		p.mu.Unlock()
+		if hook != nil {
 			hook(r, answered)
 		}
 	}
@@ -56,8 +57,9 @@ func (s *Server) Proxy(t testing.TB) *Proxy {
 	return p
 }
 
-// Intercept has hook, which may be nil, called before the server sees a request
-// and before the client sees the answer.
+// Intercept sets a hook, or removes it if hook is nil. The hook is called twice
+// for each request: before the server sees it, and then, with answered set,
+// before the client sees the answer.
 func (p *Proxy) Intercept(hook func(r *http.Request, answered bool)) {
 	p.mu.Lock()
 	defer p.mu.Unlock()

@@ -1,4 +1,8 @@
 // Package s3test runs a real S3 server, versitygw, on loopback for tests.
+//
+// A [Server] keeps its keys as files, so a test can inspect or damage them, and
+// can be killed and restarted. A [Proxy] in front of it counts requests, and
+// lets a test delay or break them.
 package s3test
 
 import (
@@ -81,7 +85,7 @@ func (s *Server) Restart() {
 	s.t.Helper()
 	s.Stop()
 	cmd := exec.Command(s.program, "--quiet", "--port", s.address, "--access", AccessKey, "--secret", SecretKey, "--region", Region, "posix", s.Dir)
-	cmd.Env = []string{} // It takes further settings from there.
+	cmd.Env = []string{} // versitygw would take further settings from the environment.
 	s.daemon = gittest.StartDaemon(s.t, cmd, func(ctx context.Context) error {
 		conn, err := new(net.Dialer).DialContext(ctx, "tcp", s.address)
 		if err != nil {
