@@ -3,6 +3,14 @@
 // A key is "section.name" or "section.subsection.name". Only the subsection is
 // case-sensitive. Parsing checks the syntax alone: a value is judged when it is
 // asked for as a boolean or a number.
+//
+// A [Config] is a flat list of entries in the order that git reads them, and a
+// lookup takes the last entry for its key. [Parse] makes that list from one file.
+// [Load] also inserts the entries of each included file at the place of the
+// include, and [LoadAll] joins several files and the command line's overrides.
+//
+// [Set], [Add] and [Unset] work on a file's bytes, not on a Config. They find the
+// place of each setting and replace only that, so comments and layout survive.
 package config
 
 import (
@@ -23,7 +31,8 @@ type Entry struct {
 	Line    int
 }
 
-// Config is a list of settings, of which the later win. Nil is an empty one.
+// Config is a list of settings. Where two have the same key, the later one wins.
+// A nil Config is empty.
 type Config struct {
 	Entries []Entry
 	files   []string
@@ -110,14 +119,15 @@ func (c *Config) Int(key string, def int64) (int64, error) {
 	return def, nil
 }
 
-// Subsections returns those of a section that have a setting, in order of
-// first appearance.
+// Subsections returns the names of a section's subsections, in order of first
+// appearance. It leaves out a subsection that has no setting.
 func (c *Config) Subsections(section string) []string {
 	section = strings.ToLower(section)
 	var names []string
 	seen := map[string]bool{}
 	for _, e := range c.entries() {
-		if k := splitKey(e.Key); k.section == section && k.hasSub && !seen[k.sub] {
+		k := splitKey(e.Key)
+		if k.section == section && k.hasSub && !seen[k.sub] {
 			seen[k.sub] = true
 			names = append(names, k.sub)
 		}
@@ -153,9 +163,11 @@ func (e Entry) Int() (int64, error) {
 	}
 	n, err := strconv.ParseInt(text, 0, 64)
 	digits := strings.TrimLeft(text, "+-")
-	goOnly := strings.ContainsAny(digits, "_o") || strings.HasPrefix(digits, "0b")
-	switch limit := int64(math.MaxInt64) >> shift; {
-	case goOnly || errors.Is(err, strconv.ErrSyntax):
+	// Go also reads 1_000, 0o17 and 0b11, which C does not.
+	goNotation := strings.ContainsAny(digits, "_o") || strings.HasPrefix(digits, "0b")
+	limit := int64(math.MaxInt64) >> shift
+	switch {
+	case goNotation || errors.Is(err, strconv.ErrSyntax):
 		return 0, e.errorf("%q is not a number: want digits, then perhaps k, m or g", e.Value)
 	case err != nil || n > limit || n < -limit:
 		return 0, e.errorf("%q is out of range", e.Value)

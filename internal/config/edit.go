@@ -9,9 +9,9 @@ import (
 
 // Set returns a file's content with value as the only one for key. Like [Add]
 // and [Unset], it keeps every byte outside the settings it changes, does not
-// look into included files, and leaves data as it is.
+// look into included files, and does not modify data.
 func Set(data []byte, key, value string) ([]byte, error) {
-	f, err := edit(data, key, value)
+	f, err := beginEdit(data, key, value)
 	if err != nil {
 		return nil, err
 	}
@@ -20,13 +20,13 @@ func Set(data []byte, key, value string) ([]byte, error) {
 		return f.add(key, value), nil
 	}
 	last := old[len(old)-1]
-	f.data = slices.Concat(data[:last.start], []byte(f.setting(key, value)), data[last.end:])
+	f.data = slices.Concat(data[:last.start], []byte(f.settingLine(key, value)), data[last.end:])
 	return f.remove(old[:len(old)-1]), nil
 }
 
 // Add returns a file's content with one more value for key, after the others.
 func Add(data []byte, key, value string) ([]byte, error) {
-	f, err := edit(data, key, value)
+	f, err := beginEdit(data, key, value)
 	if err != nil {
 		return nil, err
 	}
@@ -35,7 +35,7 @@ func Add(data []byte, key, value string) ([]byte, error) {
 
 // Unset returns a file's content without any value for key.
 func Unset(data []byte, key string) ([]byte, error) {
-	f, err := edit(data, key, "")
+	f, err := beginEdit(data, key, "")
 	if err != nil {
 		return nil, err
 	}
@@ -46,10 +46,11 @@ func Unset(data []byte, key string) ([]byte, error) {
 type file struct {
 	data    []byte
 	items   []item
-	newline string
+	newline string // "\r\n" if the file uses that anywhere, and else "\n".
 }
 
-func edit(data []byte, key, value string) (*file, error) {
+// beginEdit checks a key and a value, and finds the items in data.
+func beginEdit(data []byte, key, value string) (*file, error) {
 	if err := checkKey(key); err != nil {
 		return nil, err
 	}
@@ -76,6 +77,7 @@ func (f *file) find(key string) []item {
 	return found
 }
 
+// remove returns the content without the settings, which are in the file's order.
 func (f *file) remove(settings []item) []byte {
 	var out []byte
 	pos := 0
@@ -89,18 +91,19 @@ func (f *file) remove(settings []item) []byte {
 	return append(out, f.data[pos:]...)
 }
 
-// add puts a setting last in the last section that fits it, or in a new one.
+// add appends a setting to the last occurrence of its section. If the file has
+// no such section, add appends one.
 func (f *file) add(key, value string) []byte {
 	k := splitKey(key)
 	prefix := strings.TrimSuffix(canonical(key), strings.ToLower(k.name))
-	text := "\t" + f.setting(key, value)
+	text := "\t" + f.settingLine(key, value)
 	for _, it := range slices.Backward(f.items) {
 		if it.prefix != prefix {
 			continue
 		}
 		pos := it.end
 		if it.header {
-			pos += blankRest(f.data[pos:])
+			pos += blankLineLength(f.data[pos:])
 		}
 		return f.insert(pos, text)
 	}
@@ -111,8 +114,9 @@ func (f *file) add(key, value string) []byte {
 	return f.insert(len(f.data), "["+header+"]"+f.newline+text)
 }
 
-// blankRest returns the length of the first line, if it holds at most a comment.
-func blankRest(data []byte) int {
+// blankLineLength returns the length of the first line of data if that line is blank
+// or only a comment. Otherwise it returns 0.
+func blankLineLength(data []byte) int {
 	for line := range bytes.Lines(data) {
 		if text := bytes.TrimSpace(line); len(text) == 0 || text[0] == '#' || text[0] == ';' {
 			return len(line)
@@ -125,7 +129,9 @@ func blankRest(data []byte) int {
 // insert puts whole lines at pos.
 func (f *file) insert(pos int, lines string) []byte {
 	before := f.data[:pos]
-	continued := false // A backslash at the end of the file would take in the next line.
+	// A value that ends the file with a backslash would continue into the new
+	// lines. An empty line in between ends it.
+	continued := false
 	if n := len(f.items); n > 0 && f.items[n-1].endsFile && pos == len(f.data) {
 		continued = bytes.HasSuffix(bytes.TrimRight(before, "\r\n"), []byte(`\`))
 	}
@@ -142,7 +148,8 @@ func atLineStart(before []byte) bool {
 	return len(before) == 0 || before[len(before)-1] == '\n' || string(before) == byteOrderMark
 }
 
-func (f *file) setting(key, value string) string {
+// settingLine returns "name = value" and a newline, escaped and quoted as needed.
+func (f *file) settingLine(key, value string) string {
 	var text []byte
 	for _, c := range []byte(value) {
 		if i := strings.IndexByte(escapedBytes, c); i >= 0 {

@@ -30,7 +30,8 @@ func canonical(key string) string {
 
 func checkKey(key string) error {
 	var cause string
-	switch k := splitKey(key); {
+	k := splitKey(key)
+	switch {
 	case k.section == "" && !k.hasSub || k.name == "":
 		cause = "want section.name or section.subsection.name"
 	case !isName(k.section) || !isName(k.name):

@@ -24,8 +24,8 @@ type Env struct {
 	Branch string // For "onbranch:". The checked-out branch, without "refs/heads/".
 	Home   string // For "~/".
 
-	// RemoteURLs are those that other files set. "hasconfig:remote.*.url:" sees
-	// them as well as those of the file being loaded.
+	// RemoteURLs are the remotes' URLs that other files set. The condition
+	// "hasconfig:remote.*.url:" tests them, and the URLs in the file being loaded.
 	RemoteURLs []string
 }
 
@@ -84,24 +84,27 @@ func ExpandHome(path, home string) (string, error) {
 	return home + rest[len(name):], nil
 }
 
+// A loader makes one pass over a file and those that it includes.
 type loader struct {
 	fs        vfs.FS
 	env       Env
-	urls      []string
-	needsURLs bool
-	includes  int
+	urls      []string // What a urlCondition tests. Empty in the first pass.
+	needsURLs bool     // A urlCondition was met, so a second pass is needed.
+	includes  int      // How many have been followed.
 	config    Config
 }
 
 const urlCondition = "hasconfig:remote.*.url:"
 
-// load appends a file's entries. byURL says that a urlCondition led to it.
+// load appends a file's entries. byURL says that the file, or one that includes
+// it, was included under a urlCondition.
 func (l *loader) load(path string, depth int, byURL bool) error {
 	l.dependOn(path)
 	data, err := vfs.ReadFile(l.fs, path)
 	if vfs.Absent(err) {
 		return nil
-	} else if err != nil {
+	}
+	if err != nil {
 		return err
 	}
 	if depth > maxIncludeDepth {
@@ -123,13 +126,15 @@ func (l *loader) load(path string, depth int, byURL bool) error {
 		if target == "" {
 			continue
 		}
-		if err := l.load(target, depth+1, byURL || strings.HasPrefix(e.Key, "includeif."+urlCondition)); err != nil {
+		targetByURL := byURL || strings.HasPrefix(e.Key, "includeif."+urlCondition)
+		if err := l.load(target, depth+1, targetByURL); err != nil {
 			return err
 		}
 	}
 	return nil
 }
 
+// dependOn adds a path to those that [Config.Files] returns.
 func (l *loader) dependOn(path string) {
 	if !slices.Contains(l.config.files, path) {
 		l.config.files = append(l.config.files, path)
@@ -138,17 +143,22 @@ func (l *loader) dependOn(path string) {
 
 // included returns the file that an entry includes, or "".
 func (l *loader) included(e Entry) (string, error) {
-	if k := splitKey(e.Key); k.section == "includeif" && k.name == "path" {
-		if ok, err := l.holds(k.sub, e.File); !ok {
+	k := splitKey(e.Key)
+	conditional := k.section == "includeif" && k.name == "path"
+	if !conditional && e.Key != "include.path" {
+		return "", nil
+	}
+	if conditional {
+		holds, err := l.conditionHolds(k.sub, e.File)
+		if !holds {
 			return "", err
 		}
-	} else if e.Key != "include.path" {
-		return "", nil
 	}
 	if e.Value == "" {
 		return "", errors.New("the path is missing")
 	}
-	if l.includes++; l.includes > maxIncludes {
+	l.includes++
+	if l.includes > maxIncludes {
 		return "", fmt.Errorf("more than %d includes", maxIncludes)
 	}
 	path, err := ExpandHome(e.Value, l.env.Home)
@@ -164,34 +174,38 @@ func isAbs(path string) bool {
 	return filepath.IsAbs(path) || path != "" && os.IsPathSeparator(path[0])
 }
 
-// holds judges the condition of an includeIf in file. An unknown one is false.
-func (l *loader) holds(condition, file string) (bool, error) {
+// conditionHolds evaluates the condition of an includeIf that is written in file.
+// An unknown condition is false.
+func (l *loader) conditionHolds(condition, file string) (bool, error) {
 	if pattern, ok := strings.CutPrefix(condition, urlCondition); ok {
 		l.needsURLs = true
 		return slices.ContainsFunc(l.urls, func(url string) bool { return wildmatch.Match(pattern, url, false) }), nil
 	}
-	switch kind, pattern, ok := strings.Cut(condition, ":"); {
+	kind, pattern, ok := strings.Cut(condition, ":")
+	switch {
 	case ok && kind == "onbranch":
 		if l.env.GitDir != "" {
 			l.dependOn(filepath.Join(l.env.GitDir, "HEAD"))
 		}
-		return l.env.Branch != "" && wildmatch.Match(orBelow(pattern), l.env.Branch, false), nil
+		return l.env.Branch != "" && wildmatch.Match(withSubtree(pattern), l.env.Branch, false), nil
 	case ok && (kind == "gitdir" || kind == "gitdir/i") && l.env.GitDir != "":
-		return l.inGitDir(pattern, file, kind == "gitdir/i")
+		return l.matchesGitDir(pattern, file, kind == "gitdir/i")
 	}
 	return false, nil
 }
 
-// orBelow makes a pattern that ends in a slash match everything below.
-func orBelow(pattern string) string {
+// withSubtree makes a pattern that ends in a slash match everything below.
+func withSubtree(pattern string) string {
 	if strings.HasSuffix(pattern, "/") {
 		return pattern + "**"
 	}
 	return pattern
 }
 
-// inGitDir matches the git directory both with and without its symbolic links.
-func (l *loader) inGitDir(pattern, file string, fold bool) (bool, error) {
+// matchesGitDir reports whether the git directory matches the pattern of a "gitdir:"
+// condition in file. It tries the path with symbolic links resolved, and then as
+// it was given.
+func (l *loader) matchesGitDir(pattern, file string, fold bool) (bool, error) {
 	home := l.env.Home
 	if resolved, err := l.fs.RealPath(home); home != "" && err == nil {
 		home = resolved
@@ -210,7 +224,7 @@ func (l *loader) inGitDir(pattern, file string, fold bool) (bool, error) {
 	} else if !isAbs(pattern) {
 		pattern = "**/" + pattern
 	}
-	matches := func(dir string) bool { return wildmatch.Match(orBelow(pattern), filepath.ToSlash(dir), fold) }
+	matches := func(dir string) bool { return wildmatch.Match(withSubtree(pattern), filepath.ToSlash(dir), fold) }
 	resolved, err := l.fs.RealPath(l.env.GitDir)
 	if err != nil && !vfs.Absent(err) {
 		return false, err

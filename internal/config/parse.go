@@ -32,7 +32,7 @@ type item struct {
 	header     bool
 	prefix     string // The section and subsection, with a final dot.
 	start, end int
-	endsFile   bool // No newline ends it.
+	endsFile   bool // The scanner reached the end of the file while reading it.
 }
 
 // scanner reads this syntax, in which a line may hold several headers and then
@@ -55,6 +55,7 @@ func scan(name string, data []byte) ([]item, error) {
 	s := scanner{data: data, pos: len(data) - len(bytes.TrimPrefix(data, []byte(byteOrderMark)))}
 	var items []item
 	var prefix string
+	// lineAt counts on from its last call, so positions must not go back.
 	line, counted := 1, 0
 	lineAt := func(pos int) int {
 		line += bytes.Count(data[counted:pos], []byte("\n"))
@@ -64,7 +65,8 @@ func scan(name string, data []byte) ([]item, error) {
 	for !s.eof {
 		it := item{start: s.pos}
 		var err error
-		switch c := s.next(); {
+		c := s.next()
+		switch {
 		case isSpace(c):
 			continue
 		case c == '#' || c == ';':
@@ -125,7 +127,8 @@ func (s *scanner) restOfLine(pos int) []byte {
 	return text
 }
 
-// word returns a run of name bytes in lower case, and the byte after it.
+// word returns a run of name bytes in lower case, and the byte after it. With
+// dots, a dot counts as a name byte.
 func (s *scanner) word(dots bool) (string, byte) {
 	start := s.pos
 	for s.pos < len(s.data) && (isNameByte(s.data[s.pos]) || dots && s.data[s.pos] == '.') {
@@ -179,20 +182,23 @@ func (s *scanner) setting(prefix string) (Entry, error) {
 	return Entry{}, fmt.Errorf(`want "=" after %q, found %q`, name, []byte{c})
 }
 
-// beforeNUL returns as much of s as git, in C, sees.
+// beforeNUL cuts s at its first NUL, where git's C strings end.
 func beforeNUL(s string) string {
 	s, _, _ = strings.Cut(s, "\x00")
 	return s
 }
 
-// A backslash and a byte of escapeCodes stand for the same byte of escapedBytes.
+// In a value, a backslash followed by escapeCodes[i] stands for escapedBytes[i].
 const escapeCodes, escapedBytes = `ntb\"`, "\n\t\b\\\""
 
+// value reads what follows the "=", through the end of the line.
 func (s *scanner) value() (string, error) {
 	var value []byte
 	keep := 0 // The length without trailing blanks.
-	for quoted := false; ; {
-		switch c := s.next(); {
+	quoted := false
+	for {
+		c := s.next()
+		switch {
 		case c == '\n' && quoted:
 			return "", errors.New("the value's quote is not closed")
 		case c == '\n':
@@ -211,11 +217,14 @@ func (s *scanner) value() (string, error) {
 			value = append(value, c)
 		default:
 			c = s.next()
-			if i := strings.IndexByte(escapeCodes, c); i >= 0 {
-				value = append(value, escapedBytes[i])
-			} else if c != '\n' {
+			if c == '\n' {
+				break // The value continues on the next line.
+			}
+			i := strings.IndexByte(escapeCodes, c)
+			if i < 0 {
 				return "", fmt.Errorf(`unknown escape \%c: write a backslash as \\`, c)
 			}
+			value = append(value, escapedBytes[i])
 		}
 		keep = len(value)
 	}

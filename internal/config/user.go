@@ -9,10 +9,11 @@ import (
 )
 
 // UserFiles returns the system's and the user's files in the order git reads
-// them, as the environment has it.
+// them. It heeds GIT_CONFIG_NOSYSTEM, GIT_CONFIG_SYSTEM and GIT_CONFIG_GLOBAL.
 func UserFiles() []string {
 	var files []string
-	if off, _ := (Entry{Value: os.Getenv("GIT_CONFIG_NOSYSTEM")}).Bool(); !off {
+	noSystem, _ := Entry{Value: os.Getenv("GIT_CONFIG_NOSYSTEM")}.Bool()
+	if !noSystem {
 		files = append(files, cmp.Or(os.Getenv("GIT_CONFIG_SYSTEM"), "/etc/gitconfig"))
 	}
 	if global, ok := os.LookupEnv("GIT_CONFIG_GLOBAL"); ok {
@@ -28,24 +29,27 @@ func UserFiles() []string {
 }
 
 // XDGFile returns the path of a file in the user's git directory, usually
-// ~/.config/git, or "" if there is no telling where that is.
+// ~/.config/git, or "" if the home directory is unknown.
 func XDGFile(name string) string {
 	if dir := os.Getenv("XDG_CONFIG_HOME"); dir != "" {
 		return filepath.Join(dir, "git", name)
-	} else if home, err := os.UserHomeDir(); err == nil {
+	}
+	if home, err := os.UserHomeDir(); err == nil {
 		return filepath.Join(home, ".config", "git", name)
 	}
 	return ""
 }
 
-// LoadAll loads files in order, and then overrides as [ParseOverride] reads them.
+// LoadAll loads the files in order. The overrides, in the form that
+// [ParseOverride] reads, come last and so outrank them.
 func LoadAll(fsys vfs.FS, files []string, env Env, overrides []string) (*Config, error) {
 	parts := make([]*Config, len(files))
 	for i, file := range files {
-		var err error
-		if parts[i], err = Load(fsys, file, env); err != nil {
+		part, err := Load(fsys, file, env)
+		if err != nil {
 			return nil, err
 		}
+		parts[i] = part
 	}
 	last := new(Config)
 	for _, arg := range overrides {
