@@ -5,6 +5,12 @@
 // walk over trees uses [Dir] instead, one directory at a time, and can skip a
 // tree that it has already seen under the same [Key].
 //
+// [Parse] turns each attributes file into lines. A Dir holds the rules from those
+// lines that can still match in one directory, strongest first. [Dir.Enter] drops
+// the rules that cannot match in a subdirectory, and adds those of its own file.
+// For each attribute, the first rule that matches a name and mentions the
+// attribute decides. A Matcher keeps the Dirs of the paths that it has been given.
+//
 // Git drops some lines and never matches some patterns, mostly in silence. This
 // package gives git's answers, and a [Warning] for each such line.
 package attributes
@@ -75,8 +81,9 @@ type Options struct {
 	// Ask for no others.
 	Only []string
 
-	// Warn, if set, is called whenever a file is taken in: with each of its
-	// Warnings, and for each macro that it defines below the top level.
+	// Warn, if set, is called whenever a Dir adds the rules of a file: once for
+	// each of the file's Warnings, and once for each macro that the file defines
+	// below the top level.
 	// Concurrent calls of Dir.Enter call it concurrently.
 	Warn func(Warning)
 }

@@ -9,15 +9,16 @@ import (
 // enterSteps is the price of copying one rule into a subdirectory.
 const enterSteps = 32
 
-// cost is what a Dir's rules take together.
+// cost is the number of steps that all of a Dir's rules take together.
 type cost struct {
 	wildmatch.Cost       // Of matching a name.
-	enter          int64 // What a subdirectory and its Key add.
+	enter          int64 // The further steps of entering a subdirectory and computing its Key.
 }
 
-// Cost returns about the most steps that [Dir.Get] takes for a name, so that a
-// walk under rules from a stranger can stop in time. For a name with a final
-// slash it includes [Dir.Enter] and [Dir.Key]. The rule "*.jpg a" takes one step.
+// Cost estimates the most steps that [Dir.Get] takes for a name. A walk under
+// untrusted rules can add up the costs, and stop when they exceed its budget. For
+// a name with a final slash, the cost includes [Dir.Enter] and [Dir.Key]. The rule
+// "*.jpg a" takes one step.
 func (d *Dir) Cost(name string) int64 {
 	d.costOnce.Do(func() {
 		for _, body := range d.macros.bodies {
@@ -28,7 +29,7 @@ func (d *Dir) Cost(name string) int64 {
 			d.cost.Fixed += int64(len(r.attrs) - 1)
 			d.cost.enter += int64(enterSteps*len(r.rests) + len(r.rests[0].String()))
 		}
-		if d.floats() {
+		if d.sameInSubdirs() {
 			d.cost.enter = 0
 		}
 	})

@@ -11,10 +11,10 @@ import (
 
 // Dir holds the rules in force in one directory. It is immutable.
 type Dir struct {
-	*top
-	rules []rule // Those that can still match, strongest first.
-	info  int    // How many of them come from Options.Info.
-	files *fileList
+	*treeSettings
+	rules     []rule // Those that can still match, strongest first.
+	infoRules int    // How many of the first rules come from Options.Info.
+	files     *fileList
 
 	keyOnce sync.Once
 	key     Key
@@ -23,30 +23,32 @@ type Dir struct {
 	cost     cost
 }
 
-// top is what all the Dirs of one tree share.
-type top struct {
+// treeSettings is what all the Dirs of one tree share.
+type treeSettings struct {
 	opts   Options
 	macros macros
 	sum    func() [sha256.Size]byte // The hash, computed once.
 }
 
-// rule is a line as seen from some directory at or below its file's.
+// rule is a line of an attributes file, as it applies in the file's directory or
+// in one below it.
 type rule struct {
-	rests   []*wildmatch.Pattern // What is left to match from there.
+	rests   []*wildmatch.Pattern // The parts of the line's pattern that are left to match there.
 	dirOnly bool
 	attrs   []Attr
 }
 
-// fileList is the files that a Dir has taken in, the latest first.
+// fileList is a linked list of the files whose rules were added to a Dir and its
+// parents, the latest first.
 type fileList struct {
 	file   *File
-	nested bool
+	nested bool // The file is below the top level, so it cannot define macros.
 	prev   *fileList
 }
 
 // New returns the top directory of a tree, whose .gitattributes is root.
 func New(root *File, opts *Options) *Dir {
-	d := &Dir{top: &top{}}
+	d := &Dir{treeSettings: &treeSettings{}}
 	d.sum = sync.OnceValue(d.hash)
 	if opts != nil {
 		d.opts = *opts
@@ -56,44 +58,46 @@ func New(root *File, opts *Options) *Dir {
 	weakestFirst := []*File{builtin, d.opts.Global, root, d.opts.Info}
 	d.macros = defineMacros(weakestFirst, d.opts.Only)
 	for _, f := range weakestFirst {
-		rules := d.takeIn(f, false)
-		d.rules, d.info = append(rules, d.rules...), len(rules)
+		rules := d.addFile(f, false)
+		d.rules, d.infoRules = append(rules, d.rules...), len(rules)
 	}
 	return d
 }
 
-// Enter returns the subdirectory of d that has the name, and file as its
-// .gitattributes.
+// Enter returns the subdirectory of d that has the name. file is the
+// subdirectory's .gitattributes, or nil if it has none.
 func (d *Dir) Enter(name string, file *File) *Dir {
-	if file == nil && d.floats() {
+	if file == nil && d.sameInSubdirs() {
 		return d
 	}
-	sub := &Dir{top: d.top, files: d.files}
-	sub.rules = d.descend(make([]rule, 0, len(d.rules)), d.rules[:d.info], name)
-	sub.info = len(sub.rules)
-	sub.rules = append(sub.rules, sub.takeIn(file, true)...)
-	sub.rules = d.descend(sub.rules, d.rules[d.info:], name)
+	sub := &Dir{treeSettings: d.treeSettings, files: d.files}
+	// The new file outranks those above it, but not Options.Info.
+	sub.rules = d.descend(make([]rule, 0, len(d.rules)), d.rules[:d.infoRules], name)
+	sub.infoRules = len(sub.rules)
+	sub.rules = append(sub.rules, sub.addFile(file, true)...)
+	sub.rules = d.descend(sub.rules, d.rules[d.infoRules:], name)
 	return sub
 }
 
-// floats reports whether every subdirectory has the same rules.
-func (d *Dir) floats() bool {
+// sameInSubdirs reports whether d's rules apply unchanged in every subdirectory.
+func (d *Dir) sameInSubdirs() bool {
 	return !slices.ContainsFunc(d.rules, func(r rule) bool { return !wildmatch.Floats(r.rests) })
 }
 
 // descend appends the rules that can still match in the subdirectory.
 func (d *Dir) descend(below, rules []rule, name string) []rule {
 	for _, r := range rules {
-		if r.rests = wildmatch.Enter(r.rests, name, d.opts.IgnoreCase); len(r.rests) > 0 {
+		r.rests = wildmatch.Enter(r.rests, name, d.opts.IgnoreCase)
+		if len(r.rests) > 0 {
 			below = append(below, r)
 		}
 	}
 	return below
 }
 
-// takeIn records a file in a Dir under construction and returns its rules,
+// addFile records a file in a Dir under construction and returns its rules,
 // strongest first.
-func (d *Dir) takeIn(f *File, nested bool) []rule {
+func (d *Dir) addFile(f *File, nested bool) []rule {
 	if f == nil {
 		return nil
 	}
@@ -116,6 +120,8 @@ func (d *Dir) takeIn(f *File, nested bool) []rule {
 	return rules
 }
 
+// warningsAt returns the file's warnings, and for a nested file also one for each
+// macro that it defines.
 func (f *File) warningsAt(nested bool) []Warning {
 	placed := File{name: f.name, Warnings: slices.Clip(f.Warnings)}
 	for _, l := range f.lines {
@@ -169,6 +175,7 @@ func (d *Dir) assignments(name string, yield func(Attr) bool) {
 	if n := len(d.macros.bodies); n > len(decided) {
 		decided = make([]bool, n)
 	}
+	// A stack of lists to yield. Within a list the last attribute is the strongest.
 	pending := make([][]Attr, 0, 8)
 	for i := range d.rules {
 		r := &d.rules[i]
@@ -200,7 +207,8 @@ func (d *Dir) assignments(name string, yield func(Attr) bool) {
 // files that it has read.
 type nameOrder map[string]int
 
-// add ranks the names in the files that were taken in after known.
+// add ranks the names in files, oldest file first. It skips known, which is a tail
+// of that list and has been ranked already.
 func (o nameOrder) add(files, known *fileList) {
 	if files == known {
 		return

@@ -8,9 +8,9 @@ import (
 	"strconv"
 )
 
-// Key stands for what a [Dir] answers. Two Dirs with equal Keys give the same
+// Key is a digest of the rules in a [Dir]. Two Dirs with equal Keys give the same
 // attributes to everything in and below them, given the same files there.
-// It is a cryptographic hash, so that holds for files from anyone.
+// It is a cryptographic hash, so that holds even for crafted attributes files.
 //
 // Keys leave out where a Dir is, and every rule that can no longer match. A
 // walk that remembers pairs of tree id and Key therefore visits a subtree that
@@ -23,14 +23,15 @@ func (d *Dir) Key() Key {
 	d.keyOnce.Do(func() {
 		sum := d.sum()
 		text := sum[:]
-		// A rule that repeats a stronger one decides nothing.
+		// A rule that repeats a stronger one decides nothing, and is left out.
 		seen := map[string]bool{}
 		for i, r := range d.rules {
-			if i == d.info {
+			if i == d.infoRules {
 				text = append(text, '|')
 			}
 			start := len(text)
-			if text = r.appendTo(text); seen[string(text[start:])] {
+			text = r.appendTo(text)
+			if seen[string(text[start:])] {
 				text = text[:start]
 			} else {
 				seen[string(text[start:])] = true
@@ -42,7 +43,7 @@ func (d *Dir) Key() Key {
 }
 
 // hash covers what the Dirs of a tree share.
-func (t *top) hash() [sha256.Size]byte {
+func (t *treeSettings) hash() [sha256.Size]byte {
 	text := strconv.AppendBool(nil, t.opts.IgnoreCase)
 	text = appendCount(text, len(t.opts.Only))
 	for _, name := range t.opts.Only {
@@ -56,7 +57,7 @@ func (t *top) hash() [sha256.Size]byte {
 
 func (r rule) appendTo(b []byte) []byte {
 	b = appendCount(strconv.AppendBool(b, r.dirOnly), len(r.rests))
-	// The longest rest spells out the shorter ones, so their lengths name them.
+	// Each shorter rest is a tail of the longest, so its length identifies it.
 	b = appendString(b, r.rests[0].String())
 	for _, p := range r.rests[1:] {
 		b = appendCount(b, len(p.String()))

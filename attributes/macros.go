@@ -27,7 +27,8 @@ func defineMacros(weakestFirst []*File, only []string) macros {
 	}
 	m := macros{index: map[string]int{}, wanted: leadingTo(only, defined)}
 	for name, body := range defined {
-		if body = m.relevant(body); len(body) > 0 {
+		body = m.relevant(body)
+		if len(body) > 0 {
 			m.index[name] = len(m.bodies)
 			m.bodies = append(m.bodies, body)
 		}

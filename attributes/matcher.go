@@ -78,6 +78,8 @@ func (m *Matcher) locate(file string) (*Dir, string, error) {
 	return d, file[len(dir):], err
 }
 
+// dir returns the Dir for a path that is empty or ends in a slash, reading the
+// attributes files on the way to it if they are not cached.
 func (m *Matcher) dir(dir string) (*Dir, error) {
 	if dir == "" && m.root != nil {
 		return m.root, nil

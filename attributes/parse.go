@@ -26,7 +26,7 @@ type File struct {
 	name  string
 	lines []line
 
-	routing map[string]bool // The macros so far that set "odb".
+	odbMacros map[string]bool // The macros so far that set "odb".
 }
 
 // line is "PATTERN ATTR..." or "[attr]MACRO ATTR...".
@@ -43,7 +43,7 @@ type line struct {
 // It always skips a UTF-8 byte-order mark. Git does so in a work tree, but not
 // when it reads the file from the index or a commit.
 func Parse(name string, data []byte) *File {
-	f := &File{name: name, routing: map[string]bool{}}
+	f := &File{name: name, odbMacros: map[string]bool{}}
 	if len(data) >= MaxFileSize {
 		f.warn(0, "ignored: the file has %d MiB or more", MaxFileSize>>20)
 		return f
@@ -71,7 +71,8 @@ func Parse(name string, data []byte) *File {
 
 const byteOrderMark = "\xef\xbb\xbf"
 
-// isUTF16 looks for a byte-order mark, or for two ASCII characters.
+// isUTF16 looks for a byte-order mark, or for the zero bytes that two ASCII
+// characters have in UTF-16.
 func isUTF16(b []byte) bool {
 	if len(b) < 4 {
 		return false
@@ -101,35 +102,55 @@ func (f *File) parseLine(number int, whole string) {
 	if !quoted {
 		subject, rest = cutWord(text)
 	}
-	l := line{number: number}
-	var err error
-	if l.attrs, err = parseAttrs(rest); err == nil {
-		if macro, ok := strings.CutPrefix(subject, "[attr]"); ok && macro != "" {
-			l.macro, _ = cutWord(macro)
-			err = checkName(l.macro)
-		} else if strings.HasPrefix(subject, "!") {
-			err = fmt.Errorf(`%q is a negative pattern; unset the attribute with "-NAME", or write "\!" for a "!"`, subject)
-		}
-	}
+	l, err := parseSubjectAndAttrs(subject, rest)
 	if err != nil {
 		f.warn(number, "ignored: %v", err)
 		return
 	}
+	l.number = number
 	if l.macro == "" {
-		if l.pattern, err = compile(subject); err != nil {
-			f.warn(number, "%q matches nothing: %v", subject, err)
-		} else if doubt := doubtPattern(subject, l.attrs, f.odbAt(l.attrs)); doubt != "" {
-			f.warn(number, "%q %s", subject, doubt)
-		}
-	} else if f.odbAt(l.attrs) >= 0 {
-		f.routing[l.macro] = true
+		l.pattern = f.compilePattern(number, subject, l.attrs)
+	}
+	if l.macro != "" && f.indexOfODB(l.attrs) >= 0 {
+		f.odbMacros[l.macro] = true
 	}
 	for word, rest := cutWord(rest); word != ""; word, rest = cutWord(rest) {
-		if doubt := doubtODB(word); doubt != "" {
-			f.warn(number, "%q %s", word, doubt)
+		if mistake := odbMistake(word); mistake != "" {
+			f.warn(number, "%q %s", word, mistake)
 		}
 	}
 	f.lines = append(f.lines, l)
+}
+
+// parseSubjectAndAttrs returns a line with its attributes and, if subject defines
+// a macro, the macro's name. An error says why git ignores the line.
+func parseSubjectAndAttrs(subject, rest string) (line, error) {
+	attrs, err := parseAttrs(rest)
+	if err != nil {
+		return line{}, err
+	}
+	if macro, ok := strings.CutPrefix(subject, "[attr]"); ok && macro != "" {
+		name, _ := cutWord(macro)
+		return line{macro: name, attrs: attrs}, checkName(name)
+	}
+	if strings.HasPrefix(subject, "!") {
+		return line{}, fmt.Errorf(`%q is a negative pattern; unset the attribute with "-NAME", or write "\!" for a "!"`, subject)
+	}
+	return line{attrs: attrs}, nil
+}
+
+// compilePattern compiles the pattern of a line, and warns if it seems mistaken.
+// For a malformed pattern it returns one that matches nothing.
+func (f *File) compilePattern(number int, text string, attrs []Attr) pattern {
+	p, err := compile(text)
+	if err != nil {
+		f.warn(number, "%q matches nothing: %v", text, err)
+		return pattern{}
+	}
+	if mistake := patternMistake(text, attrs, f.indexOfODB(attrs)); mistake != "" {
+		f.warn(number, "%q %s", text, mistake)
+	}
+	return p
 }
 
 // cutWord returns the first run of bytes that are not blank, and what follows.
@@ -141,10 +162,11 @@ func cutWord(s string) (word, rest string) {
 	return s, ""
 }
 
-// unquote reads a leading string in C's quotes. Git takes a malformed one as
-// it stands.
+// unquote reads a leading string in C's quotes. It reports false for a malformed
+// one too, because git then takes the quotes as ordinary characters.
 func unquote(s string) (text, rest string, ok bool) {
-	if rest, ok = strings.CutPrefix(s, `"`); !ok {
+	rest, ok = strings.CutPrefix(s, `"`)
+	if !ok {
 		return "", "", false
 	}
 	var b []byte

@@ -8,17 +8,19 @@ import (
 
 // class is a bracket expression.
 //
-// To ignore case, git lowers the byte and tries its upper case against ranges
-// and named classes, but not against single members: "[A]" then matches nothing.
+// To ignore case, git turns the name's byte to lower case. It also tries the upper
+// case, but only against ranges and named classes, not against single members.
+// So when case is ignored, "[A]" matches nothing.
 type class struct {
-	members [4]uint64
-	folded  uint32 // The letters whose upper case is in a range.
+	members [4]uint64 // One bit for each byte.
+	folded  uint32    // The letters whose upper case is in a range.
 	negated bool
 }
 
 func (c *class) has(b byte, fold bool) bool {
 	if fold {
-		if b = lower(b); 'a' <= b && b <= 'z' && c.folded>>(b-'a')&1 != 0 {
+		b = lower(b)
+		if 'a' <= b && b <= 'z' && c.folded>>(b-'a')&1 != 0 {
 			return !c.negated
 		}
 	}
@@ -46,7 +48,8 @@ var namedRanges = map[string]string{
 // compileClass reads what follows a "[", through the closing "]", and returns
 // how many bytes that was. A "]" that comes first is a member.
 func compileClass(text string) (c class, n int, err error) {
-	if c.negated = strings.HasPrefix(text, "!") || strings.HasPrefix(text, "^"); c.negated {
+	c.negated = strings.HasPrefix(text, "!") || strings.HasPrefix(text, "^")
+	if c.negated {
 		n++
 	}
 	from := -1 // The previous member, if a range may start at it.

@@ -12,7 +12,7 @@ type glob struct {
 
 	// Most globs are a literal, perhaps after one star, and need no loop.
 	literal         string
-	exact, bySuffix bool
+	exact, bySuffix bool // The glob is literal alone, or stars and then literal.
 }
 
 // token is a byte that stands for itself, or one of the constants.
@@ -24,8 +24,8 @@ const (
 	firstClass // Plus an index into classes.
 )
 
-// compileGlob reads up to the first slash outside brackets, escaped or not,
-// and returns how many bytes that was.
+// compileGlob compiles the first component of text, and returns its length. The
+// component ends at the first slash outside brackets, even an escaped one.
 func compileGlob(text string) (g glob, n int, err error) {
 	for n < len(text) && text[n] != '/' && !strings.HasPrefix(text[n:], `\/`) {
 		t := token(text[n])
@@ -76,8 +76,9 @@ func (g *glob) match(name string, fold bool) bool {
 	case g.bySuffix && !fold:
 		return strings.HasSuffix(name, g.literal)
 	}
-	// After a mismatch only the latest star takes one more byte. Whatever an
-	// earlier star could gain by growing, the latest can gain too.
+	// After a mismatch, the latest star takes one more byte and matching resumes
+	// behind it. Earlier stars are never revisited: any bytes that they could
+	// take, the latest star can take instead.
 	t, i := 0, 0
 	afterStar, starEnd := -1, 0
 	for i < len(name) {

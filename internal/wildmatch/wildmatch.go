@@ -2,8 +2,15 @@
 // describes them.
 //
 // A pattern is a list with one glob for each path component, so a caller that
-// walks a tree can match one directory at a time. Matching costs at most the
-// length of the pattern times the length of the path.
+// walks a tree can match one directory at a time. In each directory the caller
+// holds the pattern's "rests": the tails of the list that are still to be matched
+// from there, longest first. At the top, the only rest is the whole pattern.
+// [Enter] computes the rests of a subdirectory, and [MatchName] tests a name.
+//
+// For example, "a/**/b/c" has the rest "**/b/c" in the directory a. In a/b it has
+// two, "**/b/c" and "c", because "**" may or may not have covered that b.
+//
+// Matching costs at most the length of the pattern times the length of the path.
 package wildmatch
 
 import (
@@ -33,7 +40,8 @@ func Compile(pattern string) (*Pattern, error) {
 		if !plainSlash {
 			rest = strings.TrimPrefix(rest, `\/`)
 		}
-		// Only "**/" can stand for nothing. Any other "**" is a "*" as well.
+		// "**/" can stand for no directory at all, so it gets no component and
+		// only makes the next one deep. Any other "**" must also match one name.
 		if !doubleStar || !plainSlash {
 			*link = &Pattern{deep: deep || doubleStar, glob: g, text: text}
 			link = &(*link).next
@@ -62,10 +70,9 @@ func Match(pattern, path string, fold bool) bool {
 	}
 }
 
-// Enter takes what is left to match of one pattern in some directory, and
-// returns what is left in its subdirectory: nothing, if no path there can
-// match. At the top, all that is left is the pattern itself. Enter does not
-// change its argument, and may return it.
+// Enter takes the rests of one pattern in some directory, and returns its rests
+// in the subdirectory dir. The result is empty if no path there can match. Enter
+// does not change its argument, and may return it.
 func Enter(rests []*Pattern, dir string, fold bool) []*Pattern {
 	if Floats(rests) {
 		return rests
@@ -77,7 +84,8 @@ func Enter(rests []*Pattern, dir string, fold bool) []*Pattern {
 		}
 		if p.next != nil && p.glob.match(dir, fold) {
 			if p.next.deep {
-				// Every longer rest would have to pass through this one.
+				// A longer rest could match only by reaching this one later, and
+				// this one already matches at any depth. So it alone is enough.
 				return []*Pattern{p.next}
 			}
 			below = append(below, p.next)
@@ -86,13 +94,14 @@ func Enter(rests []*Pattern, dir string, fold bool) []*Pattern {
 	return below
 }
 
-// Floats reports whether rests is a name at any depth, which [Enter] leaves as
-// it is.
+// Floats reports whether rests is a single "**/NAME", which matches in the same
+// way at every depth. [Enter] returns such rests unchanged.
 func Floats(rests []*Pattern) bool {
 	return len(rests) == 1 && rests[0].deep && rests[0].next == nil
 }
 
-// MatchName reports whether a name matches in the directory where rests is left.
+// MatchName reports whether a name in a directory matches, given the pattern's
+// rests in that directory.
 func MatchName(rests []*Pattern, name string, fold bool) bool {
 	if len(rests) == 0 {
 		return false
@@ -111,13 +120,14 @@ func (p *Pattern) String() string {
 
 // Cost is the most steps that matching one name takes.
 type Cost struct {
-	Fixed, PerByte int64
+	Fixed, PerByte int64 // A name of n bytes takes Fixed + n*PerByte.
 }
 
-// Add includes what [Enter] or [MatchName] does with rests.
+// Add adds the steps that one call of [Enter] or [MatchName] takes with rests.
 func (c *Cost) Add(rests []*Pattern, fold bool) {
 	for _, p := range rests {
-		if c.Fixed++; fold || !p.glob.exact && !p.glob.bySuffix {
+		c.Fixed++
+		if fold || !p.glob.exact && !p.glob.bySuffix {
 			c.PerByte += int64(len(p.glob.tokens))
 		}
 	}

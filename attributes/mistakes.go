@@ -13,16 +13,17 @@ import (
 
 const odb = "odb"
 
-// odbAt returns the place of the first attribute that is or sets "odb", or -1.
-func (f *File) odbAt(attrs []Attr) int {
-	return slices.IndexFunc(attrs, func(a Attr) bool { return a.Name == odb || f.routing[a.Name] })
+// indexOfODB returns the index of the first attribute that is or sets "odb", or -1.
+func (f *File) indexOfODB(attrs []Attr) int {
+	return slices.IndexFunc(attrs, func(a Attr) bool { return a.Name == odb || f.odbMacros[a.Name] })
 }
 
-// doubtPattern says what is wrong with a pattern that is given attrs, or "".
-func doubtPattern(pattern string, attrs []Attr, odbAt int) string {
+// patternMistake says what is wrong with the pattern of a line, or returns "".
+// attrs are the line's attributes, and odbIndex is their [File.indexOfODB].
+func patternMistake(pattern string, attrs []Attr, odbIndex int) string {
 	parts := strings.Split(strings.TrimPrefix(pattern, "/"), "/")
 	switch {
-	case odbAt < 0 && strings.Contains(pattern, odb+"="):
+	case odbIndex < 0 && strings.Contains(pattern, odb+"="):
 		return `is all taken as the pattern; write the pattern, a space or tab, and then "odb=NAME"`
 	case len(attrs) == 0:
 		return ""
@@ -30,9 +31,9 @@ func doubtPattern(pattern string, attrs []Attr, odbAt int) string {
 		return `matches no file: it has a trailing slash; add "**" for the files inside`
 	case slices.Contains(parts, ".") || slices.Contains(parts, "..") || strings.Contains(pattern, "//"):
 		return `matches nothing: no path has ".", ".." or "//" in it`
-	case odbAt < 0:
+	case odbIndex < 0:
 		return ""
-	case odbAt > 0 && attrs[0].State == Set && strings.Contains(attrs[0].Name, "."):
+	case odbIndex > 0 && attrs[0].State == Set && strings.Contains(attrs[0].Name, "."):
 		return "ends at the first space; put a pattern that has one in double quotes"
 	case strings.Contains(pattern, "{") && strings.Contains(pattern, ","):
 		return "has braces, which git takes literally; write one line for each choice"
@@ -59,8 +60,9 @@ func hasWindowsSlash(pattern string) bool {
 	return after != "" && (after[0] == '*' || unicode.IsLetter(rune(after[0])))
 }
 
-// doubtODB says what is wrong with one word of an attribute list, or "".
-func doubtODB(word string) string {
+// odbMistake says what is wrong with one word of an attribute list, or
+// returns "".
+func odbMistake(word string) string {
 	name, value, valued := strings.Cut(word, "=")
 	bare := strings.TrimLeft(name, "-!")
 	switch {
