@@ -47,7 +47,8 @@ type checker struct {
 	problems []Problem
 }
 
-// report records a problem if bad, and returns bad.
+// report records a problem if bad is true and the code is new. It returns bad, so
+// that a caller can stop at a problem that makes further checks pointless.
 func (c *checker) report(bad bool, s Severity, code, text string) bool {
 	if bad && !slices.ContainsFunc(c.problems, func(p Problem) bool { return p.Code == code }) {
 		c.problems = append(c.problems, Problem{code, s, text})
@@ -101,7 +102,8 @@ func (c *checker) commit(data []byte) {
 	}
 	c.report(authors == 0, Error, "missingAuthor", "no author line")
 	c.report(authors > 1, Error, "multipleAuthors", "more than one author line")
-	if value, ok = head.take("committer"); !c.report(!ok, Error, "missingCommitter", "no committer line") {
+	value, ok = head.take("committer")
+	if !c.report(!ok, Error, "missingCommitter", "no committer line") {
 		c.signature(value)
 	}
 	c.report(bytes.IndexByte(data, 0) >= 0, Warning, "nulInCommit", "the message holds a NUL byte")
@@ -116,39 +118,62 @@ func (c *checker) tag(data []byte) {
 	if c.report(!ok, Error, "missingObject", "no object line") || c.badID(value, "badObjectSha1") {
 		return
 	}
-	if value, ok = head.take("type"); c.report(!ok, Error, "missingTypeEntry", "no type line") {
+	value, ok = head.take("type")
+	if c.report(!ok, Error, "missingTypeEntry", "no type line") {
 		return
 	}
 	_, err := ParseType(value)
 	c.report(err != nil, Error, "badType", "the type is unknown")
-	if _, ok = head.take("tag"); c.report(!ok, Error, "missingTagEntry", "no tag line") {
+	_, ok = head.take("tag")
+	if c.report(!ok, Error, "missingTagEntry", "no tag line") {
 		return
 	}
-	if value, ok = head.take("tagger"); !c.report(!ok, Note, "missingTaggerEntry", "no tagger line") {
+	value, ok = head.take("tagger")
+	if !c.report(!ok, Note, "missingTaggerEntry", "no tagger line") {
 		c.signature(value)
 	}
 }
 
 // signature reports the first fault of "NAME <EMAIL> SECONDS ZONE".
 func (c *checker) signature(line string) {
-	bad := func(is bool, code, text string) bool { return c.report(is, Error, code, "identity line: "+text) }
+	if code, text := signatureFault(line); code != "" {
+		c.report(true, Error, code, "identity line: "+text)
+	}
+}
+
+// signatureFault returns git's code for the first fault in a signature, and a
+// description. Both are empty if there is none.
+func signatureFault(line string) (code, text string) {
 	open := strings.IndexAny(line, "<>")
-	if bad(open < 0, "missingEmail", "no email") || bad(line[open] == '>', "badName", "'>' in the name") ||
-		bad(open == 0, "missingNameBeforeEmail", "nothing before the email") ||
-		bad(line[open-1] != ' ', "missingSpaceBeforeEmail", "no space before the email") {
-		return
+	switch {
+	case open < 0:
+		return "missingEmail", "no email"
+	case line[open] == '>':
+		return "badName", "'>' in the name"
+	case open == 0:
+		return "missingNameBeforeEmail", "nothing before the email"
+	case line[open-1] != ' ':
+		return "missingSpaceBeforeEmail", "no space before the email"
 	}
 	line = line[open+1:]
 	end := strings.IndexAny(line, "<>")
-	if bad(end < 0 || line[end] != '>', "badEmail", "bad email") {
-		return
+	if end < 0 || line[end] != '>' {
+		return "badEmail", "bad email"
 	}
 	date, spaced := strings.CutPrefix(line[end+1:], " ")
 	seconds, zone, zoned := strings.Cut(strings.TrimLeft(date, " \t"), " ")
 	_, overflow := strconv.ParseInt(seconds, 10, 64)
-	_ = bad(!spaced, "missingSpaceBeforeDate", "no space before the date") ||
-		bad(len(seconds) > 1 && seconds[0] == '0', "zeroPaddedDate", "zero-padded date") ||
-		bad(!zoned || seconds == "" || countDigits(seconds) != len(seconds), "badDate", "bad date") ||
-		bad(overflow != nil, "badDateOverflow", "date out of range") ||
-		bad(len(zone) != 5 || zone[0] != '+' && zone[0] != '-' || countDigits(zone[1:]) != 4, "badTimezone", "bad time zone")
+	switch {
+	case !spaced:
+		return "missingSpaceBeforeDate", "no space before the date"
+	case len(seconds) > 1 && seconds[0] == '0':
+		return "zeroPaddedDate", "zero-padded date"
+	case !zoned || seconds == "" || countDigits(seconds) != len(seconds):
+		return "badDate", "bad date"
+	case overflow != nil:
+		return "badDateOverflow", "date out of range"
+	case len(zone) != 5 || zone[0] != '+' && zone[0] != '-' || countDigits(zone[1:]) != 4:
+		return "badTimezone", "bad time zone"
+	}
+	return "", ""
 }

@@ -8,30 +8,34 @@ import (
 
 func (c *checker) tree(data []byte) {
 	var previous TreeScanner
-	var files [][]byte // Earlier files that a directory of the same name could still follow.
+	// A file and a directory of one name need not be neighbours: "a", "a.c", "a/".
+	// So files is a stack of the earlier files whose names are prefixes of the
+	// current name.
+	var files [][]byte
 	s := ScanTree(c.format, data)
 	for s.Next() {
 		c.entry(&s)
 		name := s.Name()
 		if previous.end > 0 {
 			c.report(previous.compare(&s) > 0, Error, "treeNotSorted", "entries are out of order")
-			c.duplicate(bytes.Equal(previous.Name(), name))
+			c.reportDuplicate(bytes.Equal(previous.Name(), name))
 		}
 		for len(files) > 0 && !bytes.HasPrefix(name, files[len(files)-1]) {
 			files = files[:len(files)-1]
 		}
-		if s.mode != ModeDir {
+		switch {
+		case s.mode != ModeDir:
 			files = append(files, name)
-		} else if len(files) > 0 {
-			c.duplicate(bytes.Equal(files[len(files)-1], name))
+		case len(files) > 0:
+			c.reportDuplicate(bytes.Equal(files[len(files)-1], name))
 		}
 		previous = s
 	}
 	c.report(s.Err() != nil, Error, "badTree", "cannot be parsed")
 }
 
-func (c *checker) duplicate(is bool) {
-	c.report(is, Error, "duplicateEntries", "two entries have one name")
+func (c *checker) reportDuplicate(bad bool) {
+	c.report(bad, Error, "duplicateEntries", "two entries have one name")
 }
 
 func (c *checker) entry(s *TreeScanner) {

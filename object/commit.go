@@ -8,7 +8,7 @@ type Commit struct {
 	Parents   []ID
 	Author    Signature
 	Committer Signature
-	Headers   []Header // The others, in order.
+	Headers   []Header // All other headers, in order.
 	Message   string
 
 	original original
@@ -72,12 +72,13 @@ func (l *CommitLinks) Parse(f Format, data []byte) error {
 	return nil
 }
 
-// leadingNumber reads the digits that text starts with; too many give 0.
+// leadingNumber reads the digits that text starts with; more than 18 give 0.
 func leadingNumber(text []byte) (n int64) {
 	for i, c := range text {
 		if c < '0' || c > '9' {
 			break
-		} else if i == 18 {
+		}
+		if i == 18 {
 			return 0
 		}
 		n = n*10 + int64(c-'0')
@@ -85,14 +86,18 @@ func leadingNumber(text []byte) (n int64) {
 	return n
 }
 
+// cutLinks reads the tree and parent lines at the start of a commit, and returns
+// what follows them. It appends to parents.
 func cutLinks(f Format, data []byte, tree *ID, parents *[]ID) (rest []byte, err error) {
 	var ok bool
-	if *tree, data, ok = cutID(f, data, "tree "); !ok {
+	*tree, data, ok = cutID(f, data, "tree ")
+	if !ok {
 		return nil, corruptf("commit does not start with a valid tree line")
 	}
 	for bytes.HasPrefix(data, []byte("parent ")) {
 		var parent ID
-		if parent, data, ok = cutID(f, data, "parent "); !ok {
+		parent, data, ok = cutID(f, data, "parent ")
+		if !ok {
 			return nil, corruptf("commit has an invalid parent line")
 		}
 		*parents = append(*parents, parent)

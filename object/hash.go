@@ -34,8 +34,7 @@ func AppendHeader(b []byte, t Type, size int64) []byte {
 }
 
 // Hasher computes the id of the content written to it. Get one from
-// [Format.NewHasher]. It is not safe for
-// concurrent use.
+// [Format.NewHasher]. It is not safe for concurrent use.
 type Hasher struct {
 	hash          hash.Hash
 	format        Format
@@ -108,7 +107,8 @@ func (v *verifier) Read(p []byte) (int, error) {
 	if left := v.info.Size - v.hash.written; left > 0 {
 		n, v.err = v.r.Read(p[:min(int64(len(p)), left)])
 		_, _ = v.hash.Write(p[:n])
-		if v.err != io.EOF && (v.err != nil || int64(n) < left) {
+		atEnd := v.err == io.EOF || v.err == nil && int64(n) >= left
+		if !atEnd {
 			return v.result(n)
 		}
 	}
@@ -116,6 +116,7 @@ func (v *verifier) Read(p []byte) (int, error) {
 	return v.result(n)
 }
 
+// result returns what Read does after reading n bytes. It withholds them on a failure.
 func (v *verifier) result(n int) (int, error) {
 	if v.err != nil && v.err != io.EOF {
 		return 0, v.err
@@ -123,19 +124,23 @@ func (v *verifier) result(n int) (int, error) {
 	return n, v.err
 }
 
-// finish returns io.EOF if the stream is over and was right.
+// finish checks that the stream ends here, and has the right length and hash. It
+// returns io.EOF if so.
 func (v *verifier) finish() error {
 	if v.err == nil {
-		if n, err := io.ReadFull(v.r, make([]byte, 1)); n > 0 {
+		n, err := io.ReadFull(v.r, make([]byte, 1))
+		if n > 0 {
 			return corruptf("object %s is longer than its %d bytes", v.info.ID, v.info.Size)
-		} else if err != io.EOF {
+		}
+		if err != io.EOF {
 			return err
 		}
 	}
 	if v.hash.written != v.info.Size {
 		return corruptf("object %s ends after %d of %d bytes", v.info.ID, v.hash.written, v.info.Size)
 	}
-	switch got, err := v.hash.Sum(); {
+	got, err := v.hash.Sum()
+	switch {
 	case err != nil:
 		return corruptf("object %s is part of a SHA-1 collision attack", v.info.ID)
 	case got != v.info.ID:

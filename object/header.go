@@ -16,6 +16,7 @@ type Header struct {
 // splitHeaders separates a commit or tag into its headers and its message.
 func splitHeaders(text string) (headers []Header, message string) {
 	for text != "" && text[0] != '\n' {
+		// A header goes on through each following line that starts with a space.
 		end := 0
 		for end == 0 || end < len(text) && text[end] == ' ' {
 			if n := strings.IndexByte(text[end:], '\n'); n >= 0 {
@@ -55,7 +56,7 @@ func appendTail(b []byte, headers []Header, message string) []byte {
 	return append(append(b, '\n'), message...)
 }
 
-// cutID reads a line of key, which includes its space, and an id.
+// cutID reads a leading line such as "tree ID\n". The key includes the space.
 func cutID(f Format, data []byte, key string) (id ID, rest []byte, ok bool) {
 	end := len(key) + 2*f.Size()
 	if len(data) <= end || string(data[:len(key)]) != key || data[end] != '\n' {
@@ -68,11 +69,12 @@ func cutID(f Format, data []byte, key string) (id ID, rest []byte, ok bool) {
 	return id, data[end+1:], true
 }
 
-// original keeps the bytes of an object that its fields would not encode to:
-// one with headers out of order, say, or no blank line. They are given back
-// for as long as the fields encode as they did when parsed.
+// original keeps the stored bytes of an object whose fields would encode to other
+// bytes, for example because its headers are out of order or it has no blank line.
+// For any other object it is empty.
 type original struct {
-	stored, encoded []byte
+	stored  []byte
+	encoded []byte // What the fields encoded to right after parsing.
 }
 
 func remember(stored, encoded []byte) original {
@@ -82,6 +84,8 @@ func remember(stored, encoded []byte) original {
 	return original{stored: bytes.Clone(stored), encoded: encoded}
 }
 
+// restore takes the present encoding of an object's fields. It returns the stored
+// bytes if the fields are unchanged since parsing, and otherwise that encoding.
 func (o original) restore(encoded []byte) []byte {
 	if o.stored != nil && bytes.Equal(encoded, o.encoded) {
 		return bytes.Clone(o.stored)

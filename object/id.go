@@ -50,8 +50,11 @@ func (f Format) ID(raw []byte) ID {
 	var id ID
 	if f != SHA256 {
 		*(*[20]byte)(id.hash[:]) = [20]byte(raw)
-	} else if id.hash = [32]byte(raw); !id.IsZero() {
-		id.format = SHA256
+	} else {
+		id.hash = [32]byte(raw)
+		if !id.IsZero() { // The zero ID is the same in every format.
+			id.format = SHA256
+		}
 	}
 	return id
 }
@@ -69,8 +72,8 @@ func (f Format) parseHex(text []byte) (ID, error) {
 	return ID{}, fmt.Errorf("invalid %s object id %.80q", f, string(text))
 }
 
-// Hex is id.String, except that the zero ID gets this format's width, as
-// git's files and protocols require.
+// Hex returns id in hexadecimal. Unlike [ID.String], it gives the zero ID this
+// format's width, as git's files and protocols require.
 func (f Format) Hex(id ID) string {
 	return hex.EncodeToString(id.hash[:f.Size()])
 }

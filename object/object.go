@@ -1,8 +1,16 @@
 // Package object names git objects and reads and writes their content.
 //
-// Ids are SHA-1, computed with collision detection, or SHA-256. The commit,
-// tree and tag codecs keep every byte: encoding what was parsed gives the
-// original, however oddly it was written. [Check] is the strict judge.
+// An object is a [Type] and some content, and its [ID] is the hash of both. Ids
+// are SHA-1, computed with collision detection, or SHA-256. A [Hasher] computes an
+// id, and [Verify] checks content against one while it is read.
+//
+// A blob's content has no structure. [ParseCommit], [ParseTree] and [ParseTag]
+// read the other types as leniently as git does, and keep every byte: encoding
+// what was parsed gives the original, however oddly it was written, and so the
+// same id. [Check] is strict, and reports what "git fsck" would.
+//
+// A walk over many objects uses [CommitLinks] and [TreeScanner] instead, which
+// read only what a walk needs and avoid allocation.
 package object
 
 import (

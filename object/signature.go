@@ -9,15 +9,15 @@ import (
 
 // Signature says who made a commit or tag, and when.
 //
-// A parsed Signature remembers its line, and gives it back unchanged as long
-// as its fields are.
+// A parsed Signature remembers its line. As long as its fields are unchanged,
+// [Signature.String] returns exactly that line.
 type Signature struct {
 	Name  string
 	Email string
 	When  time.Time // Zero if the line has no readable date.
 
-	line string // Set only if the fields would encode differently.
-	odd  bool
+	line      string // Set only if the fields would encode differently.
+	keepsLine bool   // Needed because the kept line may be empty.
 }
 
 // ParseSignature reads "NAME <EMAIL> SECONDS ZONE" as leniently as git does.
@@ -25,7 +25,7 @@ type Signature struct {
 func ParseSignature(line string) Signature {
 	s := splitSignature(line)
 	if s.format() != line {
-		s.line, s.odd = line, true
+		s.line, s.keepsLine = line, true
 	}
 	return s
 }
@@ -65,9 +65,9 @@ func countDigits(s string) int {
 // String returns the signature as it is stored. Like git, it drops the
 // characters that would break the line: '<', '>', newline and NUL.
 func (s Signature) String() string {
-	if s.odd {
-		was := splitSignature(s.line)
-		if was.format() == s.format() {
+	if s.keepsLine {
+		parsed := splitSignature(s.line)
+		if parsed.format() == s.format() {
 			return s.line
 		}
 	}
@@ -75,10 +75,10 @@ func (s Signature) String() string {
 }
 
 func (s Signature) format() string {
-	return fmt.Sprintf("%s <%s> %d %s", plain(s.Name), plain(s.Email), max(s.When.Unix(), 0), s.When.Format("-0700"))
+	return fmt.Sprintf("%s <%s> %d %s", dropDelimiters(s.Name), dropDelimiters(s.Email), max(s.When.Unix(), 0), s.When.Format("-0700"))
 }
 
-func plain(s string) string {
+func dropDelimiters(s string) string {
 	for _, c := range [...]string{"<", ">", "\n", "\x00"} {
 		s = strings.ReplaceAll(s, c, "")
 	}

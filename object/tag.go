@@ -6,7 +6,7 @@ type Tag struct {
 	TargetType Type
 	Name       string
 	Tagger     *Signature // Nil in the oldest tags.
-	Headers    []Header   // The others, in order.
+	Headers    []Header   // All other headers, in order.
 	Message    string     // With the signature, if there is one.
 
 	original original

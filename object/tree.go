@@ -22,7 +22,8 @@ const (
 
 // canonicalMode reads any stored mode as one of the five, the way git does.
 func canonicalMode(stored uint32) Mode {
-	switch kind := Mode(stored & 0o170000); {
+	kind := Mode(stored & 0o170000)
+	switch {
 	case kind == 0o100000 && stored&0o100 != 0:
 		return ModeExecutable
 	case kind == 0o100000:
@@ -56,7 +57,7 @@ type TreeEntry struct {
 	ID   ID
 
 	spelling string // The stored mode, if it is an odd one such as "100664".
-	padding  uint8  // How much wider than the zero ID the stored one was, if it was zero.
+	padding  uint8  // For an all-zero id: how many more bytes it had than the zero ID encodes to.
 }
 
 // Tree is a parsed tree.
@@ -64,8 +65,8 @@ type Tree struct {
 	Entries []TreeEntry
 }
 
-// ParseTree reads a tree, keeping the stored order. An odd mode reads as the
-// one git takes it for. The result shares no memory with data.
+// ParseTree reads a tree, keeping the stored order. A mode that git would not
+// write, such as 100664, becomes the [Mode] that git takes it for. The result shares no memory with data.
 func ParseTree(f Format, data []byte) (*Tree, error) {
 	t, text := new(Tree), string(data)
 	s := ScanTree(f, data)
@@ -90,13 +91,15 @@ func ParseTree(f Format, data []byte) (*Tree, error) {
 func (t *Tree) Encode() []byte {
 	var b []byte
 	for _, e := range t.Entries {
-		if stored, n := parseMode([]byte(e.spelling)); n > 0 && canonicalMode(stored) == e.Mode {
+		stored, digits := parseMode([]byte(e.spelling))
+		if digits > 0 && canonicalMode(stored) == e.Mode {
 			b = append(b, e.spelling...)
 		} else {
 			b = strconv.AppendUint(b, uint64(e.Mode), 8)
 		}
 		b = append(append(append(b, ' '), e.Name...), 0)
-		if b = append(b, e.ID.Bytes()...); e.ID.IsZero() {
+		b = append(b, e.ID.Bytes()...)
+		if e.ID.IsZero() {
 			b = append(b, make([]byte, e.padding)...)
 		}
 	}
@@ -113,11 +116,13 @@ func (t *Tree) Sort() {
 	})
 }
 
-// sortByte returns the byte at i of a name as it is sorted.
+// sortByte returns the byte at i of a name, for sorting. Past the end of the name,
+// that is a slash for a directory and 0 for anything else.
 func sortByte[S string | []byte](name S, mode Mode, i int) byte {
 	if i < len(name) {
 		return name[i]
-	} else if mode == ModeDir {
+	}
+	if mode == ModeDir {
 		return '/'
 	}
 	return 0

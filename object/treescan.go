@@ -19,8 +19,8 @@ type TreeScanner struct {
 
 	start, name, nul, end int // Offsets of the current entry's parts.
 
-	base    []byte
-	basePos int
+	base    []byte // The tree whose entries are skipped, if any.
+	basePos int    // The offset of its next entry.
 }
 
 // ScanTree returns a scanner before the first entry of a tree.
@@ -28,10 +28,10 @@ func ScanTree(f Format, data []byte) TreeScanner {
 	return TreeScanner{data: data, format: f}
 }
 
-// ScanTreeChanges is [ScanTree], but passes over entries that base, another
-// tree, has too. Related trees share long runs, which it skips far faster than
-// it could read them. It never skips an entry that base lacks, whatever their
-// order; if either tree is out of order it may fail to skip some.
+// ScanTreeChanges returns a scanner of the tree in data that skips the entries
+// that the tree in base has too. Related trees share long runs of entries, which
+// it skips far faster than it could read them. It never skips an entry that base
+// lacks. If either tree is out of order, it may return some that base has.
 func ScanTreeChanges(f Format, data, base []byte) TreeScanner {
 	return TreeScanner{data: data, format: f, base: base}
 }
@@ -56,12 +56,13 @@ func (s *TreeScanner) Next() bool {
 		if order <= 0 {
 			return true
 		}
-		s.end = s.start // Base had an entry that we lack: look at ours again.
+		s.end = s.start // Only base has that entry. Compare this one with its next.
 	}
 	return s.advance()
 }
 
-// skipShared passes the whole entries that both trees have next.
+// skipShared moves both trees past the whole entries with which they continue
+// identically.
 func (s *TreeScanner) skipShared() {
 	run := s.data[s.end:]
 	run = run[:commonPrefix(run, s.base[s.basePos:])]
@@ -94,6 +95,7 @@ func commonPrefix(a, b []byte) int {
 	return n
 }
 
+// advance parses the entry at s.end, without regard to base.
 func (s *TreeScanner) advance() bool {
 	rest := s.data[s.end:]
 	if len(rest) == 0 || s.err != nil {
@@ -129,7 +131,7 @@ func (s *TreeScanner) oddMode() bool {
 	return Mode(stored) != s.mode || s.data[s.start] == '0' || digits > 6
 }
 
-// compare orders two current entries as a tree does.
+// compare orders the current entries of two scanners as a tree sorts them.
 func (s *TreeScanner) compare(other *TreeScanner) int {
 	a, b := s.Name(), other.Name()
 	n := min(len(a), len(b))
@@ -139,7 +141,8 @@ func (s *TreeScanner) compare(other *TreeScanner) int {
 // Name returns the entry's name, as a part of the tree's content.
 func (s *TreeScanner) Name() []byte { return s.data[s.name:s.nul:s.nul] }
 
-// Mode returns the entry's mode. An odd one reads as the one git takes it for.
+// Mode returns the entry's mode. A mode that git would not write, such as 100664,
+// becomes the one that git takes it for.
 func (s *TreeScanner) Mode() Mode { return s.mode }
 
 // ID returns the object that the entry names.
