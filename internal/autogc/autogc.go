@@ -1,4 +1,10 @@
 // Package autogc runs gc in the repositories that pushes leave in need of one.
+//
+// A server reports each push to a [Collector], which starts a goroutine to watch
+// that repository unless one is watching already. The watcher runs gc if
+// receive.autogc allows it and the repository needs it. It checks again if another
+// push has come in the meantime, and otherwise ends. Watchers take turns, so that
+// only one gc runs at a time.
 package autogc
 
 import (
@@ -17,27 +23,30 @@ const pauseAfterFailure = 10 * time.Minute
 type Collector struct {
 	ctx     context.Context
 	stop    context.CancelFunc
-	turn    chan struct{}
+	turn    chan struct{} // Holds a value while a gc runs.
 	running sync.WaitGroup
 
 	mu sync.Mutex
-	// By git directory, those with a goroutine, and whether a push came since it last looked.
-	again map[string]bool
+	// pushedAgain has an entry for the git directory of each watched repository.
+	// The value says whether a push has come since the watcher's last check began.
+	pushedAgain map[string]bool
 }
 
 // NewCollector returns a Collector whose work has the values of ctx, and lasts until Close.
 func NewCollector(ctx context.Context) *Collector {
-	c := &Collector{turn: make(chan struct{}, 1), again: map[string]bool{}}
+	c := &Collector{turn: make(chan struct{}, 1), pushedAgain: map[string]bool{}}
 	c.ctx, c.stop = context.WithCancel(context.WithoutCancel(ctx))
 	return c
 }
 
-// Pushed runs gc in the repository if it needs one, and then calls release. It does not wait.
+// Pushed has gc run in the background if the repository needs one. It calls release
+// once it has no more use for repo, which may be before or after it returns.
 func (c *Collector) Pushed(repo *storage.Repository, release func()) {
 	c.mu.Lock()
-	_, watched := c.again[repo.Dir()]
+	_, watched := c.pushedAgain[repo.Dir()]
 	start := !watched && c.ctx.Err() == nil
-	if c.again[repo.Dir()] = watched; start {
+	c.pushedAgain[repo.Dir()] = watched
+	if start {
 		c.running.Go(func() { c.watch(repo, release) })
 	}
 	c.mu.Unlock()
@@ -48,32 +57,43 @@ func (c *Collector) Pushed(repo *storage.Repository, release func()) {
 
 func (c *Collector) watch(repo *storage.Repository, release func()) {
 	err := c.collect(repo)
-	for err == nil && c.another(repo.Dir(), true) {
+	for err == nil && c.continueWatch(repo.Dir()) {
 		err = c.collect(repo)
 	}
-	if release(); err == nil || c.ctx.Err() != nil {
+	release()
+	if err == nil || c.ctx.Err() != nil {
 		return
 	}
 	repo.Logger().WarnContext(c.ctx, "background gc failed", "path", repo.Dir(), "error", err)
+	// The repository still counts as watched, so pushes start no gc during the pause.
 	select {
 	case <-c.ctx.Done():
 	case <-time.After(pauseAfterFailure):
-		c.another(repo.Dir(), false)
+		c.endWatch(repo.Dir())
 	}
 }
 
-// another reports whether to look at a repository again, and else ends the watch.
-func (c *Collector) another(dir string, willing bool) bool {
+// continueWatch reports whether a push has come since the last check. If none has,
+// it ends the watch under the same lock, so that the next push starts a new one.
+func (c *Collector) continueWatch(dir string) bool {
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	if willing && c.again[dir] {
-		c.again[dir] = false
+	if c.pushedAgain[dir] {
+		c.pushedAgain[dir] = false
 		return true
 	}
-	delete(c.again, dir)
+	delete(c.pushedAgain, dir)
 	return false
 }
 
+func (c *Collector) endWatch(dir string) {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	delete(c.pushedAgain, dir)
+}
+
+// collect runs gc if the repository allows and needs it. That another process is
+// maintaining the repository is no failure.
 func (c *Collector) collect(repo *storage.Repository) error {
 	config, err := repo.Config(c.ctx)
 	if err != nil {

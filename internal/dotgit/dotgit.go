@@ -1,25 +1,30 @@
 // Package dotgit recognises the file names that some file system would take
 // for one of git's own. A checkout that wrote one could run code.
+//
+// A tree may be checked out anywhere, so a name is compared as both NTFS and HFS+
+// would compare it, whatever system this program runs on. Both ignore case. NTFS
+// splits a name at backslashes, drops a stream name after ":", drops trailing
+// dots and spaces, and knows short names such as "git~1". HFS+ ignores some
+// invisible characters.
 package dotgit
 
 import "bytes"
 
 // Is reports whether name can mean ".git".
-func Is(name []byte) bool { return means(name, ".git", "git~1") }
+func Is(name []byte) bool { return canMean(name, ".git", "git~1") }
 
 // IsModules reports whether name can mean ".gitmodules".
 func IsModules(name []byte) bool {
-	return means(name, ".gitmodules", "gitmod~1", "gitmod~2", "gitmod~3", "gitmod~4", "gi7eba~1")
+	return canMean(name, ".gitmodules", "gitmod~1", "gitmod~2", "gitmod~3", "gitmod~4", "gi7eba~1")
 }
 
-// means compares as NTFS and HFS+ do. Both ignore case. NTFS splits at
-// backslashes, has short names, and drops a stream name and trailing dots and
-// spaces. HFS+ ignores some invisible characters.
-func means(name []byte, spellings ...string) bool {
+// canMean reports whether NTFS or HFS+ would take name for one of the spellings.
+func canMean(name []byte, spellings ...string) bool {
+	// Most names are ruled out here, without an allocation.
 	if !bytes.ContainsAny(name, "~\\") && (len(name) == 0 || name[0] != '.' && name[0] < 0x80) {
 		return false
 	}
-	for part := range bytes.SplitSeq(bytes.Map(visible, name), []byte(`\`)) {
+	for part := range bytes.SplitSeq(bytes.Map(dropInvisible, name), []byte(`\`)) {
 		part, _, _ = bytes.Cut(part, []byte(":"))
 		part = bytes.TrimRight(part, ". ")
 		for _, s := range spellings {
@@ -31,7 +36,8 @@ func means(name []byte, spellings ...string) bool {
 	return false
 }
 
-func visible(r rune) rune {
+// dropInvisible makes [bytes.Map] drop the characters that HFS+ ignores.
+func dropInvisible(r rune) rune {
 	if 0x200c <= r && r <= 0x200f || 0x202a <= r && r <= 0x202e || 0x206a <= r && r <= 0x206f || r == 0xfeff {
 		return -1
 	}

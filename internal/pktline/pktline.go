@@ -1,6 +1,11 @@
-// Package pktline reads and writes git's packet framing: four hexadecimal
-// digits give a packet's length, themselves included, and the lengths 0, 1
-// and 2 are markers without data.
+// Package pktline reads and writes the packets in which git's protocols travel.
+//
+// A packet starts with its length in four hexadecimal digits. The length counts
+// those digits too, so "0006a\n" carries "a\n". The lengths 0, 1 and 2 are too
+// short for that, and serve as markers without data: see [Kind].
+//
+// A [Reader] returns most packets straight from its buffer, without a copy. A
+// [Writer] collects packets, so that many go out in one write.
 package pktline
 
 import (
@@ -64,12 +69,14 @@ func (r *Reader) Next() (Kind, []byte, error) {
 	return Data, data, err
 }
 
-// Line is [Reader.Next] for text: it drops the final newline, if there is one.
+// Line returns the next packet as text, without its final newline if it has one.
+// The errors are those of [Reader.Next].
 func (r *Reader) Line() (Kind, string, error) {
 	kind, data, err := r.Next()
 	return kind, string(bytes.TrimSuffix(data, []byte("\n"))), err
 }
 
+// take consumes n bytes. They are valid until the next read.
 func (r *Reader) take(n int) ([]byte, error) {
 	if n > r.in.Size() {
 		if r.long == nil {
@@ -88,7 +95,8 @@ func (r *Reader) take(n int) ([]byte, error) {
 
 func parseLength(head []byte) (size int, ok bool) {
 	for _, c := range head {
-		switch lower := c | 0x20; {
+		lower := c | 0x20
+		switch {
 		case '0' <= c && c <= '9':
 			size = size<<4 | int(c-'0')
 		case 'a' <= lower && lower <= 'f':
@@ -107,9 +115,9 @@ func AppendHeader(b []byte, n int) []byte {
 	return append(b, digits[n>>12&15], digits[n>>8&15], digits[n>>4&15], digits[n&15])
 }
 
-// Writer writes packets to a buffer, which [Writer.Send] empties. The first
-// error sticks, so checking Send alone is enough. It is not safe for
-// concurrent use.
+// Writer writes packets to a buffer, which [Writer.Send] empties. After an error
+// it writes nothing more and keeps that error, so checking Send alone is enough.
+// It is not safe for concurrent use.
 type Writer struct {
 	out  *bufio.Writer
 	head [headerSize]byte
@@ -126,7 +134,7 @@ func (w *Writer) Packet(parts ...[]byte) {
 	for _, p := range parts {
 		n += len(p)
 	}
-	w.begin(n)
+	w.writeHeader(n)
 	for _, p := range parts {
 		if w.err == nil {
 			_, w.err = w.out.Write(p)
@@ -140,15 +148,15 @@ func (w *Writer) Line(parts ...string) {
 	for _, p := range parts {
 		n += len(p)
 	}
-	w.begin(n)
+	w.writeHeader(n)
 	for _, p := range parts {
-		w.text(p)
+		w.writeString(p)
 	}
-	w.text("\n")
+	w.writeString("\n")
 }
 
 // Mark writes a marker: [Flush], [Delim] or [ResponseEnd].
-func (w *Writer) Mark(k Kind) { w.begin(int(k) - headerSize) }
+func (w *Writer) Mark(k Kind) { w.writeHeader(int(k) - headerSize) }
 
 // Err returns the first error.
 func (w *Writer) Err() error { return w.err }
@@ -161,7 +169,8 @@ func (w *Writer) Send() error {
 	return w.err
 }
 
-func (w *Writer) begin(n int) {
+// writeHeader starts a packet with n bytes of data.
+func (w *Writer) writeHeader(n int) {
 	if w.err == nil && n > MaxData {
 		w.err = fmt.Errorf("%d bytes do not fit in a packet", n)
 	}
@@ -170,7 +179,7 @@ func (w *Writer) begin(n int) {
 	}
 }
 
-func (w *Writer) text(s string) {
+func (w *Writer) writeString(s string) {
 	if w.err == nil {
 		_, w.err = w.out.WriteString(s)
 	}

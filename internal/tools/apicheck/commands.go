@@ -11,7 +11,8 @@ import (
 // flagHelp matches "  -o, --output FILE   what it does".
 var flagHelp = regexp.MustCompile(`^(?:  (-\w), |      )(--[\w-]+)( \S)?`)
 
-// commandLines builds a command and describes it from its help.
+// commandLines builds a command and returns a line for each of its subcommands and
+// flags, which it finds by running each with --help.
 func commandLines(pkg string) ([]string, error) {
 	dir, err := os.MkdirTemp("", "apicheck")
 	if err != nil {
@@ -41,8 +42,10 @@ func commandLines(pkg string) ([]string, error) {
 	return lines, nil
 }
 
-// parseHelp returns what cobra lists, without what it adds by itself. The name of
-// a flag's value is free to change, and a short flag can be added to a long one.
+// parseHelp returns the subcommands and flags in a help text, except those that
+// cobra adds by itself. Every flag's value is called VALUE, because its name is
+// free to change. A short flag gets an entry of its own, so that adding one does
+// not change the entry of the long flag.
 func parseHelp(help string) (commands, flags []string) {
 	var heading string
 	for line := range strings.SplitSeq(help, "\n") {
@@ -53,11 +56,13 @@ func parseHelp(help string) (commands, flags []string) {
 		case strings.HasSuffix(heading, "commands:") && words[0] != "help" && words[0] != "completion":
 			commands = append(commands, words[0])
 		case heading == "flags:" && flag != nil && flag[2] != "--help":
-			if flag[3] != "" {
-				flag[2] += " VALUE"
+			short, long, takesValue := flag[1], flag[2], flag[3] != ""
+			if takesValue {
+				long += " VALUE"
 			}
-			if flags = append(flags, flag[2]); flag[1] != "" {
-				flags = append(flags, flag[1]+" = "+flag[2])
+			flags = append(flags, long)
+			if short != "" {
+				flags = append(flags, short+" = "+long)
 			}
 		}
 	}

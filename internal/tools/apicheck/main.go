@@ -4,7 +4,9 @@
 //	go run ./internal/tools/apicheck          fails if they differ
 //	go run ./internal/tools/apicheck -write   records what is new
 //
-// It never takes a line out of the record.
+// Each line of the record is one thing that a user can depend on, such as a
+// function's signature or a flag. A line that is gone or changed would break users,
+// so apicheck fails then, even with -write: it never takes a line out of the record.
 package main
 
 import (
@@ -47,7 +49,7 @@ func check(file string, present []string, write bool) error {
 	}
 	recorded := strings.FieldsFunc(string(text), func(c rune) bool { return c == '\n' || c == '\r' })
 	present = slices.Compact(slices.Sorted(slices.Values(present)))
-	gone, added := lacking("-", recorded, present), lacking("+", present, recorded)
+	gone, added := listMissing("-", recorded, present), listMissing("+", present, recorded)
 	switch {
 	case gone != "":
 		return fmt.Errorf("this change breaks users: lines of %s are gone or changed\n%s%s", file, gone, added)
@@ -59,8 +61,8 @@ func check(file string, present []string, write bool) error {
 	return nil
 }
 
-// lacking lists, each behind a mark, the lines that are not among others.
-func lacking(mark string, lines, others []string) string {
+// listMissing returns the lines that are not in others, each prefixed with mark.
+func listMissing(mark string, lines, others []string) string {
 	var list strings.Builder
 	for _, line := range lines {
 		if !slices.Contains(others, line) {

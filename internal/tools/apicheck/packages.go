@@ -14,6 +14,7 @@ import (
 // packageLines describes the public packages of the module in dir, from the
 // compiler's export data.
 func packageLines(dir string) ([]string, error) {
+	// The third column is empty for dependencies, commands and packages of tests alone.
 	const format = "{{.ImportPath}}\t{{.Export}}\t{{if and (not .DepOnly) (ne .Name `main`) .GoFiles}}{{.Module.Path}}{{end}}"
 	list, err := output(dir, "go", "list", "-export", "-deps", "-f", format, "./...")
 	if err != nil {
@@ -25,7 +26,8 @@ func packageLines(dir string) ([]string, error) {
 	for row := range strings.Lines(list) { // A package comes after those that it imports.
 		fields := strings.Split(strings.TrimSuffix(row, "\n"), "\t")
 		path, module := fields[0], fields[2]
-		if exports[path] = fields[1]; module == "" || isInternal(path) {
+		exports[path] = fields[1]
+		if module == "" || isInternal(path) {
 			continue
 		}
 		pkg, err := load.Import(path)
@@ -121,7 +123,7 @@ func (w *walker) fields(owner string, s *types.Struct) {
 			w.emit("type %s struct, embedded %s", owner, w.text(f.Type()))
 		case f.Exported():
 			w.emit("type %s struct, %s %s", owner, f.Name(), w.text(f.Type()))
-		case f.Embedded() && isStruct: // Only what it promotes shows.
+		case f.Embedded() && isStruct: // Users see only the fields that it promotes.
 			w.fields(owner, inner)
 		}
 	}
@@ -167,7 +169,8 @@ func (w *walker) signature(s *types.Signature) string {
 		text = "[" + strings.Join(constraints, ", ") + "]"
 	}
 	params, results := w.tuple(s.Params()), w.tuple(s.Results())
-	if last := len(params) - 1; s.Variadic() {
+	if s.Variadic() {
+		last := len(params) - 1
 		params[last] = "..." + strings.TrimPrefix(params[last], "[]")
 	}
 	text += "(" + strings.Join(params, ", ") + ")"

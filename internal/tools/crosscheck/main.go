@@ -2,7 +2,8 @@
 //
 //	go run ./internal/tools/crosscheck darwin windows
 //
-// It takes seconds, where compiling every dependency for each takes minutes.
+// It asks "go list" which files each system would build, and runs go/types on them.
+// That takes seconds, where compiling every dependency for each system takes minutes.
 package main
 
 import (
@@ -44,10 +45,11 @@ func check(dir, system string) error {
 	}
 	c := checker{files: token.NewFileSet(), done: map[string]*types.Package{"unsafe": types.Unsafe}}
 	for d := json.NewDecoder(bytes.NewReader(list)); d.More(); { // A package comes after those that it imports.
-		c.now = listed{}
-		if err := d.Decode(&c.now); err != nil {
+		c.current = listed{}
+		if err := d.Decode(&c.current); err != nil {
 			return err
-		} else if err := c.check(); err != nil {
+		}
+		if err := c.check(); err != nil {
 			return err
 		}
 	}
@@ -55,29 +57,30 @@ func check(dir, system string) error {
 }
 
 type checker struct {
-	files *token.FileSet
-	done  map[string]*types.Package
-	now   listed
+	files   *token.FileSet
+	done    map[string]*types.Package // The checked packages, by import path.
+	current listed                    // The package being checked.
 }
 
 func (c *checker) check() (err error) {
-	if c.done[c.now.ImportPath] != nil {
+	if c.done[c.current.ImportPath] != nil {
 		return nil
 	}
-	files := make([]*ast.File, len(c.now.GoFiles))
-	for i, name := range c.now.GoFiles {
-		if files[i], err = parser.ParseFile(c.files, filepath.Join(c.now.Dir, name), nil, parser.SkipObjectResolution); err != nil {
+	files := make([]*ast.File, len(c.current.GoFiles))
+	for i, name := range c.current.GoFiles {
+		files[i], err = parser.ParseFile(c.files, filepath.Join(c.current.Dir, name), nil, parser.SkipObjectResolution)
+		if err != nil {
 			return err
 		}
 	}
-	config := types.Config{Importer: c, IgnoreFuncBodies: c.now.Standard}
-	c.done[c.now.ImportPath], err = config.Check(c.now.ImportPath, c.files, files, nil)
+	config := types.Config{Importer: c, IgnoreFuncBodies: c.current.Standard}
+	c.done[c.current.ImportPath], err = config.Check(c.current.ImportPath, c.files, files, nil)
 	return err
 }
 
 // Import implements [types.Importer].
 func (c *checker) Import(path string) (*types.Package, error) {
-	if vendored, ok := c.now.ImportMap[path]; ok {
+	if vendored, ok := c.current.ImportMap[path]; ok {
 		path = vendored
 	}
 	if pkg := c.done[path]; pkg != nil {
