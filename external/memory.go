@@ -7,17 +7,21 @@ import (
 	"io"
 	"iter"
 	"maps"
+	"path/filepath"
 	"slices"
 	"sync"
 
 	"github.com/gitkeel/gitkeel/external/internal/odbio"
+	"github.com/gitkeel/gitkeel/internal/recorddir"
+	"github.com/gitkeel/gitkeel/internal/vfs"
 	"github.com/gitkeel/gitkeel/object"
 )
 
-// Memory is a [Backend] that keeps its objects in memory.
+// Memory is a [Backend] and a [RecordStore] that keeps everything in memory.
 type Memory struct {
 	mu      sync.RWMutex
 	objects map[object.ID]stored
+	records recorddir.Dir
 }
 
 type stored struct {
@@ -26,7 +30,9 @@ type stored struct {
 }
 
 // NewMemory returns an empty backend.
-func NewMemory() *Memory { return &Memory{objects: map[object.ID]stored{}} }
+func NewMemory() *Memory {
+	return &Memory{objects: map[object.ID]stored{}, records: recorddir.Dir{FS: vfs.NewMem(), Store: string(filepath.Separator)}}
+}
 
 // Stat implements [Backend].
 func (m *Memory) Stat(ctx context.Context, ids []object.ID) ([]object.Info, error) {

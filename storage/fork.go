@@ -11,6 +11,7 @@ import (
 	"slices"
 	"strings"
 
+	"github.com/gitkeel/gitkeel/internal/storeid"
 	"github.com/gitkeel/gitkeel/internal/vfs"
 	"github.com/gitkeel/gitkeel/refs"
 	"github.com/gitkeel/gitkeel/storage/internal/repodir/hardlink"
@@ -80,6 +81,13 @@ func (r *Repository) forkable(ctx context.Context, path string, o *ForkOptions) 
 			return cmp.Or(err, errors.New("the store in Options.Refs is in use: a fork needs its own"))
 		}
 	}
+	chain, err := r.chain(ctx)
+	if err != nil {
+		return err
+	}
+	if len(chain.Borrowed()) > 0 {
+		return fmt.Errorf("it borrows from a repository that has an ODB, which the fork would lack: %w", errors.ErrUnsupported)
+	}
 	for _, mine := range r.opts.ODBs {
 		if !slices.ContainsFunc(o.ODBs, func(theirs ODB) bool { return theirs.Name == mine.Name }) {
 			return fmt.Errorf("the fork needs the ODB %s too", mine.Name)
@@ -115,6 +123,9 @@ func (r *Repository) encloses(url string) bool {
 // fill gives a new fork its config, its objects and, last, its refs.
 func (r *Repository) fill(ctx context.Context, fork *Repository, prefixes []string) error {
 	if err := r.shareODBs(ctx, fork); err != nil {
+		return err
+	}
+	if err := r.shareBindings(ctx, fork); err != nil {
 		return err
 	}
 	// The refs are read first, so the objects that are listed later include theirs.
@@ -204,4 +215,22 @@ func (r *Repository) shareODBs(ctx context.Context, fork *Repository) error {
 		}
 		return nil
 	})
+}
+
+// shareBindings makes the fork expect the stores that the source does, and lists
+// both among their users.
+func (r *Repository) shareBindings(ctx context.Context, fork *Repository) error {
+	r.introduceToStores(ctx)
+	bindings, err := storeid.ReadBindings(r.fs, r.path("gitkeel"))
+	if err != nil {
+		return err
+	}
+	for name, b := range bindings {
+		b.URL = r.anchored(b.URL)
+		if err := storeid.WriteBinding(fork.fs, storeid.BindingPath(fork.path("gitkeel"), name), b); err != nil {
+			return err
+		}
+	}
+	fork.introduceToStores(ctx)
+	return nil
 }

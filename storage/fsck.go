@@ -3,10 +3,15 @@ package storage
 import (
 	"cmp"
 	"context"
+	"fmt"
 	"iter"
+	"maps"
+	"slices"
 
+	"github.com/gitkeel/gitkeel/internal/storeid"
 	"github.com/gitkeel/gitkeel/object"
 	"github.com/gitkeel/gitkeel/storage/internal/maintenance/fsck"
+	"github.com/gitkeel/gitkeel/storage/internal/odb"
 )
 
 // FsckOptions adjust [Repository.Fsck].
@@ -56,13 +61,38 @@ func (r *Repository) Fsck(ctx context.Context, opts *FsckOptions) iter.Seq2[Prob
 		}
 		defer repo.Store.Close()
 		more := true
-		err = fsck.Run(ctx, repo, fsck.Options{External: o.External, Report: func(p fsck.Problem) {
-			if more = more && yield(Problem(p), nil); !more {
+		damaged := false
+		report := func(p Problem) {
+			damaged = damaged || p.Severity == object.Error
+			more = more && yield(p, nil)
+			if !more {
 				stop()
 			}
-		}})
+		}
+		err = fsck.Run(ctx, repo, fsck.Options{External: o.External, Report: func(p fsck.Problem) { report(Problem(p)) }})
+		if err == nil && damaged {
+			err = r.reportFormerODBs(repo.Chain, report)
+		}
 		if more && err != nil {
 			yield(Problem{}, err)
 		}
 	}
+}
+
+// reportFormerODBs names each place where the repository has put blobs and that
+// its config does not lead to, since missing objects may be there.
+func (r *Repository) reportFormerODBs(chain *odb.Chain, report func(Problem)) error {
+	bindings, err := storeid.ReadBindings(r.fs, r.path("gitkeel"))
+	if err != nil {
+		return err
+	}
+	for _, name := range slices.Sorted(maps.Keys(bindings)) {
+		b := bindings[name]
+		configured := slices.ContainsFunc(chain.ODBs, func(o *odb.ODB) bool { return o.URL == b.URL && o.Namespace == b.Namespace })
+		if b.URL != "" && !configured {
+			report(Problem{Severity: object.Warning, Where: "odb " + name, Text: fmt.Sprintf(
+				"missing blobs may be in the namespace %q at %s, which the config does not name", b.Namespace, b.URL)})
+		}
+	}
+	return nil
 }

@@ -28,6 +28,9 @@ func (r *Repository) mark(ctx context.Context) (context.Context, error) {
 // applyChecked is apply. If gc on another machine has come between, it makes
 // sure that the new values are still whole, and tries again.
 func (r *Repository) applyChecked(ctx context.Context, tx refs.Transaction, shallow []object.ID) error {
+	if err := r.unmarkTargets(ctx, tx.Updates); err != nil {
+		return err
+	}
 	for {
 		err := r.apply(ctx, tx)
 		if !errors.Is(err, hosted.ErrPruned) {

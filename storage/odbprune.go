@@ -28,10 +28,14 @@ type PruneODBOptions struct {
 	Grace time.Duration
 
 	// Sharers lists every repository that uses the store, under the same name.
-	// Listing only this one says that there is no other. It may be empty if the
-	// ODB has a url, its namespace is in the repository's own config file, and no
-	// fork shares that.
+	// Listing only this one says that the caller knows of no other. It may be empty
+	// if the ODB has a url, its namespace is in the repository's own config file,
+	// and no fork shares that.
 	Sharers []*Repository
+
+	// Forget has the paths of users that are gone for good, as an [ErrUnknownUser]
+	// gave them. They are taken off the store's list, and their blobs become unused.
+	Forget []string
 }
 
 // PruneODBResult lists the blobs of an ODB that nothing uses.
@@ -41,47 +45,113 @@ type PruneODBResult struct {
 }
 
 // PruneODB deletes blobs that nothing uses from an ODB. One call only marks
-// them. A call after the grace period deletes those that are still unused and
-// have not been written again, while pushes and commits wait.
+// them. A call after the grace period deletes those that have stayed unused, while
+// pushes and commits wait.
 //
 // A blob is in use as long as a root or any object in the repository names it,
 // so [Repository.GC] must have deleted the unreachable trees that do.
+//
+// It also spares what the namespace's other users need: the Sharers, those that
+// the store lists, and copies or borrowers in the same folder or under the same
+// server's root. If a listed one cannot be found, the error matches
+// [ErrUnknownUser], and nothing is deleted.
 func (r *Repository) PruneODB(ctx context.Context, name string, opts *PruneODBOptions) (_ PruneODBResult, err error) {
 	defer failed(fmt.Sprintf("prune odb %s", name), &err)
 	o := cmp.Or(opts, &PruneODBOptions{})
 	if o.Grace < 0 {
 		return PruneODBResult{}, errors.New("the grace period is negative")
 	}
-	var sharers []odbprune.Sharer
-	for _, other := range slices.Concat([]*Repository{r}, o.Sharers) {
-		if slices.ContainsFunc(sharers, func(s odbprune.Sharer) bool { return s.Locks == other.locks() }) {
-			continue
-		}
-		if other.host != nil {
-			return PruneODBResult{}, fmt.Errorf("writers on a cluster's other nodes cannot be held off: %w", errors.ErrUnsupported)
-		}
-		repo, done, err := other.maintain(ctx, nil)
-		if err != nil {
-			return PruneODBResult{}, fmt.Errorf("%s: %w", other.Dir(), err)
-		}
-		defer done()
-		i := slices.IndexFunc(repo.Chain.ODBs, func(o *odb.ODB) bool { return o.Name == name })
-		if i < 0 {
-			return PruneODBResult{}, fmt.Errorf("%s has no such ODB", other.Dir())
-		}
-		sharers = append(sharers, odbprune.Sharer{Repo: repo, ODB: repo.Chain.ODBs[i]})
+	named := slices.Concat([]*Repository{r}, o.Sharers)
+	pruned, err := checkSharers(ctx, named, name)
+	if err != nil {
+		return PruneODBResult{}, err
 	}
-	if len(o.Sharers) == 0 {
-		if err := r.ownsNamespace(ctx, sharers[0].ODB); err != nil {
+
+	// Find everybody else whose blobs may be in the namespace.
+	users := &namespaceUsers{pruner: r, odb: pruned, forget: o.Forget}
+	defer users.close()
+	if users.list, err = pruned.Users(ctx); err != nil {
+		return PruneODBResult{}, err
+	}
+	for _, repo := range named {
+		if err := users.add(repo); err != nil {
 			return PruneODBResult{}, err
 		}
 	}
-	complete := func() error { return allSharers(ctx, append([]*Repository{r}, o.Sharers...), name) }
-	if err := complete(); err != nil {
+	if err := users.discover(ctx); err != nil {
 		return PruneODBResult{}, err
 	}
-	result, err := odbprune.Run(ctx, sharers, odbprune.Options{Grace: cmp.Or(o.Grace, 14*24*time.Hour), DryRun: o.DryRun, Complete: complete})
+
+	// Become the only maintainer of each.
+	var sharers []odbprune.Sharer
+	for _, user := range users.found {
+		if user.format != r.format {
+			continue // It can name none of the blobs that this run looks at.
+		}
+		repo, done, err := user.maintain(ctx, nil)
+		if err != nil {
+			return PruneODBResult{}, fmt.Errorf("%s: %w", user.Dir(), err)
+		}
+		defer done()
+		sharers = append(sharers, odbprune.Sharer{Repo: repo, ODB: sameODB(repo.Chain, pruned)})
+	}
+
+	if !o.DryRun {
+		if err := users.updateList(ctx); err != nil {
+			return PruneODBResult{}, err
+		}
+	}
+	result, err := odbprune.Run(ctx, sharers, odbprune.Options{
+		Grace:  cmp.Or(o.Grace, 14*24*time.Hour),
+		DryRun: o.DryRun,
+		Complete: func() error {
+			if err := allSharers(ctx, named, name); err != nil {
+				return err
+			}
+			return users.checkComplete(ctx)
+		},
+	})
 	return PruneODBResult(result), err
+}
+
+// checkSharers fails unless repos are all that their own configs know to share an
+// ODB. It returns that ODB as the first of them has it.
+func checkSharers(ctx context.Context, repos []*Repository, name string) (*odb.ODB, error) {
+	var first *odb.ODB
+	for _, repo := range repos {
+		if repo.host != nil {
+			return nil, fmt.Errorf("writers on a cluster's other nodes cannot be held off: %w", errors.ErrUnsupported)
+		}
+		chain, err := repo.chain(ctx)
+		if err != nil {
+			return nil, fmt.Errorf("%s: %w", repo.Dir(), err)
+		}
+		candidates := chain.ODBs
+		if first == nil {
+			candidates = chain.Own() // A borrower deletes nothing from its lender's ODBs.
+		}
+		i := slices.IndexFunc(candidates, func(o *odb.ODB) bool { return o.Name == name })
+		if i < 0 {
+			return nil, fmt.Errorf("%s has no such ODB", repo.Dir())
+		}
+		first = cmp.Or(first, candidates[i])
+	}
+	if len(repos) == 1 {
+		if err := repos[0].ownsNamespace(ctx, first); err != nil {
+			return nil, err
+		}
+	}
+	return first, allSharers(ctx, repos, name)
+}
+
+// sameODB returns a chain's own view of an ODB, or o itself if it has none.
+func sameODB(chain *odb.Chain, o *odb.ODB) *odb.ODB {
+	for _, theirs := range chain.ODBs {
+		if theirs.Name == o.Name && theirs.Namespace == o.Namespace {
+			return theirs
+		}
+	}
+	return o
 }
 
 // ownsNamespace fails if other repositories may well use the same part of an ODB.

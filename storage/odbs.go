@@ -15,6 +15,7 @@ import (
 	"github.com/gitkeel/gitkeel/external"
 	"github.com/gitkeel/gitkeel/external/dirodb"
 	"github.com/gitkeel/gitkeel/external/helper"
+	"github.com/gitkeel/gitkeel/internal/ondemand"
 	"github.com/gitkeel/gitkeel/object"
 	"github.com/gitkeel/gitkeel/storage/internal/local"
 	"github.com/gitkeel/gitkeel/storage/internal/odb"
@@ -22,22 +23,28 @@ import (
 
 const forever = 100 * 365 * 24 * time.Hour
 
-// odbSet keeps the chain of ODBs in step with the config.
+// odbSet keeps the chain of ODBs in step with the config and the alternates.
 type odbSet struct {
+	repo    *Repository
 	env     odb.Env
 	caching atomic.Pointer[odb.Chain] // The chain, if it has a bounded cache.
 
-	mu     sync.Mutex
-	config *Config // What chain was built from.
-	chain  *odb.Chain
-	all    map[odb.Policy]*odb.ODB // With those of earlier configs, which may be in use. Nil once closed.
+	mu      sync.Mutex
+	config  *Config                 // What bound and unbound were built from.
+	bound   []*odb.ODB              // Those with a backend, in order.
+	unbound []*odb.ODB              // Config sections that name no backend.
+	all     map[odb.Policy]*odb.ODB // With those of earlier configs, which may be in use. Nil once closed.
+	lenders map[string]*Repository  // By objects directory. Nil for one that is no repository's.
+	chain   *odb.Chain
 }
 
 func (s *odbSet) init(r *Repository) {
+	s.repo = r
 	s.all = map[odb.Policy]*odb.ODB{}
+	s.lenders = map[string]*Repository{}
 	s.env = odb.Env{
-		FS: r.fs, Loose: r.local.Loose, Logger: r.opts.Logger, Open: r.openBackend,
-		TempDir: r.local.Dir, CacheDir: r.path("gitkeel", "cache"),
+		FS: r.fs, Loose: r.local.Loose, Logger: r.opts.Logger, Open: r.openBackend, Anchor: r.anchored,
+		TempDir: r.local.Dir, CacheDir: r.path("gitkeel", "cache"), Identity: r.identity(),
 	}
 }
 
@@ -47,44 +54,69 @@ func (s *odbSet) close() (err error) {
 	for _, o := range s.all {
 		err = errors.Join(err, o.Close())
 	}
+	for _, lender := range s.lenders {
+		if lender != nil {
+			err = errors.Join(err, lender.odbs.close())
+		}
+	}
 	s.all = nil
 	return err
 }
 
-// chain returns the ODBs that the options and the present config name.
+// chain returns the ODBs that the options and the present config name, and those
+// of the repositories that this one borrows from.
 func (r *Repository) chain(ctx context.Context) (*odb.Chain, error) {
+	s := &r.odbs
 	c, err := r.Config(ctx)
 	if err != nil {
 		return nil, err
 	}
-	s := &r.odbs
-	s.mu.Lock()
-	defer s.mu.Unlock()
-	if s.all == nil {
-		return nil, local.ErrClosed
-	} else if s.config == c {
-		return s.chain, nil
-	}
-	policies, err := r.policies(c)
+	alternates, err := local.Alternates(r.fs, r.local.Dir)
 	if err != nil {
 		return nil, err
 	}
-	var bound, unbound []*odb.ODB
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	if err := s.follow(c); err != nil {
+		return nil, err
+	}
+	borrowed := s.borrow(ctx, alternates)
+	if s.chain != nil && slices.Equal(s.chain.Borrowed(), borrowed) {
+		return s.chain, nil
+	}
+	s.chain = odb.NewChain(&s.env, s.bound, s.unbound, borrowed)
+	s.caching.Store(nil)
+	if slices.ContainsFunc(s.chain.ODBs, func(o *odb.ODB) bool { return o.Cache != nil }) {
+		s.caching.Store(s.chain)
+	}
+	return s.chain, nil
+}
+
+// follow brings bound and unbound up to date with a config. The caller holds mu.
+func (s *odbSet) follow(c *Config) error {
+	if s.all == nil {
+		return local.ErrClosed
+	}
+	if s.config == c {
+		return nil
+	}
+	policies, err := s.repo.policies(c)
+	if err != nil {
+		return err
+	}
+	s.config, s.chain = c, nil
+	s.bound, s.unbound = nil, nil
 	for _, p := range policies {
 		if s.all[p] == nil {
 			s.all[p] = odb.New(p, &s.env)
 		}
-		if p.Source() != "" || r.supplied(p.Name) != nil {
-			bound = append(bound, s.all[p])
+		if p.Source() != "" || s.repo.supplied(p.Name) != nil {
+			s.bound = append(s.bound, s.all[p])
 		} else {
-			unbound = append(unbound, s.all[p])
+			s.unbound = append(s.unbound, s.all[p])
 		}
 	}
-	s.config, s.chain = c, odb.NewChain(&s.env, bound, unbound)
-	if s.caching.Store(nil); slices.ContainsFunc(bound, func(o *odb.ODB) bool { return o.Cache != nil }) {
-		s.caching.Store(s.chain)
-	}
-	return s.chain, nil
+	return nil
 }
 
 func (s *shared) policies(c *Config) ([]odb.Policy, error) {
@@ -194,8 +226,11 @@ func (s *shared) openURL(ctx context.Context, url, namespace string) (external.B
 	scheme, path, _ := strings.Cut(url, ":")
 	if s.opts.OpenODB != nil {
 		return s.opts.OpenODB(ctx, url, namespace)
-	} else if scheme == "dir" && path != "" {
-		return dirodb.Open(ctx, path, namespace)
+	}
+	if scheme == "dir" && path != "" {
+		return ondemand.Open(ctx, s.fs, path, func(ctx context.Context) (ondemand.Store, error) {
+			return dirodb.Open(s.withFS(ctx), path, namespace)
+		})
 	}
 	return nil, fmt.Errorf("opening a %q URL takes Options.OpenODB", scheme)
 }
@@ -206,8 +241,8 @@ func (r *Repository) ODBNames(ctx context.Context) ([]string, error) {
 	if err != nil {
 		return nil, err
 	}
-	names := make([]string, len(chain.ODBs))
-	for i, o := range chain.ODBs {
+	names := make([]string, len(chain.Own()))
+	for i, o := range chain.Own() {
 		names[i] = o.Name
 	}
 	return names, nil
@@ -220,7 +255,7 @@ func (r *Repository) InitODBs(ctx context.Context) error {
 	if err != nil {
 		return err
 	}
-	for _, o := range chain.ODBs {
+	for _, o := range chain.Own() {
 		h, err := o.Helper(ctx)
 		if h != nil {
 			err = o.Named(h.Init(ctx))

@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 
+	"github.com/gitkeel/gitkeel/object"
 	"github.com/gitkeel/gitkeel/storage/internal/odb"
 )
 
@@ -14,6 +15,7 @@ type ODBStatus struct {
 	Namespace string
 
 	// Err says why it cannot be reached or listed. It is nil if all is well.
+	// If it matches [object.ErrCorrupt], it names damaged objects, which are not counted.
 	Err error
 
 	// Capabilities are a helper's. Any other backend has them all.
@@ -35,11 +37,12 @@ func (r *Repository) ODBStatus(ctx context.Context) ([]ODBStatus, error) {
 	if err != nil {
 		return nil, err
 	}
-	all := make([]ODBStatus, len(chain.ODBs))
-	for i, o := range chain.ODBs {
+	all := make([]ODBStatus, len(chain.Own()))
+	for i, o := range chain.Own() {
 		s := &all[i]
 		*s = ODBStatus{Name: o.Name, Source: o.Source(), Namespace: o.Namespace, CacheLimit: o.CacheSize}
-		if s.Err = r.tally(ctx, o, s); s.Err != nil {
+		s.Err = r.tally(ctx, o, s)
+		if s.Err != nil && !errors.Is(s.Err, object.ErrCorrupt) {
 			s.Objects, s.Bytes = -1, -1
 		}
 		if errors.Is(s.Err, errors.ErrUnsupported) {

@@ -5,22 +5,16 @@ import (
 	"context"
 	"errors"
 	"io/fs"
-	"slices"
 
 	"github.com/gitkeel/gitkeel/attributes"
 	"github.com/gitkeel/gitkeel/internal/vfs"
 	"github.com/gitkeel/gitkeel/object"
-	"github.com/gitkeel/gitkeel/pack"
 	"github.com/gitkeel/gitkeel/storage/internal/maintenance/gc"
 	"github.com/gitkeel/gitkeel/storage/internal/maintenance/liveness"
 	"github.com/gitkeel/gitkeel/storage/internal/odb"
 	"github.com/gitkeel/gitkeel/storage/internal/odb/route"
 	"github.com/gitkeel/gitkeel/storage/internal/walk/reach"
 )
-
-// restoreBatch is how many bytes of blobs go into one pack, which is the most
-// that an interrupted Restore downloads again.
-const restoreBatch = 1 << 30
 
 // MoveOptions adjust [Repository.Offload] and [Repository.Restore].
 type MoveOptions struct {
@@ -140,94 +134,4 @@ func (r *Repository) presentAttributes(ctx context.Context) (func(context.Contex
 		parsed[name] = attributes.Parse(name, data)
 		return parsed[name], err
 	}, err
-}
-
-// Restore copies into packs every external object that a root, or any object
-// in the repository, names. Afterwards stock git can do all in it, and the ODBs
-// can be taken out of the config. They keep their copies.
-//
-// If reachable objects are in no ODB, it restores the rest and returns a
-// *[MissingError]. A Restore that was interrupted can be run again.
-func (r *Repository) Restore(ctx context.Context, opts *MoveOptions) (stats MoveStats, err error) {
-	defer failed("restore", &err)
-	defer vfs.Guard().Recover(&err, "pack index")
-	repo, done, err := r.maintain(ctx, cmp.Or(opts, &MoveOptions{}).Progress)
-	if err != nil {
-		return stats, err
-	}
-	defer done()
-	s, err := liveness.TakeSurvey(ctx, repo)
-	if err != nil {
-		return stats, err
-	}
-	defer s.Close()
-	if err := s.Walk(ctx); err != nil {
-		return stats, err
-	} else if err := s.KeepAll(ctx); err != nil {
-		return stats, err
-	}
-	absent, err := s.Absent(ctx)
-	if err != nil {
-		return stats, err
-	}
-	found, missing, err := repo.Chain.Locate(ctx, absent)
-	missing = slices.DeleteFunc(missing, func(id object.ID) bool { // A cache may have the last copy.
-		cached := repo.Chain.Cached(id)
-		if cached != nil {
-			found = append(found, odb.Located{Info: cached.Info})
-			_ = cached.Close()
-		}
-		return cached != nil
-	})
-	for total := len(found); len(found) > 0 && err == nil; {
-		n := 0
-		for size := int64(0); n < len(found) && size < restoreBatch; n++ {
-			size += found[n].Size
-		}
-		if err = r.download(ctx, found[:n], func(_ string, done, _ int64) {
-			repo.Progress("Restoring blobs", int64(stats.Objects)+done, int64(total))
-		}); err == nil {
-			stats.add(found[:n])
-		}
-		found = found[n:]
-	}
-	missing = slices.DeleteFunc(missing, func(id object.ID) bool { return !s.IsLive(id) })
-	if err == nil && len(missing) > 0 && !repo.Partial {
-		err = &MissingError{IDs: missing}
-	}
-	if err != nil {
-		return stats, err
-	}
-	return stats, forgetIncomplete(ctx, s)
-}
-
-// forgetIncomplete drops the note on a main pack that lacks objects. The next
-// gc is then a full one, which gives git a self-contained pack and its bitmaps.
-func forgetIncomplete(ctx context.Context, s *liveness.Survey) error {
-	for _, p := range s.View.Packs {
-		if tips, err := gc.ReadTips(ctx, s.Notes, p.Pack); err == nil && p.Own && !tips.Complete {
-			if err := s.Notes.Retire(ctx, []string{p.Name() + gc.TipsExt}); err != nil {
-				return err
-			}
-		}
-	}
-	return nil
-}
-
-// download publishes a pack of external objects.
-func (r *Repository) download(ctx context.Context, objects []odb.Located, progress func(string, int64, int64)) error {
-	dir, err := r.scratchDir()
-	if err != nil {
-		return err
-	}
-	defer dir.Remove() //nolint:errcheck // A gc sweeps what stays.
-	b := pack.NewBuilder(r.format, r.unpromised().peek, &pack.BuildOptions{Progress: progress})
-	for _, o := range objects {
-		b.Add(o.Info, 0)
-	}
-	staged, err := b.Stage(r.withFS(ctx), dir.Path)
-	if err != nil {
-		return err
-	}
-	return staged.Publish(ctx, r.local.Home)
 }

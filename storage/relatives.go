@@ -83,9 +83,10 @@ func relate(ctx context.Context, a, b *Repository, odbs []string) error {
 	return err
 }
 
-// Unfork prepares a repository for deletion: its relatives forget it, so that
-// [Repository.PruneODB] on their side no longer keeps its blobs. Relatives must
-// include its source and its forks. They are introduced to each other in its place.
+// Unfork prepares a repository for deletion: its relatives and its ODBs forget
+// it, so that [Repository.PruneODB] on their side does not ask for it once it is
+// gone. Relatives must include its source and its forks. They are introduced to
+// each other in its place.
 func (r *Repository) Unfork(ctx context.Context, relatives ...*Repository) (err error) {
 	defer failed("unfork "+r.Dir(), &err)
 	all, err := relativesOf(ctx, append([]*Repository{r}, relatives...)...)
@@ -115,6 +116,9 @@ func (r *Repository) Unfork(ctx context.Context, relatives ...*Repository) (err 
 		}); err != nil {
 			return err
 		}
+	}
+	if err := r.leaveStores(ctx); err != nil {
+		r.opts.Logger.WarnContext(ctx, "an ODB still lists the repository, so pruning it will ask about that", "error", err)
 	}
 	return nil
 }

@@ -10,7 +10,6 @@ import (
 
 	"github.com/gitkeel/gitkeel/attributes"
 	"github.com/gitkeel/gitkeel/object"
-	"github.com/gitkeel/gitkeel/storage/internal/maintenance/odbprune"
 	"github.com/gitkeel/gitkeel/storage/internal/odb"
 	"github.com/gitkeel/gitkeel/storage/internal/odb/route"
 	"github.com/gitkeel/gitkeel/storage/internal/repodir/spool"
@@ -36,10 +35,17 @@ func (r *Repository) Write(ctx context.Context, t object.Type, size int64, conte
 		defer s.Close()
 		size, content = s.Size, s.Reader()
 	}
+	if content, err = r.unmarkNamed(ctx, t, size, content); err != nil {
+		return object.ID{}, err
+	}
 	if r.host != nil {
 		return r.writeHosted(ctx, t, size, content)
 	}
-	return r.local.Loose.Write(ctx, t, size, content)
+	id, err := r.local.Loose.Write(ctx, t, size, content)
+	if err == nil && t == object.TypeBlob {
+		err = r.unmark(ctx, id)
+	}
+	return id, err
 }
 
 // WriteBlob is Write for a file's content. It goes to an ODB if the attributes
@@ -103,7 +109,7 @@ func (r *Repository) writeRouted(ctx context.Context, chain *odb.Chain, attr att
 		return object.ID{}, err
 	}
 	defer done()
-	if err := odbprune.MarksOf(r.locks(), r.format, &o.Policy).Clear(ctx, id); err != nil {
+	if err := r.unmark(ctx, id); err != nil {
 		return object.ID{}, err
 	}
 	if err = o.Put(ctx, object.Info{ID: id, Type: object.TypeBlob, Size: s.Size}, s.Reader()); err == nil {

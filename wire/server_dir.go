@@ -17,6 +17,7 @@ import (
 	"github.com/gitkeel/gitkeel/pack"
 	"github.com/gitkeel/gitkeel/storage"
 	"github.com/gitkeel/gitkeel/wire/internal/repocache"
+	"github.com/gitkeel/gitkeel/wire/internal/rootstores"
 )
 
 // DirOptions configure a [Dir]. The zero value works.
@@ -51,14 +52,16 @@ type DirODB struct {
 // that is inside another's git directory. Repositories may be added, renamed,
 // replaced and deleted on disk at any time.
 type Dir struct {
-	fsys vfs.FS
-	root string
-	opts DirOptions
-	open *repocache.Cache
-	gc   *autogc.Collector
+	fsys   vfs.FS
+	root   string
+	opts   DirOptions
+	open   *repocache.Cache
+	stores *rootstores.Stores
+	gc     *autogc.Collector
 }
 
-// OpenDir returns the Dir for an existing directory.
+// OpenDir returns the Dir for an existing directory. It creates the store of an ODB
+// on its first use, and fails if one that the directory has used is not there.
 func OpenDir(ctx context.Context, root string, opts *DirOptions) (*Dir, error) {
 	d := &Dir{fsys: vfs.From(ctx)}
 	if opts != nil {
@@ -76,6 +79,9 @@ func OpenDir(ctx context.Context, root string, opts *DirOptions) (*Dir, error) {
 	}
 	if info, err := d.fsys.Stat(d.root); err != nil || !info.IsDir() {
 		return nil, cmp.Or(err, fmt.Errorf("%s is not a directory", root))
+	}
+	if err := d.openStores(ctx); err != nil {
+		return nil, err
 	}
 	d.open = repocache.New(d.fsys, cmp.Or(d.opts.MaxIdle, 256), d.openAt)
 	d.gc = autogc.NewCollector(ctx)
@@ -95,14 +101,14 @@ func (d *Dir) Open(ctx context.Context, req *Request) (*storage.Repository, func
 	if errors.Is(err, storage.ErrNotRepository) && !strings.HasSuffix(req.Repo, ".git") {
 		repo, release, err = d.find(ctx, req.Repo+".git")
 	}
-	if err != nil || !req.Push {
-		return repo, release, err
+	if err != nil {
+		return nil, nil, err
 	}
-	if err := d.recordODBs(ctx, repo); err != nil {
+	if err := d.prepareODBs(ctx, repo, req); err != nil {
 		release()
 		return nil, nil, err
 	}
-	if d.opts.NoGC || req.AdvertiseOnly {
+	if !req.Push || d.opts.NoGC || req.AdvertiseOnly {
 		return repo, release, nil
 	}
 	return repo, func() { d.gc.Pushed(repo, release) }, nil

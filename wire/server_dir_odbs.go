@@ -1,59 +1,55 @@
 package wire
 
 import (
+	"cmp"
 	"context"
-	"crypto/rand"
+	"errors"
 	"fmt"
+	"log/slog"
 	"path/filepath"
-	"slices"
 	"strings"
 
 	"github.com/gitkeel/gitkeel/internal/vfs"
 	"github.com/gitkeel/gitkeel/storage"
+	"github.com/gitkeel/gitkeel/wire/internal/rootstores"
 )
 
-// recordODBs adds the Dir's ODBs to a repository's config if they are not there.
-func (d *Dir) recordODBs(ctx context.Context, repo *storage.Repository) error {
+// openStores checks the stores of the Dir's ODBs, and creates those that are new.
+func (d *Dir) openStores(ctx context.Context) (err error) {
+	opts := rootstores.Options{
+		FS: d.fsys, Root: d.root, OpenODB: d.opts.Storage.OpenODB,
+		Logger: cmp.Or(d.opts.Storage.Logger, slog.New(slog.DiscardHandler)),
+	}
 	for _, odb := range d.opts.ODBs {
-		config, err := repo.Config(ctx)
-		if err != nil {
-			return err
-		}
-		section := "odb." + odb.Name + "."
-		if dirHasODB(config.Get, section) {
-			continue
-		}
-		err = repo.EditConfig(ctx, func(e *storage.ConfigEdit) error {
-			if dirHasODB(e.Get, section) {
-				return nil // Another push came first.
-			}
-			for _, entry := range [][2]string{
-				{"url", odb.URL},
-				{"namespace", strings.ToLower(rand.Text())},
-				{"cacheSize", fmt.Sprint(serveLimit(odb.CacheSize, 1<<30, 0))},
-			} {
-				if _, set := e.Get(section + entry[0]); !set {
-					e.Set(section+entry[0], entry[1])
-				}
-			}
-			return nil
-		})
-		if err != nil {
-			return err
-		}
+		opts.ODBs = append(opts.ODBs, rootstores.ODB{Name: odb.Name, URL: odb.URL, CacheSize: cmp.Or(odb.CacheSize, 1<<30)})
+	}
+	d.stores, err = rootstores.Open(ctx, opts)
+	return err
+}
+
+// prepareODBs gives a repository the Dir's ODBs, as far as a request needs them.
+func (d *Dir) prepareODBs(ctx context.Context, repo *storage.Repository, req *Request) error {
+	err := d.stores.Prepare(ctx, repo, req.Push)
+	if errors.Is(err, rootstores.ErrRefused) {
+		return fmt.Errorf("%w: %v", ErrUnavailable, err)
+	}
+	return err
+}
+
+// Health returns nil if the Dir can serve. It fails if the root is gone, or if the
+// store of one of the Dir's ODBs is missing or has been replaced by another.
+func (d *Dir) Health(ctx context.Context) error {
+	if _, err := d.fsys.Stat(d.root); err != nil {
+		return err
+	}
+	if err := d.stores.Check(ctx); errors.Is(err, rootstores.ErrRefused) {
+		return err
 	}
 	return nil
 }
 
-func dirHasODB(get func(key string) (string, bool), section string) bool {
-	return slices.ContainsFunc([]string{"url", "subprocessCommand", "scriptCommand"}, func(key string) bool {
-		_, set := get(section + key)
-		return set
-	})
-}
-
 // checkODBs notices a store that was moved or copied, while a repository still
-// names the old place. Opening that would make a new, empty store there.
+// names the old place.
 func (d *Dir) checkODBs(ctx context.Context, repo *storage.Repository) error {
 	config, err := repo.Config(ctx)
 	if err != nil {

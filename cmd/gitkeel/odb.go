@@ -19,6 +19,7 @@ func (a *app) odbCommand() *cobra.Command {
 		RunE:    needCommand,
 	}
 	cmd.AddCommand(
+		a.odbInitCommand(),
 		a.odbStatusCommand(),
 		a.odbMoveCommand("offload", "Move the matching blobs of existing history to their ODBs", "Offloaded", (*storage.Repository).Offload),
 		a.odbMoveCommand("restore", "Bring every external blob back into the repository", "Restored", (*storage.Repository).Restore),

@@ -10,6 +10,7 @@ import (
 
 	"github.com/spf13/cobra"
 
+	"github.com/gitkeel/gitkeel/object"
 	"github.com/gitkeel/gitkeel/storage"
 )
 
@@ -44,7 +45,9 @@ func (a *app) printStatus(s storage.ODBStatus) {
 	if s.Capabilities != nil {
 		capabilities = strings.Join(s.Capabilities, " ")
 	}
-	if s.Err != nil {
+	if errors.Is(s.Err, object.ErrCorrupt) {
+		state = "damaged: " + s.Err.Error()
+	} else if s.Err != nil {
 		state, capabilities, objects = "unreachable: "+s.Err.Error(), "", ""
 	} else if s.Objects < 0 {
 		objects = "unknown: it cannot list them"
@@ -75,7 +78,7 @@ func (a *app) odbMoveCommand(name, short, did string, move func(*storage.Reposit
 			meter := newMeter(false)
 			defer meter.stop()
 			stats, err := move(repo, ctx, &storage.MoveOptions{Progress: meter.show})
-			if err == nil {
+			if err == nil || stats.Objects > 0 {
 				fmt.Fprintln(a.out, did, count(int64(stats.Objects), stats.Bytes))
 			}
 			return err
@@ -87,7 +90,7 @@ func (a *app) odbPruneCommand() *cobra.Command {
 	var opts storage.PruneODBOptions
 	var sharers []string
 	cmd := &cobra.Command{
-		Use:     "prune [--dry-run] [--grace DURATION] [--sharer DIR]... NAME",
+		Use:     "prune [--dry-run] [--grace DURATION] [--sharer DIR]... [--forget DIR]... NAME",
 		Short:   "Mark an ODB's unused blobs, and delete those marked a grace period ago",
 		Example: "  gitkeel odb prune --dry-run media\n  gitkeel odb prune --grace 72h --sharer . --sharer ../other.git media",
 		Args:    between(1, 1),
@@ -108,6 +111,9 @@ func (a *app) odbPruneCommand() *cobra.Command {
 			if errors.Is(err, storage.ErrSharedODB) {
 				return fmt.Errorf("%w\nName each with '--sharer DIR', or give '--sharer .' if there is none", err)
 			}
+			if errors.Is(err, storage.ErrUnknownUser) {
+				return fmt.Errorf("%w\nIf it has moved, name it with '--sharer DIR'. If it is gone for good, give '--forget' with that path or record", err)
+			}
 			marked, deleted := "marked", "deleted"
 			if opts.DryRun {
 				marked, deleted = "would mark", "would delete"
@@ -124,6 +130,7 @@ func (a *app) odbPruneCommand() *cobra.Command {
 	cmd.Flags().BoolVarP(&opts.DryRun, "dry-run", "n", false, "change nothing")
 	cmd.Flags().DurationVar(&opts.Grace, "grace", 14*24*time.Hour, "delete blobs that were marked this `DURATION` ago")
 	cmd.Flags().StringArrayVar(&sharers, "sharer", nil, "a repository in `DIR` uses the store too; name them all")
+	cmd.Flags().StringArrayVar(&opts.Forget, "forget", nil, "the store's user that was at `DIR` is gone for good")
 	return cmd
 }
 

@@ -15,6 +15,7 @@ import (
 	"time"
 
 	"github.com/gitkeel/gitkeel/external/internal/odbio"
+	"github.com/gitkeel/gitkeel/internal/recorddir"
 	"github.com/gitkeel/gitkeel/internal/vfs"
 	"github.com/gitkeel/gitkeel/object"
 )
@@ -26,11 +27,12 @@ const abandonedAfter = time.Hour
 // flushedAfter is how long the system may take to write what nobody has synced.
 const flushedAfter = 5 * time.Minute
 
-// Store is one namespace of a directory. It is an external.Backend, and holds
-// nothing open.
+// Store is one namespace of a directory. It is an external.Backend and an
+// external.RecordStore, and holds nothing open.
 type Store struct {
 	fs       vfs.FS
 	dir, tmp string
+	records  recorddir.Dir
 
 	// By an id's first byte: whether its folder is known to be durable, and when
 	// a sync of the folder's entries last began, in Unix nanoseconds.
@@ -44,8 +46,9 @@ func Open(ctx context.Context, dir, namespace string) (*Store, error) {
 	if dir == "" {
 		return nil, errors.New("no directory given for the object store")
 	}
-	dir = filepath.Join(dir, odbio.Folder(namespace))
-	s := &Store{fs: vfs.From(ctx), dir: dir, tmp: filepath.Join(dir, "tmp")}
+	s := &Store{fs: vfs.From(ctx), dir: filepath.Join(dir, odbio.Folder(namespace))}
+	s.tmp = filepath.Join(s.dir, "tmp")
+	s.records = recorddir.Dir{FS: s.fs, Store: dir}
 	if err := vfs.MkdirAll(s.fs, s.dir); err != nil {
 		return nil, err
 	}
@@ -229,9 +232,12 @@ func (s *Store) prepare(id object.ID) error {
 	return err
 }
 
-// List implements external.Backend. It ignores files that are not named like objects.
+// List implements external.Backend. It ignores files that are not named like
+// objects. A damaged file does not stop it: the list then ends in an error that
+// names each one, and matches [object.ErrCorrupt].
 func (s *Store) List(ctx context.Context) iter.Seq2[object.Info, error] {
 	return odbio.Seq(ctx, func(emit func(object.Info) error) error {
+		var damage []error
 		folders, err := s.fs.ReadDir(s.dir)
 		if err != nil {
 			return err
@@ -246,14 +252,19 @@ func (s *Store) List(ctx context.Context) iter.Seq2[object.Info, error] {
 			}
 			for _, file := range files {
 				hex := folder.Name() + file.Name()
-				if id, err := object.ParseID(hex); err != nil || id.String() != hex {
+				id, err := object.ParseID(hex)
+				if err != nil || id.String() != hex {
 					continue
-				} else if err := s.describe(id, emit); err != nil {
+				}
+				err = s.describe(id, emit)
+				if errors.Is(err, object.ErrCorrupt) {
+					damage = append(damage, err)
+				} else if err != nil {
 					return err
 				}
 			}
 		}
-		return nil
+		return errors.Join(damage...)
 	})
 }
 

@@ -34,7 +34,8 @@ type Options struct {
 }
 
 // Run runs the suite as subtests. For each, newBackend returns an empty backend
-// and arranges its cleanup.
+// and arranges its cleanup. If that is an [external.RecordStore], its records are
+// checked too.
 func Run(t *testing.T, newBackend func(testing.TB) external.Backend, opts *Options) {
 	for _, test := range []struct {
 		name string
@@ -50,6 +51,7 @@ func Run(t *testing.T, newBackend func(testing.TB) external.Backend, opts *Optio
 		{"OpenReaders", suite.openReaders},
 		{"Cancel", suite.cancel},
 		{"Concurrent", suite.concurrent},
+		{"Records", suite.records},
 	} {
 		t.Run(test.name, func(t *testing.T) { test.run(suite{t, newBackend(t), *cmp.Or(opts, &Options{})}) })
 	}

@@ -21,6 +21,8 @@ import (
 	"github.com/gitkeel/gitkeel/external/dirodb"
 	"github.com/gitkeel/gitkeel/external/pebbleodb"
 	"github.com/gitkeel/gitkeel/external/s3odb"
+	"github.com/gitkeel/gitkeel/internal/ondemand"
+	"github.com/gitkeel/gitkeel/internal/vfs"
 )
 
 // Abs checks a URL's scheme and makes its path absolute, as it should be in a
@@ -58,35 +60,52 @@ type Opener struct {
 }
 
 // Open returns a namespace of the store at a URL. It lasts until the Opener is
-// closed, and needs no closing of its own.
+// closed, and needs no closing of its own. It is an [external.RecordStore] too.
+//
+// If there is no store at a path, the backend reads as empty, and the first write
+// creates the store.
 func (o *Opener) Open(ctx context.Context, url, namespace string) (external.Backend, error) {
 	url, err := Abs(url)
 	if err != nil {
 		return nil, err
 	}
 	o.mu.Lock()
-	defer o.mu.Unlock()
-	if o.closed {
-		return nil, fmt.Errorf("open an ODB: %w", fs.ErrClosed)
+	err = o.checkOpen()
+	o.mu.Unlock()
+	if err != nil {
+		return nil, err
 	}
-	if o.pebbles == nil {
-		o.pebbles, o.buckets = map[string]*pebbleodb.DB{}, map[string]*s3odb.Store{}
-	}
-	switch scheme, path, _ := strings.Cut(url, ":"); scheme {
-	case "pebble":
-		return o.pebble(ctx, path, namespace)
-	case "s3":
+	scheme, path, _ := strings.Cut(url, ":")
+	if scheme == "s3" {
 		return o.bucket(ctx, url, namespace)
-	default:
-		store, err := dirodb.Open(ctx, path, namespace)
-		if err != nil {
-			return nil, err
-		}
-		return store, nil
 	}
+	fsys := vfs.From(ctx)
+	return ondemand.Open(ctx, fsys, path, func(ctx context.Context) (ondemand.Store, error) {
+		if scheme == "pebble" {
+			return o.pebble(vfs.With(ctx, fsys), path, namespace)
+		}
+		return dirodb.Open(vfs.With(ctx, fsys), path, namespace)
+	})
 }
 
-func (o *Opener) pebble(ctx context.Context, dir, namespace string) (external.Backend, error) {
+// checkOpen fails once the Opener is closed. The caller holds mu.
+func (o *Opener) checkOpen() error {
+	if o.closed {
+		return fmt.Errorf("open an ODB: %w", fs.ErrClosed)
+	}
+	if o.pebbles == nil {
+		o.pebbles = map[string]*pebbleodb.DB{}
+		o.buckets = map[string]*s3odb.Store{}
+	}
+	return nil
+}
+
+func (o *Opener) pebble(ctx context.Context, dir, namespace string) (ondemand.Store, error) {
+	o.mu.Lock()
+	defer o.mu.Unlock()
+	if err := o.checkOpen(); err != nil {
+		return nil, err
+	}
 	db := o.pebbles[realPath(dir)]
 	if db == nil {
 		var err error
@@ -95,7 +114,7 @@ func (o *Opener) pebble(ctx context.Context, dir, namespace string) (external.Ba
 		}
 		o.pebbles[realPath(dir)] = db // It may not have existed before.
 	}
-	return db.Namespace(namespace), nil
+	return db.Namespace(namespace).(ondemand.Store), nil
 }
 
 func realPath(dir string) string {
@@ -106,6 +125,11 @@ func realPath(dir string) string {
 }
 
 func (o *Opener) bucket(ctx context.Context, url, namespace string) (external.Backend, error) {
+	o.mu.Lock()
+	defer o.mu.Unlock()
+	if err := o.checkOpen(); err != nil {
+		return nil, err
+	}
 	if o.buckets[url] == nil {
 		store, err := s3odb.Open(ctx, url, "", nil)
 		if err != nil {

@@ -19,6 +19,8 @@ import (
 
 	"github.com/gitkeel/gitkeel/external"
 	"github.com/gitkeel/gitkeel/internal/pebbledb"
+	"github.com/gitkeel/gitkeel/internal/recorddir"
+	"github.com/gitkeel/gitkeel/internal/vfs"
 	"github.com/gitkeel/gitkeel/object"
 )
 
@@ -34,9 +36,10 @@ type DB struct{ store store }
 // A store is what the namespaces share. It is not the DB, so that none of them
 // has a Close method.
 type store struct {
-	db     *pebbledb.DB
-	codec  codec
-	logger *slog.Logger
+	db      *pebbledb.DB
+	codec   codec
+	logger  *slog.Logger
+	records recorddir.Dir
 
 	// A stripe, chosen by the id's first byte, is held across a change to an
 	// object's record. That also hides the change until it is durable, which
@@ -60,6 +63,7 @@ func Open(ctx context.Context, dir string, opts *Options) (*DB, error) {
 		return nil, err
 	}
 	d := &DB{store{db: db, codec: codec, logger: logger, pins: map[serial]*pin{}}}
+	d.store.records = recorddir.Dir{FS: vfs.From(ctx), Store: dir}
 	d.store.sweep()
 	return d, nil
 }
@@ -93,6 +97,7 @@ func tune(o *pebble.Options) {
 
 // Namespace returns the part of the database with a name, which may be any
 // text. Its readers are not disturbed when their object is deleted or put again.
+// It is an [external.RecordStore] too.
 func (d *DB) Namespace(name string) external.Backend {
 	return &namespace{&d.store, namespacePrefix(name)}
 }

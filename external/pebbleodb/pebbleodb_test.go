@@ -58,7 +58,9 @@ func expectChunks(t *testing.T, db *DB, want int) {
 
 func TestConformance(t *testing.T) {
 	odbtest.Run(t, func(t testing.TB) external.Backend { return open(t, nil, t.TempDir()).Namespace("") }, nil)
-	odbtest.Run(t, func(t testing.TB) external.Backend { return open(t, vfs.NewMem(), "db").Namespace("x") }, &odbtest.Options{Format: object.SHA256})
+	odbtest.Run(t, func(t testing.TB) external.Backend {
+		return struct{ external.Backend }{open(t, vfs.NewMem(), "db").Namespace("x")} // Without records, which need real files.
+	}, &odbtest.Options{Format: object.SHA256})
 	odbtest.RunNamespaces(t, open(t, vfs.NewMem(), "db").Namespace)
 }
 

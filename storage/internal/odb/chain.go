@@ -5,6 +5,7 @@ import (
 	"context"
 	"errors"
 	"io"
+	"maps"
 	"slices"
 	"sync"
 
@@ -14,9 +15,10 @@ import (
 
 // Chain is a repository's ODBs in lookup order.
 type Chain struct {
-	ODBs []*ODB
+	ODBs []*ODB // The repository's own, and then those that it borrows.
 
 	env     *Env
+	own     []*ODB // Only these are written to.
 	unbound []*ODB // Sections with a policy but no backend. Only a put finds that out.
 	warned  sync.Map
 
@@ -24,17 +26,23 @@ type Chain struct {
 	flights map[object.ID]*flight
 }
 
-// NewChain returns a chain of odbs.
-func NewChain(env *Env, odbs, unbound []*ODB) *Chain {
-	return &Chain{ODBs: odbs, unbound: unbound, env: env, flights: map[object.ID]*flight{}}
+// NewChain returns a chain that reads from own and borrowed, and routes to own.
+func NewChain(env *Env, own, unbound, borrowed []*ODB) *Chain {
+	return &Chain{ODBs: slices.Concat(own, borrowed), own: own, unbound: unbound, env: env, flights: map[object.ID]*flight{}}
 }
 
+// Own returns the ODBs that the repository's own config and options name.
+func (c *Chain) Own() []*ODB { return c.own }
+
+// Borrowed returns the ODBs of the repositories that this one has as alternates.
+func (c *Chain) Borrowed() []*ODB { return c.ODBs[len(c.own):] }
+
 // Routes reports whether the chain has anything to say about where blobs go.
-func (c *Chain) Routes() bool { return len(c.ODBs)+len(c.unbound) > 0 }
+func (c *Chain) Routes() bool { return len(c.own)+len(c.unbound) > 0 }
 
 // BySize reports whether a blob's size alone can send it to an ODB.
 func (c *Chain) BySize() bool {
-	return slices.ContainsFunc(c.ODBs, func(o *ODB) bool { return o.MinSize > 0 })
+	return slices.ContainsFunc(c.own, func(o *ODB) bool { return o.MinSize > 0 })
 }
 
 // Route returns the ODB for a blob whose path has this odb attribute, or nil
@@ -46,7 +54,7 @@ func (c *Chain) Route(attr attributes.Attr, size int64) *ODB {
 	case attributes.Unset:
 		return nil
 	case attributes.Valued:
-		for _, list := range [][]*ODB{c.ODBs, c.unbound} {
+		for _, list := range [][]*ODB{c.own, c.unbound} {
 			if i := slices.IndexFunc(list, func(o *ODB) bool { return o.Name == attr.Value }); i >= 0 {
 				return list[i]
 			}
@@ -55,7 +63,7 @@ func (c *Chain) Route(attr attributes.Attr, size int64) *ODB {
 			c.env.Logger.Warn("an odb attribute names an ODB that is not configured", "odb", attr.Value)
 		}
 	}
-	for _, o := range c.ODBs {
+	for _, o := range c.own {
 		if 0 < o.MinSize && o.MinSize <= size && (best == nil || o.MinSize > best.MinSize) {
 			best = o
 		}
@@ -71,7 +79,8 @@ type Located struct {
 
 // Locate finds objects with one call to each ODB. Only a helper that cannot
 // list what it has makes it download them. It fails if an ODB that could have
-// held a missing object did.
+// held a missing object did. If the error is a *[DamageError], the objects that
+// it does not list are known to be missing.
 func (c *Chain) Locate(ctx context.Context, ids []object.ID) (found []Located, missing []object.ID, err error) {
 	found, missing, blind, err := c.stat(ctx, ids)
 	for _, o := range blind {
@@ -83,7 +92,7 @@ func (c *Chain) Locate(ctx context.Context, ids []object.ID) (found []Located, m
 			if failure == nil {
 				found = append(found, Located{info, o})
 			} else if !errors.Is(failure, object.ErrNotFound) {
-				err = cmp.Or(err, failure)
+				err = worse(err, failure)
 			}
 			return failure == nil
 		})
@@ -104,7 +113,36 @@ func (c *Chain) Held(ctx context.Context, ids []object.ID) []Located {
 	return found
 }
 
-// stat asks each ODB about what the earlier ones lack. The blind cannot say.
+// SurelyMissing returns those of ids that no ODB holds, not even damaged. It
+// downloads nothing, and so returns none if an ODB cannot say what it holds.
+func (c *Chain) SurelyMissing(ctx context.Context, ids []object.ID) ([]object.ID, error) {
+	_, missing, blind, err := c.stat(ctx, ids)
+	if len(blind) > 0 || len(missing) == 0 {
+		return nil, nil
+	}
+	if damage, ok := errors.AsType[*DamageError](err); ok {
+		return slices.DeleteFunc(missing, func(id object.ID) bool { return damage.Objects[id] != nil }), nil
+	}
+	return missing, err
+}
+
+// worse returns the error that leaves more unknown. A *DamageError leaves nothing
+// unknown but its own objects, so two of them are merged.
+func worse(a, b error) error {
+	damageA, aIsDamage := errors.AsType[*DamageError](a)
+	damageB, bIsDamage := errors.AsType[*DamageError](b)
+	if aIsDamage && bIsDamage {
+		maps.Copy(damageA.Objects, damageB.Objects)
+		return a
+	}
+	if aIsDamage {
+		return cmp.Or(b, a)
+	}
+	return cmp.Or(a, b)
+}
+
+// stat asks each ODB about what the earlier ones lack. It returns as blind the
+// ODBs that cannot say what they hold.
 func (c *Chain) stat(ctx context.Context, ids []object.ID) (found []Located, missing []object.ID, blind []*ODB, failure error) {
 	missing = slices.Clone(ids)
 	for _, o := range c.ODBs {
@@ -115,7 +153,7 @@ func (c *Chain) stat(ctx context.Context, ids []object.ID) (found []Located, mis
 		if errors.Is(err, errors.ErrUnsupported) {
 			blind = append(blind, o)
 		} else {
-			failure = cmp.Or(failure, err)
+			failure = worse(failure, err)
 		}
 		missing = slices.DeleteFunc(missing, func(id object.ID) bool {
 			info, ok := held[id]

@@ -8,12 +8,16 @@ import (
 	"fmt"
 	"io"
 	"log/slog"
+	"maps"
 	"net/url"
 	"path/filepath"
+	"slices"
 	"sync"
+	"sync/atomic"
 
 	"github.com/gitkeel/gitkeel/external"
 	"github.com/gitkeel/gitkeel/external/helper"
+	"github.com/gitkeel/gitkeel/internal/storeid"
 	"github.com/gitkeel/gitkeel/internal/vfs"
 	"github.com/gitkeel/gitkeel/loose"
 	"github.com/gitkeel/gitkeel/object"
@@ -30,6 +34,12 @@ type Env struct {
 
 	// Open returns the backend that a policy names.
 	Open func(context.Context, *Policy) (external.Backend, error)
+
+	// Anchor makes the path in a URL absolute.
+	Anchor func(url string) string
+
+	// Identity is nil if stores are not to be checked.
+	Identity *Identity
 }
 
 // ODB is one external object database. Its backend is opened on first use.
@@ -37,12 +47,19 @@ type ODB struct {
 	Policy
 	Cache *blobcache.Cache // Nil unless it has a bounded one.
 
-	env     *Env
-	mu      sync.Mutex
-	backend external.Backend
-	helper  *helper.Helper // The backend, if it is a helper that the config named.
-	recalls bool           // The backend is a helper, whose Stat believes its own puts.
-	closed  bool
+	env *Env
+
+	// These are set when the backend is opened, under mu, and stay the same afterwards.
+	mu            sync.Mutex
+	opened        external.Backend     // Under the policy's timeout.
+	records       external.RecordStore // Nil if the backend keeps none.
+	helper        *helper.Helper       // The backend, if it is a helper that the config named.
+	remembersPuts bool                 // The backend is a helper, whose Stat believes its own puts.
+	verified      bool                 // The store has been found to be the right one.
+	closed        bool
+
+	claiming sync.Mutex                   // Keeps concurrent first puts from each walking history.
+	listedAs atomic.Pointer[storeid.User] // How the store lists the repository, once it does.
 }
 
 // New returns an ODB that has not been opened.
@@ -55,26 +72,49 @@ func New(p Policy, env *Env) *ODB {
 	return o
 }
 
-// Backend returns the backend, under the policy's timeout.
+// Backend returns the backend, under the policy's timeout. It fails until the
+// store is the one that the repository used before.
 func (o *ODB) Backend(ctx context.Context) (external.Backend, error) {
 	o.mu.Lock()
 	defer o.mu.Unlock()
 	if o.closed {
 		return nil, errors.New("closed")
 	}
-	if o.backend == nil {
-		b, err := o.env.Open(vfs.With(ctx, o.env.FS), &o.Policy)
-		if err != nil {
+	if o.opened == nil {
+		if err := o.open(ctx); err != nil {
 			return nil, err
 		}
-		h, isHelper := b.(*helper.Helper)
-		if o.backend, o.recalls = b, isHelper; isHelper && o.Process+o.Script != "" {
-			o.helper = h // It watches its own progress.
-		} else if o.Timeout > 0 {
-			o.backend = timed{b, o.Timeout}
+	}
+	if !o.verified {
+		if err := o.identify(ctx, false); err != nil {
+			return nil, err
+		}
+		o.verified = true
+	}
+	return o.opened, nil
+}
+
+func (o *ODB) open(ctx context.Context) error {
+	backend, err := o.env.Open(vfs.With(ctx, o.env.FS), &o.Policy)
+	if err != nil {
+		return err
+	}
+	o.opened = backend
+	o.records, _ = backend.(external.RecordStore)
+	h, isHelper := backend.(*helper.Helper)
+	o.remembersPuts = isHelper
+	if isHelper && o.Process+o.Script != "" {
+		o.helper = h // It watches its own progress.
+		return nil
+	}
+	if o.Timeout > 0 {
+		limited := timed{backend, o.Timeout}
+		o.opened = limited
+		if o.records != nil {
+			o.records = timedRecords{o.records, limited}
 		}
 	}
-	return o.backend, nil
+	return nil
 }
 
 // Helper returns the helper that the config names, or nil for another backend.
@@ -93,7 +133,8 @@ func (o *ODB) Helper(ctx context.Context) (*helper.Helper, error) {
 func (o *ODB) Close() error {
 	o.mu.Lock()
 	defer o.mu.Unlock()
-	if o.closed = true; o.helper == nil {
+	o.closed = true
+	if o.helper == nil {
 		return nil
 	}
 	return o.Named(o.helper.Close())
@@ -107,18 +148,62 @@ func (o *ODB) Named(err error) error {
 	return fmt.Errorf("odb %s: %w", o.Name, err)
 }
 
-// Stat describes those of ids that the ODB holds, in one call.
+// Stat describes those of ids that the ODB holds, in one call if all is well. A
+// damaged object costs only itself: the others are described, and the error is a
+// *[DamageError].
 func (o *ODB) Stat(ctx context.Context, ids []object.ID) (map[object.ID]object.Info, error) {
 	b, err := o.Backend(ctx)
 	if err != nil {
 		return nil, o.Named(err)
 	}
-	infos, err := b.Stat(ctx, ids)
-	held := make(map[object.ID]object.Info, len(infos))
-	for _, info := range infos {
-		held[info.ID] = info
+	held := map[object.ID]object.Info{}
+	damage := &DamageError{Objects: map[object.ID]error{}}
+	var stat func(ids []object.ID) error
+	stat = func(ids []object.ID) error {
+		infos, err := b.Stat(ctx, ids)
+		for _, info := range infos {
+			held[info.ID] = info
+		}
+		if !errors.Is(err, object.ErrCorrupt) || len(ids) == 0 {
+			return err
+		}
+		if len(ids) == 1 {
+			damage.Objects[ids[0]] = o.Named(err)
+			return nil
+		}
+		// A backend fails the whole call, so the damage is found by halving.
+		if err := stat(ids[:len(ids)/2]); err != nil {
+			return err
+		}
+		return stat(ids[len(ids)/2:])
 	}
-	return held, o.Named(err)
+	if err := stat(ids); err != nil {
+		return held, o.Named(err)
+	}
+	if len(damage.Objects) > 0 {
+		return held, damage
+	}
+	return held, nil
+}
+
+// DamageError lists objects of which an ODB has only a damaged copy. All other
+// objects that were asked about have been answered for.
+type DamageError struct {
+	Objects map[object.ID]error
+}
+
+// Error gives the cause for one object, and counts the rest.
+func (e *DamageError) Error() string {
+	first := e.Unwrap().Error()
+	if len(e.Objects) == 1 {
+		return first
+	}
+	return fmt.Sprintf("%s (and %d more damaged objects)", first, len(e.Objects)-1)
+}
+
+// Unwrap returns the cause for the object with the lowest id.
+func (e *DamageError) Unwrap() error {
+	return e.Objects[slices.MinFunc(slices.Collect(maps.Keys(e.Objects)), object.ID.Compare)]
 }
 
 // Get downloads an object, past any cache. Reading it verifies it.
@@ -162,25 +247,3 @@ func (d *download) Read(p []byte) (int, error) {
 type downloadError struct{ error }
 
 func (e *downloadError) Unwrap() error { return e.error }
-
-// Put stores an object durably.
-func (o *ODB) Put(ctx context.Context, info object.Info, r io.Reader) error {
-	b, err := o.Backend(ctx)
-	if err == nil {
-		err = b.Put(ctx, info, r)
-	}
-	if err != nil {
-		return o.Named(fmt.Errorf("put %s: %w", info.ID, err))
-	}
-	return nil
-}
-
-// Tolerate returns the error of a failed put if it must fail the write, and
-// otherwise warns: the caller then keeps the blob itself.
-func (o *ODB) Tolerate(ctx context.Context, err error) error {
-	if o.Required || ctx.Err() != nil {
-		return err
-	}
-	o.env.Logger.WarnContext(ctx, "keeping the blob in the repository", "error", err)
-	return nil
-}

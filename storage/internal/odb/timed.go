@@ -125,3 +125,35 @@ func (t timed) Delete(ctx context.Context, id object.ID) error {
 	defer w.stop()
 	return w.explain(t.Backend.Delete(w.ctx, id))
 }
+
+// timedRecords gives each call for a record the ODB's time limit.
+type timedRecords struct {
+	records external.RecordStore
+	timed   timed
+}
+
+func (t timedRecords) GetRecord(ctx context.Context, name string) ([]byte, error) {
+	w := t.timed.watch(ctx)
+	defer w.stop()
+	content, err := t.records.GetRecord(w.ctx, name)
+	return content, w.explain(err)
+}
+
+func (t timedRecords) PutRecord(ctx context.Context, name string, content []byte) error {
+	w := t.timed.watch(ctx)
+	defer w.stop()
+	return w.explain(t.records.PutRecord(w.ctx, name, content))
+}
+
+func (t timedRecords) ListRecords(ctx context.Context, folder string) ([]string, error) {
+	w := t.timed.watch(ctx)
+	defer w.stop()
+	names, err := t.records.ListRecords(w.ctx, folder)
+	return names, w.explain(err)
+}
+
+func (t timedRecords) DeleteRecord(ctx context.Context, name string) error {
+	w := t.timed.watch(ctx)
+	defer w.stop()
+	return w.explain(t.records.DeleteRecord(w.ctx, name))
+}

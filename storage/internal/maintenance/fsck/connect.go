@@ -4,7 +4,6 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"io"
 	"strings"
 
 	"github.com/gitkeel/gitkeel/internal/dotgit"
@@ -12,6 +11,7 @@ import (
 	"github.com/gitkeel/gitkeel/pack"
 	"github.com/gitkeel/gitkeel/storage/internal/format/gitmodules"
 	"github.com/gitkeel/gitkeel/storage/internal/maintenance/liveness"
+	"github.com/gitkeel/gitkeel/storage/internal/odb"
 	"github.com/gitkeel/gitkeel/storage/internal/walk/connect"
 )
 
@@ -150,22 +150,22 @@ func (w *walk) askODBs(ctx context.Context) (missing []link) {
 		if !w.External {
 			continue
 		}
-		r, err := o.ODB.Get(ctx, o.ID)
-		if err == nil {
-			_, err = io.Copy(io.Discard, r)
-			_ = r.Close()
-		}
-		if err != nil {
+		if err := o.ODB.ReadBack(ctx, o.ID); err != nil {
 			w.fail("odb "+o.ODB.Name, o.ID, err)
 		}
 		w.Progress("Checking external blobs", int64(i+1), int64(len(found)))
 	}
+	damage, onlyDamage := errors.AsType[*odb.DamageError](err)
 	for _, l := range links {
-		if t, ok := types[l.id]; ok {
+		t, held := types[l.id]
+		switch {
+		case held:
 			w.found(l, t, true)
-		} else if err != nil {
+		case onlyDamage && damage.Objects[l.id] != nil:
+			w.fail(l.where(), l.id, damage.Objects[l.id])
+		case err != nil && !onlyDamage:
 			w.fail(l.where(), l.id, fmt.Errorf("cannot tell whether it exists: %w", err))
-		} else {
+		default:
 			missing = append(missing, l)
 		}
 	}

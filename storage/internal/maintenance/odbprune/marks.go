@@ -5,7 +5,6 @@ import (
 	"context"
 	"encoding/binary"
 	"errors"
-	"fmt"
 	"maps"
 	"net/url"
 	"path/filepath"
@@ -23,21 +22,23 @@ import (
 	"github.com/gitkeel/gitkeel/storage/internal/repodir/repolock"
 )
 
-// The file "marks-NAME" lists an ODB's blobs that were found unused. It is sealed:
+// The file "marks-NAME" lists an ODB's blobs that were found unused. It ends in
+// the checksum of package checksummed:
 //
 //	"GKPM", version 1
 //	xxhash64 of the ODB's address and namespace (8), so marks do not follow the name
 //	in id order: an id, and when it was marked in Unix nanoseconds (8)
 const (
-	magic      = "GKPM\x01"
-	headerSize = len(magic) + 8
+	marksPrefix = "marks-"
+	magic       = "GKPM\x01"
+	headerSize  = len(magic) + 8
 )
 
 // marks says since when each blob has been unused.
 type marks map[object.ID]time.Time
 
-// Marks is one repository's file for one ODB. It changes only inside the gate,
-// or while that is drained.
+// Marks is one repository's file for one ODB. Whoever changes it either holds
+// the writers lock or has drained the writers.
 type Marks struct {
 	fs     vfs.FS
 	path   string
@@ -48,7 +49,7 @@ type Marks struct {
 // MarksOf returns the file for an ODB, which may not exist.
 func MarksOf(g repolock.Locks, f object.Format, p *odb.Policy) Marks {
 	store := binary.BigEndian.AppendUint64(nil, xxhash.Sum64String(p.Source()+"\x00"+p.Namespace))
-	return Marks{g.FS, filepath.Join(g.Dir, "marks-"+url.QueryEscape(p.Name)), f, store}
+	return Marks{g.FS, filepath.Join(g.Dir, marksPrefix+url.QueryEscape(p.Name)), f, store}
 }
 
 // read takes a damaged file for an empty one, which only delays deletion.
@@ -81,7 +82,7 @@ func (m Marks) encode(all marks) []byte {
 }
 
 func (m Marks) edit(ctx context.Context, change func(marks) marks) error {
-	lock, err := lockfile.Acquire(ctx, m.fs, m.path, time.Second)
+	lock, err := lockfile.Acquire(ctx, m.fs, m.path, 10*time.Second)
 	if err != nil {
 		return err
 	}
@@ -93,17 +94,11 @@ func (m Marks) edit(ctx context.Context, change func(marks) marks) error {
 	return lock.Commit(m.encode(change(all)))
 }
 
-// Clear durably takes the mark off a blob that is being written again. If it
-// has none, that costs a binary search at most.
-func (m Marks) Clear(ctx context.Context, id object.ID) error {
+// mayHave reports whether a blob is marked, by a binary search. If the file cannot
+// be read it says yes, which leaves the error to the caller's full read.
+func (m Marks) mayHave(id object.ID) bool {
 	marked, err := m.has(id)
-	if marked {
-		err = m.edit(ctx, func(all marks) marks { delete(all, id); return all })
-	}
-	if err != nil && !vfs.Absent(err) {
-		return fmt.Errorf("keep blob %s from being pruned: %w", id, err)
-	}
-	return nil
+	return marked || err != nil
 }
 
 func (m Marks) has(id object.ID) (bool, error) {

@@ -1,13 +1,17 @@
 // Package odbprune deletes from an ODB the blobs that no repository uses.
 //
-// A backend keeps no times, so one run marks what is unused, and a run after
-// the grace period deletes what is still unused and still marked. A push makes
-// a blob used again, and a lone write clears its mark. Neither can be halfway
-// during a deletion, because every sharer's gate is drained.
+// A backend keeps no times, so deletion takes two runs. One marks the unused
+// blobs, in a file of each repository that shares the ODB. A run after the grace
+// period deletes those that are still unused and still marked everywhere. A write
+// that uses a blob again takes its mark off: see [Unmark]. No write can be halfway
+// during a deletion, because the writers of every sharer are held off.
 package odbprune
 
 import (
 	"context"
+	"errors"
+	"fmt"
+	"path/filepath"
 	"slices"
 	"time"
 
@@ -28,7 +32,7 @@ const (
 // caller is.
 type Sharer struct {
 	*liveness.Repo
-	ODB *odb.ODB
+	ODB *odb.ODB // As the repository names it, or else as the first sharer does.
 }
 
 // Result lists the unused blobs, in id order.
@@ -60,23 +64,36 @@ func Run(ctx context.Context, sharers []Sharer, opts Options) (_ Result, err err
 	defer vfs.Guard().Recover(&err, "pack index")
 	p := &pruner{Options: opts, odb: sharers[0].ODB, cutoff: time.Now().Add(-opts.Grace)}
 	for _, sharer := range sharers {
-		s, err := liveness.TakeSurvey(ctx, sharer.Repo)
+		s, err := surveyAll(ctx, sharer.Repo)
 		if err != nil {
-			return Result{}, err
+			return Result{}, fmt.Errorf("%s: %w", filepath.Dir(sharer.Store.Dir), err)
 		}
 		defer s.Close()
-		if err := s.Walk(ctx); err != nil {
-			return Result{}, err
-		} else if err := s.KeepAll(ctx); err != nil {
-			return Result{}, err
-		}
-		p.surveys, p.files = append(p.surveys, s), append(p.files, MarksOf(s.Locks, s.Store.Format, &sharer.ODB.Policy))
+		p.surveys = append(p.surveys, s)
+		p.files = append(p.files, MarksOf(s.Locks, s.Store.Format, &sharer.ODB.Policy))
 	}
 	err = p.list(ctx)
 	for more := true; more && err == nil; {
 		more, err = p.round(ctx)
 	}
 	return p.Result, err
+}
+
+// surveyAll finds all that a root or any object of a repository names.
+func surveyAll(ctx context.Context, repo *liveness.Repo) (*liveness.Survey, error) {
+	s, err := liveness.TakeSurvey(ctx, repo)
+	if err != nil {
+		return nil, err
+	}
+	err = s.Walk(ctx)
+	if err == nil {
+		err = s.KeepAll(ctx)
+	}
+	if err != nil {
+		s.Close()
+		return nil, err
+	}
+	return s, nil
 }
 
 func (p *pruner) used(blob object.Info) bool {
@@ -89,9 +106,15 @@ func (p *pruner) list(ctx context.Context) error {
 		return p.odb.Named(err)
 	}
 	for info, err := range backend.List(ctx) {
+		if errors.Is(err, object.ErrCorrupt) {
+			// What is not listed is not deleted, so this can lose nothing.
+			p.surveys[0].Logger.WarnContext(ctx, "passing over damaged objects", "odb", p.odb.Name, "error", err)
+			break
+		}
 		if err != nil {
 			return p.odb.Named(err)
-		} else if info.Type == object.TypeBlob && info.ID.Format() == p.surveys[0].Store.Format && !p.used(info) {
+		}
+		if info.Type == object.TypeBlob && info.ID.Format() == p.surveys[0].Store.Format && !p.used(info) {
 			p.unused = append(p.unused, info)
 		}
 	}
