@@ -5,6 +5,7 @@ import (
 	"errors"
 	"io"
 	"path/filepath"
+	"slices"
 
 	"github.com/gitkeel/gitkeel/internal/vfs"
 	"github.com/gitkeel/gitkeel/object"
@@ -14,7 +15,7 @@ import (
 // yet synced. [Open] can read it there, through [OpenDir]. It is not safe for
 // concurrent use.
 type Staged struct {
-	Name     string    // "pack-" and the checksum.
+	Name     string    // "pack-" and the checksum. Publish uses whatever name is here.
 	Checksum object.ID // The hash that ends the pack.
 	Objects  int
 	Size     int64 // Of the pack file.
@@ -61,8 +62,9 @@ func stage(fsys vfs.FS, file vfs.File, size int64, checksum object.ID, l *listin
 }
 
 // Publish moves the pack into a store, durably. Any extra files, such as
-// Name+".keep", are in place before the index makes the pack visible. Whatever
-// the outcome, the staged files are gone afterwards.
+// Name+".keep", are placed first, because "git repack" may delete a pack file
+// that it has seen without one. The index is placed last, and makes the pack
+// visible. Whatever the outcome, the staged files are gone afterwards.
 func (s *Staged) Publish(ctx context.Context, to Store, extra ...Upload) error {
 	if len(s.paths) == 0 {
 		return errors.New(s.Name + " is no longer staged")
@@ -72,8 +74,8 @@ func (s *Staged) Publish(ctx context.Context, to Store, extra ...Upload) error {
 	} else {
 		defer s.Discard()
 	}
-	var files []Upload
-	for i, path := range s.paths {
+	files := slices.Clone(extra)
+	for _, path := range s.paths {
 		f, err := vfs.Open(s.fsys, path)
 		if err != nil {
 			return err
@@ -83,10 +85,7 @@ func (s *Staged) Publish(ctx context.Context, to Store, extra ...Upload) error {
 		if err != nil {
 			return err
 		}
-		if i == len(s.paths)-1 {
-			files = append(files, extra...)
-		}
-		files = append(files, Upload{Name: filepath.Base(path), Content: f, Size: info.Size(), Path: path})
+		files = append(files, Upload{Name: s.Name + filepath.Ext(path), Content: f, Size: info.Size(), Path: path})
 	}
 	return to.Publish(ctx, files)
 }

@@ -80,7 +80,7 @@ func TestPublishSyncsBeforeItNames(t *testing.T) {
 	}
 	calls = nil
 	noError(t, s.Publish(ctx, OpenDir(ctx, "/pack"), Upload{Name: s.Name + ".keep", Content: strings.NewReader("")}))
-	const want = "sync.pack rename.pack sync.rev rename.rev sync rename.keep syncdir sync.idx rename.idx syncdir"
+	const want = "sync rename.keep sync.pack rename.pack sync.rev rename.rev syncdir sync.idx rename.idx syncdir"
 	if got := strings.Join(calls, " "); got != want {
 		t.Errorf("got  %s\nwant %s", got, want)
 	}

@@ -12,6 +12,7 @@ import (
 	"github.com/gitkeel/gitkeel/pack"
 	"github.com/gitkeel/gitkeel/refs"
 	"github.com/gitkeel/gitkeel/storage/internal/maintenance/gc"
+	"github.com/gitkeel/gitkeel/storage/internal/repodir/packname"
 )
 
 // PublishOptions adjust [Quarantine.Publish].
@@ -134,19 +135,24 @@ func (p *publisher) publish(ctx context.Context) error {
 	return p.q.repo.editShallow(ctx, p.shallow, nil)
 }
 
+// keepAndPublish gives each pack a .keep file, which hides it from gc and from
+// "git repack" until the refs have moved.
 func (p *publisher) keepAndPublish(ctx context.Context) error {
 	r := p.q.repo
 	if len(p.q.packs) == 0 { // Publishing one settles the others too.
-		if err := r.local.Settle(); err != nil {
-			return err
-		}
+		return r.local.Settle()
 	}
 	for _, in := range p.q.packs {
+		if err := packname.Choose(ctx, r.local.Home, r.notes(ctx), in.Staged); err != nil {
+			return fmt.Errorf("publish %s: %w", in.Name, err)
+		}
 		var extra []pack.Upload
-		if f, err := r.local.Home.Open(ctx, in.Name+".keep"); err == nil {
+		keep := in.Name + ".keep"
+		if f, err := r.local.Home.Open(ctx, keep); err == nil {
 			_ = f.Close() // Someone else keeps this very pack.
 		} else {
-			extra, p.keeps = append(extra, textFile(in.Name+".keep", gc.KeepNote)), append(p.keeps, in.Name+".keep")
+			extra = append(extra, textFile(keep, gc.KeepNote))
+			p.keeps = append(p.keeps, keep)
 		}
 		if err := in.publish(ctx, r.local.Home, extra...); err != nil {
 			return err

@@ -12,6 +12,7 @@ import (
 	"github.com/gitkeel/gitkeel/pack"
 	"github.com/gitkeel/gitkeel/storage/internal/format/bitmap"
 	"github.com/gitkeel/gitkeel/storage/internal/local"
+	"github.com/gitkeel/gitkeel/storage/internal/repodir/packname"
 	"github.com/gitkeel/gitkeel/storage/internal/walk/reach"
 )
 
@@ -62,18 +63,27 @@ func (b *batch) ids() []object.ID {
 	return ids
 }
 
-// write publishes a batch, unless it is empty, and returns the pack's checksum.
-func (g *run) write(ctx context.Context, b *batch) (object.ID, error) {
+// write publishes a batch as a pack. It returns nil if the batch is empty.
+func (g *run) write(ctx context.Context, b *batch) (*pack.Staged, error) {
 	staged, err := g.stage(ctx, b)
 	if errors.Is(err, object.ErrCorrupt) {
-		if err = g.salvage(ctx, b); err == nil {
-			staged, err = g.stage(ctx, b)
+		if err := g.salvage(ctx, b); err != nil {
+			return nil, err
 		}
+		staged, err = g.stage(ctx, b)
 	}
 	if staged == nil {
-		return object.ID{}, err
+		return nil, err
+	}
+	if err := packname.Choose(ctx, g.Store.Home, g.Notes, staged); err != nil {
+		return nil, err
 	}
 	var extra []pack.Upload
+	if packname.SharedWithGit(g.Store.Home) {
+		keep := staged.Name + ".keep"
+		extra = append(extra, upload(keep, []byte(repackNote)))
+		g.keeps = append(g.keeps, keep)
+	}
 	switch b.class {
 	case cruft:
 		extra = append(extra, upload(staged.Name+MtimesExt, encodeMtimes(staged.Checksum, b.ids(), g.written)))
@@ -82,7 +92,7 @@ func (g *run) write(ctx context.Context, b *batch) (object.ID, error) {
 	}
 	g.published[staged.Name] = b.class
 	g.stats.BytesWritten += staged.Size
-	return staged.Checksum, staged.Publish(ctx, g.Store.Home, extra...)
+	return staged, staged.Publish(ctx, g.Store.Home, extra...)
 }
 
 func (g *run) stage(ctx context.Context, b *batch) (*pack.Staged, error) {
@@ -189,8 +199,6 @@ func intact(r *object.Reader, err error) error {
 	_, err = io.Copy(io.Discard, object.Verify(r.Info, r))
 	return err
 }
-
-func packName(checksum object.ID) string { return "pack-" + checksum.String() }
 
 func upload(name string, data []byte) pack.Upload {
 	return pack.Upload{Name: name, Content: bytes.NewReader(data), Size: int64(len(data))}

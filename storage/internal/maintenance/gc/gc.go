@@ -12,6 +12,7 @@ package gc
 
 import (
 	"context"
+	"errors"
 	"fmt"
 	"time"
 
@@ -67,7 +68,8 @@ type run struct {
 	cached  map[object.ID]bool // Loose blobs that may be copies of external ones.
 	spoiled map[object.ID]bool // Dead and damaged: their files stay until they expire.
 
-	published map[string]class
+	published map[string]class // The new packs, by name.
+	keeps     []string         // Their .keep files.
 }
 
 // Run collects garbage. The caller is the repository's only maintainer.
@@ -94,7 +96,7 @@ func Run(ctx context.Context, repo *liveness.Repo, opts Options) (_ Stats, err e
 		Survey: s, Options: opts, temp: temp.Path,
 		rolled: map[*local.Pack]bool{}, spoiled: map[object.ID]bool{}, published: map[string]class{},
 	}
-	err = g.collect(ctx)
+	err = errors.Join(g.collect(ctx), g.releaseKeeps(ctx))
 	if g.stats.NotPruned != nil && err == nil {
 		g.Logger.WarnContext(ctx, "pruning nothing", "error", g.stats.NotPruned)
 	}

@@ -5,12 +5,14 @@ import (
 	"errors"
 	"maps"
 	"slices"
+	"syscall"
 
 	"github.com/gitkeel/gitkeel/internal/hosted"
 	"github.com/gitkeel/gitkeel/internal/vfs"
 	"github.com/gitkeel/gitkeel/object"
 	"github.com/gitkeel/gitkeel/storage/internal/local"
 	"github.com/gitkeel/gitkeel/storage/internal/maintenance/liveness"
+	"github.com/gitkeel/gitkeel/storage/internal/repodir/packname"
 )
 
 // removeLoose deletes the loose objects that are now in a pack or an ODB.
@@ -103,7 +105,7 @@ func (g *run) retire(ctx context.Context) error {
 	for p := range g.rolled {
 		rolled[p.Name()] = p
 	}
-	var names []string
+	var packs, names []string
 	for _, p := range now.Packs {
 		before := rolled[p.Name()]
 		c, again := g.published[p.Name()] // The same objects gave the same bytes.
@@ -119,11 +121,17 @@ func (g *run) retire(ctx context.Context) error {
 					names = append(names, p.Name()+ext)
 				}
 			}
+			packs = append(packs, p.Name())
 			g.stats.PacksRemoved++
 		}
 	}
 	if len(names) == 0 {
 		return nil
+	}
+	// On a full disk, freeing space matters more than the list of removed names.
+	err = packname.NoteRemoval(ctx, g.Store.Home, g.Notes, packs)
+	if err != nil && !errors.Is(err, syscall.ENOSPC) {
+		return err
 	}
 	return g.Store.Home.Retire(ctx, names)
 }

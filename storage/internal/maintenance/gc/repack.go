@@ -9,6 +9,7 @@ import (
 	"github.com/gitkeel/gitkeel/pack"
 	"github.com/gitkeel/gitkeel/storage/internal/format/bitmap"
 	"github.com/gitkeel/gitkeel/storage/internal/local"
+	"github.com/gitkeel/gitkeel/storage/internal/repodir/packname"
 	"github.com/gitkeel/gitkeel/storage/internal/walk/reach"
 )
 
@@ -38,6 +39,7 @@ func (g *run) rolledOf(which ...class) (packs []*local.Pack) {
 	return packs
 }
 
+// packLive writes the live objects that are losing their place to a plain pack.
 func (g *run) packLive(ctx context.Context) error {
 	b, damaged, err := g.gatherLive(ctx)
 	if err == nil && damaged && !g.full {
@@ -47,18 +49,24 @@ func (g *run) packLive(ctx context.Context) error {
 	if err != nil || b.len() == 0 {
 		return err
 	}
-	var checksum object.ID
 	if p := g.perfect(b); p != nil {
 		delete(g.rolled, p)
-		checksum = p.Checksum()
-	} else {
-		if err := g.hint(ctx, b); err != nil {
-			return err
-		} else if checksum, err = g.write(ctx, b); err != nil {
-			return err
-		}
-		g.stats.Packed = b.len()
+		return g.writeTips(ctx, b, p.Name(), p.Checksum())
 	}
+	if err := g.hint(ctx, b); err != nil {
+		return err
+	}
+	written, err := g.write(ctx, b)
+	if err != nil {
+		return err
+	}
+	g.stats.Packed = b.len()
+	return g.writeTips(ctx, b, written.Name, written.Checksum)
+}
+
+// writeTips marks the pack that holds a batch as the main pack, if the run is a
+// full one.
+func (g *run) writeTips(ctx context.Context, b *batch, name string, checksum object.ID) error {
 	if !g.full {
 		return nil
 	}
@@ -66,7 +74,7 @@ func (g *run) packLive(ctx context.Context) error {
 	if tips.Complete {
 		tips.Refs = g.Refs
 	}
-	return g.Notes.Publish(ctx, []pack.Upload{upload(packName(checksum)+TipsExt, tips.encode(checksum))})
+	return g.Notes.Publish(ctx, []pack.Upload{upload(name+TipsExt, tips.encode(checksum))})
 }
 
 // perfect returns the pack that a batch would only copy, as after a clone. It
@@ -84,32 +92,38 @@ func (g *run) perfect(b *batch) *local.Pack {
 	return sources[0]
 }
 
-// gatherLive chooses the live objects that no pack which stays has a good copy
-// of, and reports whether it met a bad one.
+// gatherLive chooses the live objects that are loose or in a rolled pack. It
+// leaves out those with a good copy in a pack that is sure to stay. It also
+// reports whether it met a damaged copy in a plain pack that is not rolled.
 func (g *run) gatherLive(ctx context.Context) (b *batch, damaged bool, err error) {
 	sources := g.rolledOf(plain, cruft)
 	staying := slices.Clone(g.packs[promisor])
 	for _, p := range slices.Concat(g.packs[plain], g.packs[kept]) {
-		if g.full && classOf(p) == kept && !p.Has(".promisor") && arriving(ctx, p) {
+		switch {
+		case g.full && classOf(p) == kept && !p.Has(".promisor") && arriving(ctx, p):
 			sources = append(sources, p) // Or the main pack would depend on it.
-		} else if !g.rolled[p] {
+		case !g.rolled[p]:
 			staying = append(staying, p)
 		}
 	}
-	checked := map[object.ID]bool{}
+	safeElsewhere := map[object.ID]bool{}
 	wanted := func(id object.ID) bool {
-		if g.Evict[id] || checked[id] || !g.IsLive(id) {
+		if g.Evict[id] || safeElsewhere[id] || !g.IsLive(id) {
 			return false
 		}
 		for _, p := range staying {
-			if pos, ok := p.Index().Find(id); ok {
-				err := intact(p.Read(ctx, pos))
-				if checked[id] = err == nil; err == nil {
-					return false
-				} else if ctx.Err() == nil {
-					g.Logger.WarnContext(ctx, "keeping another copy of a damaged object", "error", err)
-					damaged = damaged || classOf(p) == plain
-				}
+			pos, found := p.Index().Find(id)
+			if !found {
+				continue
+			}
+			err := intact(p.Read(ctx, pos))
+			if err == nil && !g.gitMayDelete(p) {
+				safeElsewhere[id] = true
+				return false
+			}
+			if err != nil && ctx.Err() == nil {
+				g.Logger.WarnContext(ctx, "keeping another copy of a damaged object", "error", err)
+				damaged = damaged || classOf(p) == plain
 			}
 		}
 		return true
@@ -119,12 +133,19 @@ func (g *run) gatherLive(ctx context.Context) (b *batch, damaged bool, err error
 	}
 	g.gatherLoose(b, wanted)
 	// Git takes the empty tree for granted, but not in a pack with bitmaps.
-	if empty, _ := g.Store.Format.Hash(object.TypeTree, nil); g.IsLive(empty) && g.Loose[empty] == nil {
-		if _, _, packed := g.View.Find(empty); !packed {
-			b.added = append(b.added, empty)
-		}
+	emptyTree, _ := g.Store.Format.Hash(object.TypeTree, nil)
+	_, _, packed := g.View.Find(emptyTree)
+	if !packed && g.Loose[emptyTree] == nil && g.IsLive(emptyTree) {
+		b.added = append(b.added, emptyTree)
 	}
 	return b, damaged, ctx.Err()
+}
+
+// gitMayDelete reports whether a "git repack" that is running now could delete
+// a pack without saving all of its live objects. Git may be counting on the very
+// copies that this run removes, so the run must not count on that pack in turn.
+func (g *run) gitMayDelete(p *local.Pack) bool {
+	return classOf(p) == plain && packname.SharedWithGit(g.Store.Home)
 }
 
 // hint gives a batch the paths of its objects. A bitmap hides those, so a new

@@ -22,6 +22,19 @@ import (
 // its refs have moved. It tells a stale one from a user's.
 const KeepNote = "gitkeel: being received\n"
 
+// repackNote is the content of the .keep file on a pack that gc has written. It
+// stops "git repack" from deleting the new pack in favour of the old ones while
+// gc deletes the old ones in favour of the new.
+const repackNote = "gitkeel: being repacked\n"
+
+// releaseKeeps removes the .keep files of the packs that the run has written.
+func (g *run) releaseKeeps(ctx context.Context) error {
+	if len(g.keeps) == 0 {
+		return nil
+	}
+	return g.Store.Home.Retire(context.WithoutCancel(ctx), g.keeps)
+}
+
 // How old files must be to count as abandoned, whatever the grace period.
 const (
 	keepLife   = time.Hour
@@ -65,11 +78,12 @@ func sweep(ctx context.Context, r *liveness.Repo) error {
 		}
 	}
 	return retireIf(ctx, r.Store.Home, func(f pack.FileInfo, _ func(string) bool) bool {
-		if path.Ext(f.Name) != ".keep" || time.Since(f.ModTime) < keepLife {
+		if path.Ext(f.Name) != ".keep" {
 			return false
 		}
 		note, _ := ReadFile(ctx, r.Store.Home, f.Name) // If it cannot be read, it stays.
-		return string(note) == KeepNote
+		// Only one gc runs at a time, so the gc that wrote a repackNote has died.
+		return string(note) == repackNote || string(note) == KeepNote && time.Since(f.ModTime) >= keepLife
 	})
 }
 
