@@ -128,7 +128,8 @@ func (r *Repository) inspect(ctx context.Context, progress func(Progress)) (*liv
 	}, nil
 }
 
-// roots yields the refs, and what reflogs, work trees and grafts hold on to.
+// roots yields the refs, and what reflogs, grafts and work trees hold on to.
+// A work tree holds its HEAD, its own refs, its index and any paused operation.
 func (r *Repository) roots(ctx context.Context) iter.Seq2[liveness.Root, error] {
 	return func(yield func(liveness.Root, error) bool) {
 		more := true
@@ -157,6 +158,11 @@ func (r *Repository) roots(ctx context.Context) iter.Seq2[liveness.Root, error] 
 			kind := r.indexKind(dir)
 			for id, err := range gitindex.IDs(r.withFS(ctx), dir, r.format) {
 				root(kind, filepath.Join(dir, "index"), id, err)
+			}
+			ids, err := r.pausedIn(ctx, dir)
+			root(liveness.Stale, dir, object.ID{}, err)
+			for _, id := range ids {
+				root(liveness.Stale, "a paused operation in "+dir, id, nil)
 			}
 		}
 		name := r.path("info", "grafts")

@@ -8,7 +8,10 @@ import (
 	"strings"
 
 	"github.com/gitkeel/gitkeel/internal/vfs"
+	"github.com/gitkeel/gitkeel/object"
+	"github.com/gitkeel/gitkeel/refs"
 	"github.com/gitkeel/gitkeel/storage/internal/repodir/layout"
+	"github.com/gitkeel/gitkeel/storage/internal/repodir/paused"
 )
 
 // CheckedOut returns the full names of the branches that some work tree has
@@ -30,29 +33,75 @@ func (r *Repository) CheckedOut(ctx context.Context) ([]string, error) {
 }
 
 func (r *Repository) checkedOutIn(ctx context.Context, gitDir string) ([]string, error) {
-	if gitDir != r.layout.GitDir {
-		l, err := layout.At(r.fs, gitDir)
-		if errors.Is(err, ErrNotRepository) {
-			return nil, nil
-		} else if err != nil {
-			return nil, err
-		}
-		r = &Repository{shared: &shared{opts: r.opts, fs: r.fs, layout: l}}
-		if err := r.openFormat(ctx); err != nil {
-			return nil, err
-		}
-		if c, ok := r.refs.(io.Closer); ok && r.opts.Refs == nil {
-			defer c.Close()
-		}
-	}
-	if r.layout.WorkTree == "" {
+	tree, done, err := r.refsOf(ctx, gitDir)
+	if errors.Is(err, ErrNotRepository) {
 		return nil, nil
 	}
-	head, err := r.Ref(ctx, "HEAD")
+	if err != nil {
+		return nil, err
+	}
+	defer done()
+	if tree.layout.WorkTree == "" {
+		return nil, nil
+	}
+	head, err := tree.Ref(ctx, "HEAD")
 	if head.Target != "" || err != nil {
 		return []string{head.Target}, err
 	}
-	return r.awaited(gitDir)
+	return tree.awaited(gitDir)
+}
+
+// refsOf returns the repository as the work tree with some git directory sees
+// it. Only its layout and its refs can be used.
+func (r *Repository) refsOf(ctx context.Context, gitDir string) (_ *Repository, done func(), err error) {
+	if gitDir == r.layout.GitDir {
+		return r, func() {}, nil
+	}
+	l, err := layout.At(r.fs, gitDir)
+	if err != nil {
+		return nil, nil, err
+	}
+	tree := &Repository{shared: &shared{opts: r.opts, fs: r.fs, layout: l}}
+	if err := tree.openFormat(ctx); err != nil {
+		return nil, nil, err
+	}
+	return tree, func() {
+		if c, ok := tree.refs.(io.Closer); ok && r.opts.Refs == nil {
+			_ = c.Close() // Nothing was written.
+		}
+	}, nil
+}
+
+// pausedIn returns the objects that a rebase, a merge or the like needs, if one
+// is paused in the work tree with some git directory.
+func (r *Repository) pausedIn(ctx context.Context, gitDir string) ([]object.ID, error) {
+	state := paused.WorkTree{
+		FS: r.fs, GitDir: gitDir, Format: r.format,
+		Expand: func(prefix string) ([]object.ID, error) { return r.local.IDs(ctx, prefix) },
+	}
+	_, err := r.fs.Stat(filepath.Join(gitDir, "reftable"))
+	if vfs.Absent(err) {
+		return state.IDs()
+	}
+	if err != nil {
+		return nil, err
+	}
+	tree, done, err := r.refsOf(ctx, gitDir)
+	if errors.Is(err, ErrNotRepository) {
+		return state.IDs()
+	}
+	if err != nil {
+		return nil, err
+	}
+	defer done()
+	state.Ref = func(name string) (object.ID, error) {
+		ref, err := tree.refs.Get(ctx, name)
+		if errors.Is(err, refs.ErrNotFound) {
+			return object.ID{}, nil
+		}
+		return ref.ID, err
+	}
+	return state.IDs()
 }
 
 // awaited returns the branches that a work tree with a detached HEAD will move
