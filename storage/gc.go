@@ -15,9 +15,10 @@ import (
 
 // GCOptions adjust [Repository.GC].
 type GCOptions struct {
-	// Prune says how old an unreachable object must be to be deleted: "now",
-	// "never", an age such as "3.days.ago", or a date. The default is
-	// gc.pruneExpire, or else two weeks.
+	// Prune says since when an object must have been unreachable to be deleted:
+	// "now", "never", an age such as "3.days.ago", or a date. The default is
+	// gc.pruneExpire, or else two weeks. The time counts from the first gc that
+	// finds the object unreachable, however long ago it was written.
 	Prune string
 
 	// Full merges all packs, not only as many as have grown out of proportion.
@@ -56,7 +57,8 @@ func (r *Repository) GC(ctx context.Context, opts *GCOptions) (_ GCStats, err er
 		return GCStats{}, err
 	}
 	expiry, _ := c.Get("gc.pruneExpire")
-	if run.Cutoff, err = gc.ParseCutoff(cmp.Or(o.Prune, expiry, "2.weeks.ago"), time.Now()); err != nil {
+	run.Now = time.Now()
+	if run.Cutoff, err = gc.ParseCutoff(cmp.Or(o.Prune, expiry, "2.weeks.ago"), run.Now); err != nil {
 		return GCStats{}, err
 	}
 	if _, set := c.Get("gc.recentObjectsHook"); set {

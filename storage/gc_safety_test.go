@@ -156,7 +156,7 @@ func TestGCNeverCopiesDamage(t *testing.T) {
 	flip(t, loosePath(git, dead), 100)
 	collect(t, repo, "")
 	must(os.Stat(loosePath(git, dead)))
-	backdate(t, month, loosePath(git, dead))
+	passDays(t, git, 30)
 	collect(t, repo, "")
 	sound(t, git, repo)
 

@@ -78,6 +78,9 @@ func (q *Quarantine) publish(ctx context.Context, b *batch, o *PublishOptions) (
 	} else if err := q.route(ctx, o.Warn); err != nil {
 		return err
 	}
+	if err := r.restartGrace(ctx, q.withoutArriving(b)); err != nil {
+		return err
+	}
 	p := &publisher{q: q, shallow: o.Shallow}
 	defer p.finish(ctx)
 	if err := p.upload(ctx); err != nil {
@@ -95,6 +98,21 @@ func (q *Quarantine) publish(ctx context.Context, b *batch, o *PublishOptions) (
 		err = r.editShallow(ctx, nil, o.Unshallow)
 	}
 	return err
+}
+
+// withoutArriving returns the pending updates whose new values are not in the
+// quarantine's own packs.
+func (q *Quarantine) withoutArriving(b *batch) (updates []refs.Update) {
+	for _, i := range b.pending() {
+		arriving := slices.ContainsFunc(q.packs, func(in *incoming) bool {
+			holds, err := in.open.Holds(b.updates[i].New)
+			return holds && err == nil
+		})
+		if !arriving {
+			updates = append(updates, b.updates[i])
+		}
+	}
+	return updates
 }
 
 // publisher puts a quarantine's packs in place.

@@ -84,6 +84,9 @@ func (r *Repository) UpdateRefs(ctx context.Context, tx refs.Transaction) error 
 			return err
 		}
 	}
+	if err := r.restartGrace(ctx, tx.Updates); err != nil {
+		return err
+	}
 	if err := r.local.Settle(); err != nil {
 		return err
 	}
@@ -107,6 +110,9 @@ func (r *Repository) SetHead(ctx context.Context, branch string, commit object.I
 		}
 		u.New, u.Peeled = commit, commit
 	} else if err := checkHead(u); err != nil {
+		return err
+	}
+	if err := r.restartGrace(ctx, []refs.Update{u}); err != nil {
 		return err
 	}
 	return r.applyChecked(ctx, refs.Transaction{Updates: []refs.Update{u}}, nil)

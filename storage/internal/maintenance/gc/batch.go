@@ -86,7 +86,7 @@ func (g *run) write(ctx context.Context, b *batch) (*pack.Staged, error) {
 	}
 	switch b.class {
 	case cruft:
-		extra = append(extra, upload(staged.Name+MtimesExt, encodeMtimes(staged.Checksum, b.ids(), g.written)))
+		extra = append(extra, upload(staged.Name+MtimesExt, encodeMtimes(staged.Checksum, b.ids(), g.unusedSince)))
 	case promisor:
 		extra = append(extra, upload(staged.Name+".promisor", nil))
 	}

@@ -25,9 +25,13 @@ import (
 
 // Options adjust a run.
 type Options struct {
-	// Cutoff is when an unused object must have been last written to be
-	// deleted. With the zero time, none is.
+	// Cutoff is since when an object must have been unused to be deleted. With
+	// the zero time, none is.
 	Cutoff time.Time
+
+	// Now is when the grace period starts for objects that this run is the first
+	// to find dead. A Cutoff equal to it deletes them. The default is the present.
+	Now time.Time
 
 	// Unknown says why there are roots that the survey cannot see, if there are.
 	Unknown error
@@ -63,7 +67,11 @@ type run struct {
 	rolled map[*local.Pack]bool   // To be rewritten.
 	full   bool                   // Every plain pack is rolled.
 
-	written map[object.ID]time.Time // When each dead object last was.
+	dead        map[*local.Pack][]object.ID // For each own pack, what no ref reaches.
+	timed       map[*local.Pack]bool        // Cruft packs whose times are trusted.
+	note        unusedNote                  // As the last run left it.
+	unusedSince map[object.ID]time.Time     // For each dead object.
+
 	doomed  map[object.ID]bool
 	cached  map[object.ID]bool // Loose blobs that may be copies of external ones.
 	spoiled map[object.ID]bool // Dead and damaged: their files stay until they expire.
@@ -76,6 +84,9 @@ type run struct {
 func Run(ctx context.Context, repo *liveness.Repo, opts Options) (_ Stats, err error) {
 	defer vfs.Guard().Recover(&err, "pack index")
 	ctx = vfs.With(ctx, repo.FS)
+	if opts.Now.IsZero() {
+		opts.Now = time.Now()
+	}
 	if err := sweep(ctx, repo); err != nil {
 		return Stats{}, fmt.Errorf("remove litter: %w", err)
 	}
@@ -109,7 +120,7 @@ func (g *run) collect(ctx context.Context) error {
 		return err
 	}
 	for _, step := range []func(context.Context) error{
-		g.Walk, g.plan, g.repack, g.trimGraph, g.index, g.removeLoose, g.prune, g.tidy,
+		g.Walk, g.plan, g.repack, g.noteUnused, g.trimGraph, g.index, g.removeLoose, g.prune, g.tidy,
 	} {
 		if err := step(ctx); err != nil {
 			return err

@@ -15,7 +15,7 @@ import (
 // MtimesExt marks a cruft pack. The file is, with numbers of 32 bits:
 //
 //	"MTME", version 1, the hash function's number
-//	for each object in index order, when it was last written, in Unix seconds
+//	for each object in index order, when its grace period started, in Unix seconds
 //	the pack's checksum, the file's checksum
 const MtimesExt = ".mtimes"
 

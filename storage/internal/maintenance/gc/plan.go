@@ -6,7 +6,6 @@ import (
 	"errors"
 	"maps"
 	"slices"
-	"time"
 
 	"github.com/gitkeel/gitkeel/object"
 	"github.com/gitkeel/gitkeel/storage/internal/local"
@@ -40,20 +39,16 @@ func classOf(p *local.Pack) class {
 	return plain
 }
 
-// forever is the time of a dead object in a pack where nothing expires.
-var forever = time.Unix(1<<40, 0)
-
 // plan decides which objects are doomed and which packs are rolled.
 func (g *run) plan(ctx context.Context) error {
-	dead, err := g.findDead(ctx)
-	if err != nil {
+	if err := g.findDead(ctx); err != nil {
 		return err
 	}
 	if err := g.findDoomed(ctx); err != nil {
 		return err
 	}
 	g.findCached(ctx)
-	for p, ids := range dead {
+	for p, ids := range g.dead {
 		c := classOf(p)
 		g.packs[c] = append(g.packs[c], p)
 		if c == cruft && len(ids) < p.Len() || c != kept && g.evicts(p) ||
@@ -127,58 +122,6 @@ func (g *run) evicts(p *local.Pack) bool {
 // movable reports whether a loose object belongs in a pack.
 func (g *run) movable(id object.ID) bool { return !g.cached[id] && !g.Evict[id] && !g.doomed[id] }
 
-// findDead fills g.written, and returns the dead objects of each own pack.
-func (g *run) findDead(ctx context.Context) (map[*local.Pack][]object.ID, error) {
-	g.written = map[object.ID]time.Time{}
-	note := func(id object.ID, t time.Time) {
-		if before, ok := g.written[id]; !ok || t.After(before) {
-			g.written[id] = t
-		}
-	}
-	for id, info := range g.Loose {
-		if !g.IsLive(id) {
-			note(id, info.ModTime())
-		}
-	}
-	dead := map[*local.Pack][]object.ID{}
-	for n, p := range g.View.Packs {
-		if !p.Own {
-			continue
-		}
-		written, err := g.times(ctx, p)
-		if err != nil {
-			return nil, err
-		}
-		var ids []object.ID
-		for pos, id := range g.Dead(n) {
-			note(id, written(pos))
-			ids = append(ids, id)
-		}
-		dead[p] = ids
-	}
-	return dead, nil
-}
-
-// times tells by position when the objects of a pack were last written.
-func (g *run) times(ctx context.Context, p *local.Pack) (func(pos int) time.Time, error) {
-	all := p.Files[".pack"].ModTime
-	switch classOf(p) {
-	case kept, promisor:
-		all = forever
-	case cruft:
-		if g.Store.Hosted && all.After(p.Files[MtimesExt].ModTime) {
-			break // A writer has published the very same pack.
-		}
-		times, err := ReadMtimes(ctx, p)
-		if !errors.Is(err, object.ErrCorrupt) {
-			return times.At, err
-		}
-		g.Logger.WarnContext(ctx, "taking the objects of a cruft pack to be as new as the pack", "error", err)
-		g.rolled[p] = true
-	}
-	return func(int) time.Time { return all }, nil
-}
-
 // findDoomed finds the expired objects that no root and no recent object reaches.
 func (g *run) findDoomed(ctx context.Context) error {
 	g.doomed = map[object.ID]bool{}
@@ -188,7 +131,7 @@ func (g *run) findDoomed(ctx context.Context) error {
 		return nil //nolint:nilerr // It is in the stats.
 	}
 	recent := slices.Clone(g.Weak)
-	for id, t := range g.written {
+	for id, t := range g.unusedSince {
 		if t.After(g.Cutoff) || t.Equal(forever) {
 			recent = append(recent, id)
 		} else {

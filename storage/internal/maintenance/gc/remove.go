@@ -30,7 +30,7 @@ func (g *run) removeLoose(ctx context.Context) error {
 // unlink deletes a loose object, unless it is dead and has been written again:
 // then the file alone knows that it is recent.
 func (g *run) unlink(ctx context.Context, id object.ID) error {
-	if _, dead := g.written[id]; dead {
+	if _, dead := g.unusedSince[id]; dead {
 		info, err := g.FS.Stat(g.Store.Loose.Path(id))
 		if vfs.Absent(err) || err == nil && !vfs.Unchanged(g.Loose[id], info) {
 			return nil

@@ -167,7 +167,7 @@ func (g *run) hint(ctx context.Context, b *batch) (err error) {
 // their place.
 func (g *run) packDead(ctx context.Context, which func(object.ID) bool) error {
 	wanted := func(id object.ID) bool {
-		t, dead := g.written[id]
+		t, dead := g.unusedSince[id]
 		return dead && !t.Equal(forever) && !g.Evict[id] && which(id)
 	}
 	b, err := g.gather(cruft, g.rolledOf(cruft, plain), wanted)
