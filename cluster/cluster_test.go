@@ -24,6 +24,7 @@ import (
 func TestCluster(t *testing.T) {
 	pg, s3, history := pgtest.Start(t), s3test.Start(t), gittest.History(t)
 	for name, test := range map[string]func(*fixture){
+		"Grace":  testGrace,
 		"Writes": testWrites, "Names": testNames, "Transfer": testTransfer, "Shallow": testShallow, "Links": testLinks,
 		"Costs": testCosts, "LargePack": testLargePack, "Cache": testCache, "ColdOutage": testColdOutage,
 		"PruneUnderPush": testPruneUnderPush, "PushUnderPrune": testPushUnderPrune, "BackgroundGC": testBackgroundGC, "Churn": testChurn,

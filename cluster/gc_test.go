@@ -190,3 +190,26 @@ func testChurn(x *fixture) {
 	nodes[0].sweepLater()
 	x.equal(x.node(cluster.Options{}).clone("app").Git("rev-list", "--count", "node0", "node1", "node2"), "30")
 }
+
+// The grace period starts with the first gc after a branch is deleted, on
+// whichever node, although the branch was written before the cutoff.
+func testGrace(x *fixture) {
+	a, b := x.node(cluster.Options{NoGC: true}), x.node(cluster.Options{NoGC: true})
+	x.check(a.Create(x.ctx, &wire.Request{Repo: "app"}, nil))
+	repo := a.open("app")
+	x.commit(repo, "main", "file", "live")
+	topic := x.commit(repo, "topic", "file", "deleted")
+	must(repo.GC(x.ctx, nil))(x)
+	unusedSince := func() *storage.GCOptions { return &storage.GCOptions{Prune: time.Now().Format(time.RFC3339Nano)} }
+	beforeDeletion := unusedSince()
+	x.check(repo.UpdateRefs(x.ctx, refs.Transaction{Updates: []refs.Update{{Name: "refs/heads/topic", Old: topic}}}))
+	for _, n := range []*node{a, b} {
+		if stats := must(n.open("app").GC(x.ctx, beforeDeletion))(x); stats.Pruned != 0 {
+			x.Errorf("within the grace period: %+v", stats)
+		}
+	}
+	if stats := must(b.open("app").GC(x.ctx, unusedSince()))(x); stats.Pruned != 3 {
+		x.Errorf("after the grace period: %+v", stats)
+	}
+	b.clone("app")
+}
