@@ -12,7 +12,7 @@ import (
 )
 
 const (
-	workers = 4 // Chunks that are compressed at once, in all.
+	workers = 4 // Chunks that are compressed at once, by all puts together.
 	ahead   = 8 // Chunks that one put may have in memory.
 )
 
@@ -48,7 +48,8 @@ func (c codec) decode(buf, key, value []byte, size int) ([]byte, error) {
 		return nil, odbio.Corruptf("a chunk fails its checksum")
 	}
 	var err error
-	switch buf = slices.Grow(buf[:0], size); value[0] {
+	buf = slices.Grow(buf[:0], size)
+	switch value[0] {
 	case codecNone:
 		buf = append(buf, value[1:]...)
 	case codecZstd:

@@ -8,14 +8,15 @@ import (
 	"github.com/cockroachdb/pebble/v2"
 )
 
-// A pin keeps chunks for their readers. Unlike a snapshot, it keeps nothing
-// else, and holds nothing of Pebble's open.
+// A pin keeps one object's chunks from being deleted while they are read. A Pebble
+// snapshot would do that too, but would keep all other garbage as well, and
+// would hold up Close and recovery.
 type pin struct {
 	readers   int
 	discarded bool
 }
 
-// pin is called with the object's stripe held.
+// pin counts a new reader of some chunks. The caller holds the object's stripe.
 func (d *store) pin(s serial) {
 	d.mu.Lock()
 	defer d.mu.Unlock()
@@ -25,6 +26,7 @@ func (d *store) pin(s serial) {
 	d.pins[s].readers++
 }
 
+// unpin ends a reader. The last one reclaims chunks that were discarded meanwhile.
 func (d *store) unpin(r record) {
 	d.mu.Lock()
 	p := d.pins[r.serial]

@@ -3,6 +3,14 @@
 //
 // Only one process can have a database open, and only once. Give each
 // repository a namespace in it.
+//
+// An object is one small record, keyed by its namespace and id, and chunks of
+// 256 KiB, keyed by a serial that each put draws anew. A put writes the chunks
+// no later than the record, so an object is whole or absent. Chunks that no
+// record names carry a garbage mark, and are deleted once nobody reads them.
+//
+// On a full disk, puts fail while reads and deletions go on. A file in the
+// database's directory holds up to 16 MiB so that deletions have room to work.
 package pebbleodb
 
 import (
@@ -33,17 +41,17 @@ type Options struct {
 // DB is an open database.
 type DB struct{ store store }
 
-// A store is what the namespaces share. It is not the DB, so that none of them
-// has a Close method.
+// A store is what the namespaces share. It is apart from DB so that a namespace,
+// which embeds it, does not get a Close method.
 type store struct {
 	db      *pebbledb.DB
 	codec   codec
 	logger  *slog.Logger
 	records recorddir.Dir
 
-	// A stripe, chosen by the id's first byte, is held across a change to an
-	// object's record. That also hides the change until it is durable, which
-	// Pebble does not.
+	// stripes are the objects' locks, chosen by the id's first byte. A writer holds
+	// one until its change to a record is durable. Readers take it too, because
+	// Pebble would show them the change before that.
 	stripes [256]sync.RWMutex
 
 	mu   sync.Mutex

@@ -22,7 +22,7 @@ func (n *namespace) key(id object.ID) []byte { return slices.Concat(n.prefix, id
 
 func (n *namespace) stripe(id object.ID) *sync.RWMutex { return &n.stripes[id.Bytes()[0]] }
 
-// lookup is called with the stripe held.
+// lookup reads an object's record. The caller holds the object's stripe.
 func (n *namespace) lookup(id object.ID) (r record, found bool, err error) {
 	key := n.key(id)
 	err = n.read(func(db *pebble.DB) (err error) {

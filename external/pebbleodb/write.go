@@ -25,11 +25,11 @@ func (n *namespace) Put(ctx context.Context, info object.Info, r io.Reader) erro
 }
 
 func (n *namespace) put(ctx context.Context, rec record, r io.Reader) (err error) {
-	var b pebble.Batch // It has no index, and so refuses nothing.
+	var b pebble.Batch // Adding to a batch without an index cannot fail.
 	if rec.Size <= maxBatched {
 		err = n.codec.encodeAll(ctx, rec, r, func(key, value []byte) error { return b.Set(key, value, nil) })
 	} else {
-		defer n.discard(rec) // It does nothing once the mark is gone.
+		defer n.discard(rec) // After a successful put the mark is gone, and this does nothing.
 		err = n.ingest(ctx, rec, r)
 		_ = b.Delete(rec.serial.garbageKey(), nil)
 	}

@@ -44,7 +44,8 @@ func (cs *claims) acquire(ctx context.Context, namespace string, names []string)
 	for _, other := range earlier {
 		if !c.conflicts(other) {
 			continue
-		} else if err := other.wait(ctx); err != nil {
+		}
+		if err := other.wait(ctx); err != nil {
 			c.release()
 			return nil, err
 		}

@@ -118,7 +118,8 @@ func (s *store) Apply(ctx context.Context, tx refs.Transaction) error {
 	}
 	names := make([]string, len(updates))
 	for i, u := range updates {
-		if names[i] = u.Name; !u.New.IsZero() {
+		names[i] = u.Name
+		if !u.New.IsZero() {
 			if err := layout.CheckFormat(u.New.Format(), u.Name, u.Peeled); err != nil {
 				return err
 			}
