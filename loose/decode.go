@@ -46,7 +46,8 @@ type inflater struct {
 	buf  [maxHeader]byte
 }
 
-// source remembers a reader's failure, to tell it from damage in what it read.
+// source remembers a reader's failure, so that an I/O error is not mistaken for
+// a damaged object.
 type source struct {
 	r   io.Reader
 	err error
@@ -65,12 +66,15 @@ func (z *inflater) release() {
 	inflaters.Put(z)
 }
 
+// start begins to inflate r, and reads the object's header.
 func (z *inflater) start(r io.Reader) (t object.Type, size int64, err error) {
 	z.src = source{r: r}
 	z.in.Reset(&z.src)
-	if _, err := z.in.Peek(1); err == io.EOF {
+	_, err = z.in.Peek(1)
+	if err == io.EOF {
 		return 0, 0, corruptf("loose object is empty")
-	} else if err != nil {
+	}
+	if err != nil {
 		return 0, 0, err
 	}
 	if z.zlib == nil {
@@ -104,7 +108,8 @@ func parseHeader(header string) (object.Type, int64, error) {
 	return t, int64(size), nil
 }
 
-// explain turns an error from zlib into the caller's.
+// explain turns an error from zlib into the one to report: the reader's own
+// failure if there was one, and otherwise a description of the damage.
 func (z *inflater) explain(err error) error {
 	switch {
 	case z.src.err != nil:
@@ -150,9 +155,11 @@ func (c *content) Read(p []byte) (int, error) {
 // or after it. A stream that has ended must not be read again.
 func (c *content) finish(ended bool) error {
 	if !ended {
-		if n, err := io.ReadFull(c.z.zlib, c.z.buf[:1]); n > 0 {
+		n, err := io.ReadFull(c.z.zlib, c.z.buf[:1])
+		if n > 0 {
 			return corruptf("loose object is longer than its %d bytes", c.size)
-		} else if err != io.EOF {
+		}
+		if err != io.EOF {
 			return c.z.explain(err)
 		}
 	}

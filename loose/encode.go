@@ -60,7 +60,8 @@ func checkHeader(t object.Type, size int64) error {
 	return nil
 }
 
-// copyExactly reads r to its end, so that a reader that verifies there is heard.
+// copyExactly copies r to w, and fails unless r holds size bytes. It reads on to
+// io.EOF, because that is where a verifying reader reports a wrong hash.
 func copyExactly(w io.Writer, r io.Reader, size int64) error {
 	buf := chunks.Get().(*[chunkSize]byte)
 	defer chunks.Put(buf)
@@ -76,8 +77,11 @@ func copyExactly(w io.Writer, r io.Reader, size int64) error {
 		if left > 0 && err == io.EOF {
 			return corruptf("content ends after %d of its declared %d bytes", size-left, size)
 		}
-		if _, writeErr := w.Write(buf[:n]); writeErr != nil || err == io.EOF {
-			return writeErr
+		if _, err := w.Write(buf[:n]); err != nil {
+			return err
+		}
+		if err == io.EOF {
+			return nil
 		}
 	}
 }

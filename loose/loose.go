@@ -78,9 +78,9 @@ func (s *Store) Stat(ctx context.Context, id object.ID) (object.Info, error) {
 }
 
 // Read streams an object. If the file is damaged or does not hash to id, a read
-// fails with [object.ErrCorrupt] before the content is complete. Read itself does
-// if the object is small or the file has failed before, so that the caller can
-// turn to another copy.
+// fails with [object.ErrCorrupt] before the content is complete. If the object is
+// small, or the file has failed before, Read itself returns that error, so that
+// the caller can turn to another copy.
 func (s *Store) Read(ctx context.Context, id object.ID) (*object.Reader, error) {
 	f, err := s.open(ctx, id)
 	if err != nil {
@@ -120,7 +120,8 @@ func (s *Store) open(ctx context.Context, id object.ID) (vfs.File, error) {
 	return f, err
 }
 
-// read takes over f.
+// read returns a verifying reader of the object in f. It closes f if it fails,
+// and otherwise the reader does.
 func (s *Store) read(ctx context.Context, f vfs.File, id object.ID) (*object.Reader, error) {
 	t, size, body, err := Decode(cancelable{ctx, f})
 	if err != nil {
@@ -200,7 +201,8 @@ func (s *Store) List(ctx context.Context, hexPrefix string) iter.Seq2[object.ID,
 	}
 }
 
-// hexNames lists the entries of a subdirectory that have so many digits.
+// hexNames lists the names in a subdirectory that start with prefix and consist of
+// the given number of hexadecimal digits.
 func (s *Store) hexNames(ctx context.Context, dir, prefix string, digits int) ([]string, error) {
 	if err := ctx.Err(); err != nil {
 		return nil, err

@@ -28,8 +28,8 @@ func (p *Pack) startChain(o *Order, x *expander, pos int) error {
 	return p.load(o, rank, &x.chain[0].entry)
 }
 
-// descend extends x.chain with one base after another, until it has loaded a
-// whole object, or the next base is known.
+// descend extends x.chain with one base after another. It stops when it has
+// loaded a whole object, or when known returns true for the next base.
 func (p *Pack) descend(o *Order, x *expander, known func(rank int) bool) error {
 	for {
 		n := len(x.chain)
@@ -52,8 +52,9 @@ func (p *Pack) descend(o *Order, x *expander, known func(rank int) bool) error {
 	}
 }
 
-// typeOf returns the type of a started chain, and remembers it for every
-// link, so that asking about every object costs one step each.
+// typeOf returns the type of the object that starts x.chain. A delta has the type
+// of its base, so this may follow the chain. It records the type for every link,
+// so that asking about all of a pack's objects follows each link only once.
 func (p *Pack) typeOf(o *Order, x *expander) (object.Type, error) {
 	typ := o.knownType(x.chain[0].rank)
 	if typ != 0 {
@@ -91,24 +92,28 @@ func (p *Pack) rebuild(ctx context.Context, o *Order, x *expander, pos int, info
 	if err := p.startChain(o, x, pos); err != nil {
 		return nil, nil, err
 	}
-	if err := p.descend(o, x, func(rank int) bool { return cached(o.Pos(rank)) }); err != nil {
-		if base, err = p.spareBase(ctx, o, x, len(x.chain)-1, info, err); err != nil {
-			return nil, nil, err
-		}
-	} else if root := &x.chain[len(x.chain)-1]; !root.isDelta() {
+	err := p.descend(o, x, func(rank int) bool { return cached(o.Pos(rank)) })
+	if root := &x.chain[len(x.chain)-1]; err == nil && !root.isDelta() {
 		info.Type = root.kind
+	}
+	if err != nil {
+		base, err = p.spareBase(ctx, o, x, len(x.chain)-1, info, err)
+	}
+	if err != nil {
+		return nil, nil, err
 	}
 	defer func() { base.close() }()
 	for i := len(x.chain) - 1; i >= 0; i-- {
 		next, stream, err := p.applyLink(ctx, o, x, i, base, info)
 		if err != nil {
 			next, err = p.spareBase(ctx, o, x, i, info, atOffset(x.chain[i].offset, err))
-			i = len(x.chain)
+			i = len(x.chain) // Go on from the end of the shortened chain.
 		}
 		if err != nil {
 			return nil, nil, err
-		} else if stream != nil {
-			base = content{}
+		}
+		if stream != nil {
+			base = content{} // The stream closes it.
 			return nil, stream, nil
 		}
 		base.close()
@@ -118,11 +123,13 @@ func (p *Pack) rebuild(ctx context.Context, o *Order, x *expander, pos int, info
 }
 
 // scratch returns a buffer for the object of x.chain[i], or nil if that is to be
-// cached. Fresh memory costs more than applying a small delta, so not all are.
+// cached. Caching needs fresh memory, which costs more than applying a small
+// delta, so only some links are cached.
 //
-// A caller who takes whole objects is likely to be walking history, and to come
-// back along the chain. It gets links cached at doubling distances. One who
-// borrows may be reading at random, and gets only those that have recurred.
+// A caller of [Pack.Bytes] is likely to be walking history, and to come back
+// along the chain. For it, the links at distances 1, 2, 4 and so on are cached.
+// A caller of [Pack.Read] only borrows the object, and may be reading at random.
+// For it, such a link is cached only if it is far down and has been made before.
 func (x *expander) scratch(o *Order, i int, size int64) *[]byte {
 	l, borrows, big := &x.chain[i], x.loan != nil, size/16
 	if borrows {
@@ -131,7 +138,7 @@ func (x *expander) scratch(o *Order, i int, size int64) *[]byte {
 	switch {
 	case i == 0 && borrows && l.hasCRC && !o.madeBefore(l.rank):
 		return x.loan
-	case i == 0, l.size >= big: // A whole object or a big delta is dear to inflate again.
+	case i == 0, l.size >= big: // A whole object or a big delta is costly to inflate again.
 		return nil
 	case i&(i-1) == 0 && (!borrows || i >= 16 && o.madeBefore(l.rank)):
 		return nil
@@ -140,7 +147,8 @@ func (x *expander) scratch(o *Order, i int, size int64) *[]byte {
 }
 
 // applyLink makes the object of x.chain[i], and sets info.Size to its size. If
-// that is the large end of the chain, it returns a stream, which takes over base.
+// that is the wanted object and too large for memory, it returns a stream
+// instead, which takes over base.
 func (p *Pack) applyLink(ctx context.Context, o *Order, x *expander, i int, base content, info *object.Info) (c content, _ *objectStream, err error) {
 	e := &x.chain[i].entry
 	size, buildable, err := x.measure(p.file, e, base)
@@ -160,7 +168,8 @@ func (p *Pack) applyLink(ctx context.Context, o *Order, x *expander, i int, base
 		c.data, err = x.build(dst, p.file, e, base)
 	} else {
 		var r io.Reader
-		switch r, err = e.stream(ctx, p.file, base); {
+		r, err = e.stream(ctx, p.file, base)
+		switch {
 		case err != nil:
 		case size <= maxInMemory:
 			c.data, err = readAll(dst, r, size)
@@ -169,8 +178,9 @@ func (p *Pack) applyLink(ctx context.Context, o *Order, x *expander, i int, base
 		default:
 			pos := o.Pos(x.chain[0].rank)
 			if _, known := p.damaged.Load(pos); known {
-				return c, nil, errDamaged // Now, while the caller can still turn to another copy.
-			} else if !e.hasCRC {
+				return c, nil, errDamaged // Failing early lets the caller turn to another copy.
+			}
+			if !e.hasCRC {
 				r = object.Verify(*info, r)
 			}
 			p.users.Add(1)
@@ -179,17 +189,20 @@ func (p *Pack) applyLink(ctx context.Context, o *Order, x *expander, i int, base
 	}
 	if err == nil && scratch == nil && c.spill == nil {
 		rank := x.chain[i].rank
-		err = p.keep(o.Pos(rank), info.Type, c.data, x.loan == nil && !o.madeBefore(rank))
+		err = p.verifyAndCache(o.Pos(rank), info.Type, c.data, x.loan == nil && !o.madeBefore(rank))
 	}
 	return c, nil, err
 }
 
-// keep caches an object, once something has vouched for it.
-func (p *Pack) keep(pos int, typ object.Type, data []byte, onTrial bool) error {
+// verifyAndCache caches an object. If no CRC-32 has checked its entries, because
+// the index is of version 1, it checks the object's hash first.
+func (p *Pack) verifyAndCache(pos int, typ object.Type, data []byte, onTrial bool) error {
 	if !p.index.hasCRC {
-		if id, err := p.format.Hash(typ, data); err != nil {
+		id, err := p.format.Hash(typ, data)
+		if err != nil {
 			return err
-		} else if id != p.index.ID(pos) {
+		}
+		if id != p.index.ID(pos) {
 			return corruptf("content hashes to %s", id)
 		}
 	}

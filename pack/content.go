@@ -18,10 +18,11 @@ type content struct {
 	spill *spill
 }
 
+// spill is a temporary file that holds an object too large for memory.
 type spill struct {
 	vfs.File
 	size   int64
-	remove func() // Nil if it has no name any more.
+	remove func() // Nil if the file's name has been removed already.
 }
 
 func (c content) size() int64 {
@@ -59,7 +60,7 @@ func (t tempDir) spill(r io.Reader) (content, error) {
 	if err != nil {
 		return content{}, err
 	}
-	// Where an open file can be removed, not even a crash leaves it behind.
+	// Most systems can remove a file that is open. Then not even a crash leaves it behind.
 	c := content{spill: &spill{File: f}}
 	if t.fsys.Remove(f.Name()) != nil {
 		c.spill.remove = func() { _ = t.fsys.Remove(f.Name()) }
@@ -71,30 +72,35 @@ func (t tempDir) spill(r io.Reader) (content, error) {
 	return c, nil
 }
 
-// copyLarge is io.Copy with fewer calls.
+// copyLarge is io.Copy with a larger buffer, and so fewer calls.
 func copyLarge(w io.Writer, r io.Reader) (int64, error) {
 	return io.CopyBuffer(struct{ io.Writer }{w}, r, make([]byte, blockSize))
 }
 
-// readAll reads to its end a stream that checks its own size. The size is
-// believed only as fast as bytes arrive.
+// readAll reads all of r into dst, which it grows as needed. The reader must
+// itself fail if it does not hold size bytes. The size comes from input, so the
+// buffer grows as bytes arrive and is not allocated all at once.
 func readAll(dst []byte, r io.Reader, size int64) ([]byte, error) {
-	for dst = dst[:0]; ; {
+	dst = dst[:0]
+	for {
 		if n := int64(len(dst)); n == int64(cap(dst)) && n < size {
 			dst = append(make([]byte, 0, min(size, max(4*n, maxInMemory))), dst...)
 		}
 		n, err := r.Read(dst[len(dst):cap(dst)])
-		if dst = dst[:len(dst)+n]; err == io.EOF {
+		dst = dst[:len(dst)+n]
+		if err == io.EOF {
 			return dst, nil
-		} else if err != nil {
+		}
+		if err != nil {
 			return nil, err
-		} else if n == 0 && int64(len(dst)) >= size {
+		}
+		if n == 0 && int64(len(dst)) >= size {
 			return nil, io.ErrNoProgress
 		}
 	}
 }
 
-// sized returns n bytes of any content, in b if they fit.
+// sized returns a slice of n bytes, and reuses b if they fit. It does not clear them.
 func sized(b []byte, n int64) []byte {
 	if n > int64(cap(b)) {
 		return make([]byte, n)

@@ -38,7 +38,8 @@ func (p *Pack) Each(ctx context.Context, fn func(object.Info, io.Reader) error) 
 	})
 	if fnErr != nil {
 		return fnErr
-	} else if err != nil && p.canSpare(ctx, err) {
+	}
+	if err != nil && p.canSpare(ctx, err) {
 		return p.salvage(ctx, o, done, fn)
 	}
 	return p.named(err)
@@ -75,7 +76,7 @@ func (p *Pack) walkAll(ctx context.Context, o *Order, fn func(rank int, info obj
 	return w.run(ctx, f.roots)
 }
 
-// verify checks the object's hash: now, or as its stream is read.
+// verify checks the object's hash. A streamed object is checked as it is read.
 func (r *rebuilt) verify(info object.Info) error {
 	if r.stream != nil {
 		r.stream = object.Verify(info, r.stream)
@@ -88,7 +89,7 @@ func (r *rebuilt) verify(info object.Info) error {
 	return err
 }
 
-// forest reads the header of every entry.
+// forest arranges all entries below their bases, for which it reads every header.
 func (p *Pack) forest(ctx context.Context, o *Order) (*forest, error) {
 	bases := make([]int32, p.Len())
 	var e entry
@@ -96,7 +97,8 @@ func (p *Pack) forest(ctx context.Context, o *Order) (*forest, error) {
 		if err := cmp.Or(ctx.Err(), p.peek(o, rank, &e)); err != nil {
 			return nil, err
 		}
-		if bases[rank] = none; e.isDelta() {
+		bases[rank] = none
+		if e.isDelta() {
 			base, err := p.baseRank(o, &e)
 			if err != nil {
 				return nil, err

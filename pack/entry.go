@@ -24,7 +24,7 @@ func appendPackHeader(b []byte, count uint32) []byte {
 	return binary.BigEndian.AppendUint32(append(b, "PACK\x00\x00\x00\x02"...), count)
 }
 
-// parsePackHeader returns the count of entries. Version 3 differs in name only.
+// parsePackHeader returns the count of entries. Versions 2 and 3 have the same format.
 func parsePackHeader(b []byte) (uint32, error) {
 	if string(b[:4]) != "PACK" {
 		return 0, corruptf("not a pack: it starts with %q", b[:4])
@@ -84,7 +84,8 @@ func (e *entry) parse(f object.Format, b []byte) error {
 			}
 			distance, more = (distance+1)<<7|int64(b[n]&0x7f), b[n] >= 0x80
 		}
-		if e.baseOffset = e.offset - distance; distance == 0 || e.baseOffset < packHeaderSize {
+		e.baseOffset = e.offset - distance
+		if distance == 0 || e.baseOffset < packHeaderSize {
 			return corruptf("delta's base offset %d is out of bounds", e.baseOffset)
 		}
 	case kindRefDelta:

@@ -14,7 +14,7 @@ type LimitError struct {
 	what  string
 }
 
-// Error names the limit and what passed it.
+// Error names the limit and what exceeded it.
 func (e *LimitError) Error() string {
 	return fmt.Sprintf("%s exceeds the limit %s (%d)", e.what, e.Limit, e.Max)
 }

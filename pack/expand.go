@@ -14,21 +14,23 @@ import (
 // maxIdleBuffer is the largest buffer worth keeping between calls.
 const maxIdleBuffer = 2 << 20
 
-// expander turns stored entries into objects. It is one goroutine's scratch
-// space: [expander.measure] an entry, and then build or stream it.
+// expander turns stored entries into objects. It holds one goroutine's
+// buffers. A caller first gets the object's size from [expander.measure], and
+// then either builds the object in memory or streams it.
 type expander struct {
 	z     inflate.Decoder
-	delta []byte // The entry just measured, inflated, if it is a delta that fits in memory.
-	raw   []byte
-	chain []link
-	spare [2][]byte // For the links of the chain that are not cached.
-	loan  *[]byte   // For its end, if the caller needs that only briefly.
+	delta []byte    // The entry just measured, inflated, if it is a delta that fits in memory.
+	raw   []byte    // An entry's stored bytes, if they were read from a file.
+	chain []link    // The entry being read, then its base, then that one's base, and so on.
+	spare [2][]byte // Used in turn for the chain's objects that are not cached.
+	loan  *[]byte   // For the wanted object, if the caller only borrows it.
 }
 
 var expanders = sync.Pool{New: func() any { return new(expander) }}
 
 func getExpander() *expander { return expanders.Get().(*expander) }
 
+// put returns the expander to the pool, without its large buffers.
 func (x *expander) put() {
 	for _, b := range []*[]byte{&x.delta, &x.raw, &x.spare[0], &x.spare[1]} {
 		if cap(*b) > maxIdleBuffer {
@@ -53,7 +55,8 @@ func (e *entry) start(z *inflate.Decoder, file io.ReaderAt) error {
 	return e.startReading(z, file, largeEntry)
 }
 
-// startReading is start, but always reads the file, so many bytes at a time.
+// startReading points z at an entry's stream, which it reads from the file in
+// pieces of step bytes.
 func (e *entry) startReading(z *inflate.Decoder, file io.ReaderAt, step int64) error {
 	s := &entrySource{file: file, at: e.offset, end: e.end, hasCRC: e.hasCRC, want: e.crc}
 	s.buf = make([]byte, 0, min(e.end-e.offset, step))
@@ -87,7 +90,8 @@ func (s *entrySource) More(used int) ([]byte, error) {
 		return nil, err
 	}
 	s.at += int64(len(fresh))
-	if s.crc = crc32.Update(s.crc, crc32.IEEETable, fresh); s.at == s.end && s.hasCRC && s.crc != s.want {
+	s.crc = crc32.Update(s.crc, crc32.IEEETable, fresh)
+	if s.at == s.end && s.hasCRC && s.crc != s.want {
 		return nil, errCRC
 	}
 	return s.buf, nil
@@ -146,7 +150,7 @@ func (x *expander) inflate(dst []byte, file io.ReaderAt, e *entry) ([]byte, erro
 }
 
 // stream returns a reader of an entry's object. It touches no mapped memory,
-// and gives the last bytes only if all were sound.
+// and withholds the last bytes if the entry turns out to be damaged.
 func (e *entry) stream(ctx context.Context, file io.ReaderAt, base content) (io.Reader, error) {
 	z := new(inflate.Decoder)
 	if err := e.startReading(z, file, largeEntry); err != nil {

@@ -2,20 +2,22 @@ package pack
 
 // What a node may have in place of a base.
 const (
-	none    = -1 // It is a whole object, and a root.
-	adrift  = -2 // It is a delta whose base is not known yet.
-	skipped = -3 // It is left out.
+	none        = -1 // It is a whole object, and a root.
+	baseUnknown = -2 // It is a delta whose base is not known yet.
+	skipped     = -3 // It is left out.
 )
 
 // forest holds the entries of a pack, by rank, each below its delta base.
 type forest struct {
-	child, sibling []int32 // The first, and the next, or none.
+	child, sibling []int32 // Each node's first child and next sibling, or none.
 	roots          []int32
-	size           int // How many nodes are below a root or a node adrift. The rest are in cycles.
+	size           int // How many nodes lead up to a root or an unknown base. The rest are in cycles.
 }
 
-// newForest makes each node's largest subtree its last. A walk lets go of a base
-// before it enters the last child, and so holds at most log2(size) at once.
+// newForest builds the forest in which node i is a child of bases[i].
+//
+// It puts each node's largest subtree last. A walk lets go of a base before it
+// enters the last child, and so holds at most log2(size) bases at once.
 func newForest(bases []int32) *forest {
 	f := &forest{child: make([]int32, len(bases)), sibling: make([]int32, len(bases))}
 	for i := range bases {
@@ -23,12 +25,13 @@ func newForest(bases []int32) *forest {
 	}
 	var downward []int32 // Every node after its base.
 	for i, base := range bases {
-		switch node := int32(i); base {
+		node := int32(i)
+		switch base {
 		case skipped:
 		case none:
 			f.roots = append(f.roots, node)
 			fallthrough
-		case adrift:
+		case baseUnknown:
 			downward = append(downward, node)
 		default:
 			f.adopt(base, node)
@@ -40,21 +43,24 @@ func newForest(bases []int32) *forest {
 		}
 	}
 	f.size = len(downward)
-	weight := make([]int32, len(bases))
+	weight := make([]int32, len(bases)) // The size of each node's subtree.
 	for i := len(downward) - 1; i >= 0; i-- {
 		node, first := downward[i], f.child[downward[i]]
 		weight[node]++
 		heaviest := first
 		for c := first; c != none; c = f.sibling[c] {
-			if weight[node] += weight[c]; weight[c] > weight[heaviest] {
+			weight[node] += weight[c]
+			if weight[c] > weight[heaviest] {
 				heaviest = c
 			}
 		}
-		// Linking them again also turns them back into pack order.
+		// Link the children again, with the heaviest last. Each adopt puts a child
+		// first, so this also turns the others back into pack order.
 		f.child[node] = heaviest
 		for c := first; c != none; {
 			next := f.sibling[c]
-			if f.sibling[c] = none; c != heaviest {
+			f.sibling[c] = none
+			if c != heaviest {
 				f.adopt(node, c)
 			}
 			c = next

@@ -7,18 +7,20 @@ import (
 	"github.com/gitkeel/gitkeel/object"
 )
 
-// A batch is full at either size.
 const (
+	// A batch is full when it reaches either of these.
 	batchBytes   = 256 << 10
 	batchObjects = 256
-	maxBatches   = 64
+
+	// maxBatches is how many batches may wait to be hashed or collected.
+	maxBatches = 64
 )
 
 // hashBatch is some objects in the window that wait to be hashed.
 type hashBatch struct {
 	objects []rebuilt
 	ids     []object.ID
-	start   int64 // The place of the first.
+	start   int64 // The first object's place in the window.
 	hasher  *object.Hasher
 	done    chan error
 }
@@ -37,7 +39,7 @@ type hashers struct {
 	err     error // The first failure that has been collected.
 }
 
-// add takes an object that has a place in the window.
+// add queues an object, which is at a place in the window, to be hashed.
 func (h *hashers) add(r *rebuilt, at int64) {
 	b := h.filling
 	if b == nil {
@@ -52,7 +54,8 @@ func (h *hashers) add(r *rebuilt, at int64) {
 	if len(b.objects) < batchObjects && at+r.size-b.start < batchBytes {
 		return
 	}
-	if h.send(); h.workers < runtime.GOMAXPROCS(0)-1 && len(h.queue) > 0 {
+	h.send()
+	if h.workers < runtime.GOMAXPROCS(0)-1 && len(h.queue) > 0 {
 		h.workers++
 		h.wg.Go(func() {
 			for b := range h.queue {
@@ -65,6 +68,7 @@ func (h *hashers) add(r *rebuilt, at int64) {
 	}
 }
 
+// send hands the batch that is being filled to the workers.
 func (h *hashers) send() {
 	if h.queue == nil {
 		h.queue = make(chan *hashBatch, maxBatches)
@@ -96,7 +100,8 @@ func (h *hashers) finishBefore(at int64) {
 	}
 }
 
-// collect records the ids of the oldest batch.
+// collect records the ids of the oldest batch. Until that batch is done, it
+// hashes queued batches itself.
 func (h *hashers) collect() {
 	b := h.sent[0]
 	for {

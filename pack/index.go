@@ -41,24 +41,26 @@ type Index struct {
 	ids, offsets           []byte
 	idStride, offsetStride int
 	crcs, wide             []byte
-	hasCRC                 bool // Version 2.
+	hasCRC                 bool // Only version 2 has CRC-32s.
 
 	checksum object.ID // The pack's.
 	verify   func() error
 }
 
-// parseIndex checks as much as keeps every later access in bounds.
+// parseIndex checks just enough to keep every later access in bounds.
 func parseIndex(name string, f object.Format, data []byte) (*Index, error) {
 	x, h := &Index{format: f}, f.Size()
 	if len(data) < fanoutSize+2*h {
 		return nil, corruptf("index of %d bytes is too short", len(data))
 	}
 	body := data[:len(data)-2*h]
-	if x.hasCRC = string(body[:4]) == indexMagic; x.hasCRC {
+	x.hasCRC = string(body[:4]) == indexMagic
+	if x.hasCRC {
 		if v := binary.BigEndian.Uint32(body[4:]); v != 2 {
 			return nil, corruptf("index has unknown version %d", v)
 		}
-		if body = body[8:]; len(body) < fanoutSize {
+		body = body[8:]
+		if len(body) < fanoutSize {
 			return nil, corruptf("index of %d bytes is too short", len(data))
 		}
 	}
@@ -70,7 +72,8 @@ func parseIndex(name string, f object.Format, data []byte) (*Index, error) {
 	}
 	body = body[fanoutSize:]
 	n, size := x.Len(), int64(len(body))
-	switch wide := size - int64(n)*int64(h+8); {
+	wide := size - int64(n)*int64(h+8) // What is left for the 64-bit offsets.
+	switch {
 	case x.hasCRC && wide >= 0 && wide%8 == 0 && wide/8 <= int64(n):
 		x.ids, x.crcs, x.offsets, x.wide = body[:n*h], body[n*h:], body[n*(h+4):], body[n*(h+8):]
 		x.idStride, x.offsetStride = h, 4
@@ -106,9 +109,10 @@ func (x *Index) Verify() error { return x.verify() }
 // maxVerified is the most objects in an index that takes under a millisecond to verify.
 const maxVerified = 1 << 15
 
-// VerifyMiss fails if damage may be why [Index.Find] did not find an id. In a
-// large index that takes a full Verify only if the ids around its place look
-// wrong: one is much like it, or they are at odds with each other or the fan-out.
+// VerifyMiss fails if damage may be why [Index.Find] did not find an id. It
+// verifies a small index in full. It verifies a large one only if the ids around
+// the missing one's place look wrong: one of them is much like it, or they are
+// out of order, or they disagree with the fan-out.
 func (x *Index) VerifyMiss(id object.ID) error {
 	if x.Len() <= maxVerified || x.suspect(id) {
 		return x.verify()
@@ -116,6 +120,7 @@ func (x *Index) VerifyMiss(id object.ID) error {
 	return nil
 }
 
+// suspect reports whether the two ids on each side of id's place look damaged.
 func (x *Index) suspect(id object.ID) bool {
 	at, want, half := x.Search(id), id.Bytes(), x.format.Size()/2
 	var previous []byte

@@ -24,18 +24,18 @@ type indexer struct {
 	temp   tempDir
 
 	entries  []indexEntry // By rank. An id is zero until its object is resolved.
-	bases    []int32      // By rank: a rank, none or adrift.
-	received int          // The entries that came in the stream.
-	end      int64        // Of the entries.
+	bases    []int32      // By rank: the base's rank, none or baseUnknown.
+	received int          // How many entries came in the stream. Appended bases follow them.
+	end      int64        // The offset at which the entries end.
 	checksum object.ID
 
-	// waiting holds the deltas that name each base by id. A base that has been
-	// found keeps its key.
+	// waiting holds the deltas that name each base by id. Once a base is found its
+	// list becomes nil, but its key stays to show that the object is a base.
 	waiting  map[object.ID][]int32
 	deferred int // Deltas that the scan did not resolve.
 
-	expanded atomic.Int64 // The bytes that deltas have made.
-	borrowed int64        // The bytes of appended bases.
+	expanded      atomic.Int64 // The bytes that deltas have made.
+	appendedBytes int64        // The bytes of appended bases.
 }
 
 // run indexes the pack in r, and copies it to w without its trailer.
@@ -50,11 +50,13 @@ func (ix *indexer) run(ctx context.Context, r io.Reader, w io.Writer) (*listing,
 	}
 	l := newListing(ix.format, ix.entries)
 	for pos := 1; pos < len(l.ranks); pos++ {
+		id := ix.entries[l.ranks[pos]].id
+		if id != ix.entries[l.ranks[pos-1]].id {
+			continue
+		}
 		// A reader could take the wrong copy of a base, and go round in a cycle.
-		if id := ix.entries[l.ranks[pos]].id; id == ix.entries[l.ranks[pos-1]].id {
-			if _, isBase := ix.waiting[id]; isBase || ix.opts.RejectDuplicates {
-				return nil, corruptf("object %s appears twice in the pack", id)
-			}
+		if _, isBase := ix.waiting[id]; isBase || ix.opts.RejectDuplicates {
+			return nil, corruptf("object %s appears twice in the pack", id)
 		}
 	}
 	return l, nil
@@ -71,11 +73,11 @@ func (ix *indexer) admit(r *rebuilt) error {
 	return nil
 }
 
-// expand accounts for the result of a delta, and reports whether so many bytes
-// of input allow it.
-func (ix *indexer) expand(size, input int64) bool {
+// allowExpansion reports whether MaxExpansion allows a delta's result of the
+// given size after input bytes have arrived. If so, it counts that result.
+func (ix *indexer) allowExpansion(size, input int64) bool {
 	const minInput = 256 << 10
-	allowed := float64(ix.opts.MaxExpansion) * float64(max(input, minInput)) // It cannot overflow.
+	allowed := float64(ix.opts.MaxExpansion) * float64(max(input, minInput)) // Unlike an integer, a float cannot overflow here.
 	if float64(ix.expanded.Load())+float64(size) > allowed {
 		return false
 	}
@@ -95,7 +97,8 @@ func (ix *indexer) identify(r *rebuilt) (id object.ID, err error) {
 		}
 		content, base = r.data[:r.size:r.size], r.base
 	}
-	if id, err = r.id(); err != nil || ix.opts.Visit == nil {
+	id, err = r.id()
+	if err != nil || ix.opts.Visit == nil {
 		return id, err
 	}
 	return id, ix.opts.Visit(object.Info{ID: id, Type: r.typ, Size: r.size}, content, base)

@@ -14,10 +14,11 @@ import (
 )
 
 // IndexOptions adjusts [Ingest] and [IndexFile]. A limit of zero takes its
-// default, and passing a limit gives a [*LimitError].
+// default, and exceeding a limit gives a [*LimitError].
 type IndexOptions struct {
 	// Base supplies the delta bases that a thin pack leaves out, which Ingest
-	// then appends. Its error matches [object.ErrNotFound] for one it lacks.
+	// then appends. For a base that it lacks, its error must match
+	// [object.ErrNotFound].
 	Base func(ctx context.Context, id object.ID) (*object.Reader, error)
 
 	// Visit sees every object except appended bases, from many goroutines at
@@ -31,8 +32,8 @@ type IndexOptions struct {
 	Progress func(stage string, done, total int64)
 
 	// RejectDuplicates refuses a pack that holds an object twice, as git's
-	// --strict does. Otherwise that is refused only if a delta names the object
-	// by id, as in git.
+	// --strict does. Without it, such a pack is refused only if a delta names
+	// that object by id, as in git.
 	RejectDuplicates bool
 
 	// MaxSize limits the bytes of the pack. The default is 128 GiB.
@@ -50,9 +51,9 @@ type IndexOptions struct {
 	// 10,000; git writes at most 4,095.
 	MaxDeltaDepth int64
 
-	// MaxExpansion limits the total size of what the deltas make, as a multiple
-	// of the size of the pack and its thin bases, or of 256 KiB if that is more.
-	// The default is 10,000.
+	// MaxExpansion limits the total size of the objects that the deltas make. It
+	// is a multiple of the input: the size of the pack and its thin bases, which
+	// counts as at least 256 KiB. The default is 10,000.
 	MaxExpansion int64
 }
 
@@ -88,7 +89,8 @@ func Ingest(ctx context.Context, r io.Reader, f object.Format, dir string, opts 
 	ix := &indexer{opts: opts.withDefaults(), format: f, file: file, temp: tempDir{fsys, dir}}
 	w := &writeBehind{file: file}
 	l, err := ix.run(ctx, r, w)
-	if err = cmp.Or(err, w.wait()); err == nil {
+	err = cmp.Or(err, w.wait())
+	if err == nil {
 		_, err = file.WriteAt(ix.checksum.Bytes(), ix.end)
 	}
 	if err != nil {

@@ -17,25 +17,26 @@ const (
 
 var errEarlyEnd = corruptf("pack ends early")
 
-// input buffers an arriving pack. What has been consumed goes on to a file, the
-// pack's checksum and the current entry's CRC-32.
+// input buffers an arriving pack. It writes the consumed bytes to a file, and
+// adds them to the pack's checksum and to the current entry's CRC-32.
 //
-// A sender may wait for our answer without closing the stream, so callers ask
-// only for bytes that a whole pack must still have. The trailer makes that
-// enough for the inflater's lookahead.
+// A sender may wait for our answer without closing the stream, so reading past
+// the pack could block for ever. Callers therefore ask only for bytes that a
+// whole pack must still have. The inflater may look ahead all the same, because
+// the pack's trailer is longer than its lookahead.
 type input struct {
 	ctx     context.Context
 	r       io.Reader
-	err     error // Of r.
+	err     error // The error that r last returned.
 	peeked  int   // The bytes at the end of buf that a *bufio.Reader still holds.
 	w       io.Writer
 	sum     hash.Hash
 	maxSize int64
 
 	buf     []byte
-	start   int64 // The offset of buf in the pack.
-	pos     int
-	crc     uint32
+	start   int64  // The offset of buf in the pack.
+	pos     int    // How much of buf has been consumed.
+	crc     uint32 // The CRC-32 of the current entry, up to crcFrom in buf.
 	crcFrom int
 }
 
@@ -53,20 +54,23 @@ func (in *input) unread(n int) ([]byte, error) {
 				return nil, err
 			}
 		}
-		if in.err = in.ctx.Err(); in.err == nil {
+		in.err = in.ctx.Err()
+		if in.err == nil {
 			in.read()
 		}
 	}
 	return in.buf[in.pos:], nil
 }
 
+// read appends more input to buf. From a *bufio.Reader it only peeks, so that
+// whatever follows the pack stays in that reader.
 func (in *input) read() {
 	var n int
 	room := in.buf[len(in.buf):cap(in.buf)]
 	if b, ok := in.r.(*bufio.Reader); !ok {
 		n, in.err = io.ReadAtLeast(in.r, room, 1)
 	} else {
-		_, _ = b.Discard(in.peeked) // We need more, so those were all ours.
+		_, _ = b.Discard(in.peeked) // More is needed, so all of these belonged to the pack.
 		_, in.err = b.Peek(1)
 		ahead, _ := b.Peek(b.Buffered())
 		n = copy(room, ahead)
@@ -86,7 +90,8 @@ func (in *input) take(n int) ([]byte, error) {
 	b, err := in.unread(n)
 	if err != nil {
 		return nil, err
-	} else if len(b) < n {
+	}
+	if len(b) < n {
 		return nil, errEarlyEnd
 	}
 	in.pos += n
@@ -100,7 +105,8 @@ func (in *input) takeCRC() uint32 {
 	return crc
 }
 
-// flush passes on what has been consumed. The buffer grows with the pack.
+// flush writes out and sums the consumed bytes, which makes room in the buffer.
+// The buffer starts small, and grows as the pack turns out to be large.
 func (in *input) flush() error {
 	if in.offset()+int64(in.sum.Size()) > in.maxSize {
 		return &LimitError{"MaxSize", in.maxSize, "the pack's size"}
@@ -111,7 +117,8 @@ func (in *input) flush() error {
 	if _, err := in.w.Write(done); err != nil {
 		return err
 	}
-	if in.start += int64(in.pos); cap(in.buf) < maxInputBuffer && in.start > int64(cap(in.buf)/2) {
+	in.start += int64(in.pos)
+	if cap(in.buf) < maxInputBuffer && in.start > int64(cap(in.buf)/2) {
 		in.buf = make([]byte, 0, 4*cap(in.buf))
 	}
 	in.buf, in.pos, in.crcFrom = append(in.buf[:0], rest...), 0, 0
@@ -126,7 +133,8 @@ func (in *input) trailer() ([]byte, error) {
 	sum, err := in.take(in.sum.Size())
 	if err != nil {
 		return nil, err
-	} else if string(sum) != string(in.sum.Sum(nil)) {
+	}
+	if string(sum) != string(in.sum.Sum(nil)) {
 		return nil, corruptf("pack does not match its checksum")
 	}
 	if b, ok := in.r.(*bufio.Reader); ok {

@@ -93,7 +93,7 @@ func (m *Memory) Retire(ctx context.Context, names []string) error {
 type sliceFile struct {
 	name  string
 	data  []byte
-	unmap func() error // Or nil.
+	unmap func() error // Nil unless data is mapped.
 }
 
 func (f *sliceFile) Size() int64          { return int64(len(f.data)) }
@@ -106,7 +106,8 @@ func (f *sliceFile) ReadAt(p []byte, off int64) (n int, err error) {
 
 func (f *sliceFile) Close() error {
 	unmap := f.unmap
-	if f.data, f.unmap = nil, nil; unmap == nil {
+	f.data, f.unmap = nil, nil
+	if unmap == nil {
 		return nil
 	}
 	return unmap()

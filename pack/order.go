@@ -29,12 +29,14 @@ type Order struct {
 	positions []byte // By rank, as in a reverse index.
 	end       int64  // Where the pack's trailer starts.
 
-	// The table starts coarse, so that a pack which is little used holds little
-	// memory. It is made fine once the extra probes have cost about as much.
-	table  atomic.Pointer[buckets]
-	credit atomic.Int64 // The lookups until then.
+	// table leads from an offset to a rank. It starts coarse, so that a pack which
+	// is little used holds little memory. It is made fine once the extra probes
+	// have taken about as long as making it fine does.
+	table            atomic.Pointer[buckets]
+	lookupsUntilFine atomic.Int64
 
-	// Reads leave four bits of notes on a rank: its type, and madeBefore.
+	// notes has four bits for each rank, which reads fill in: three for the
+	// object's type, and one for madeBefore.
 	notes []atomic.Uint32
 }
 
@@ -58,21 +60,23 @@ func (o *Order) newBuckets(entriesEach int) *buckets {
 func newOrder(x *Index, rev []byte, end int64) (*Order, error) {
 	n := x.Len()
 	o := &Order{index: x, end: end, notes: make([]atomic.Uint32, (n+7)/8)}
-	o.credit.Store(int64(n/32 + 1))
+	o.lookupsUntilFine.Store(int64(n/32 + 1))
 	if len(rev) == revHeaderSize+4*n+2*x.format.Size() && bytes.HasPrefix(rev, appendRevHeader(nil, x.format)) {
-		if o.positions = rev[revHeaderSize:][:4*n]; o.survey(coarse) {
+		o.positions = rev[revHeaderSize:][:4*n]
+		if o.buildTable(coarse) {
 			return o, nil
 		}
 	}
-	if o.sort(); !o.survey(coarse) {
+	o.sort()
+	if !o.buildTable(coarse) {
 		return nil, corruptf("index has offsets that repeat or lie outside the pack")
 	}
 	return o, nil
 }
 
-// survey makes the table, if offsets rise with rank. Only the true order
-// passes, so a reverse index needs no other check.
-func (o *Order) survey(entriesEach int) bool {
+// buildTable makes the table, and reports false if offsets do not rise with
+// rank. Only the true order passes, so a reverse index needs no other check.
+func (o *Order) buildTable(entriesEach int) bool {
 	t := o.newBuckets(entriesEach)
 	last, n := int64(packHeaderSize-1), o.index.Len()
 	for rank := range n {
@@ -146,7 +150,8 @@ func (o *Order) spans(start, end int64) bool {
 	return packHeaderSize <= start && start < end && end <= o.end
 }
 
-// checkedRank is Rank, but notices such rot.
+// checkedRank returns the rank of the object at a position. Unlike Rank, it
+// fails if the mapped files have been damaged since they were opened.
 func (o *Order) checkedRank(pos int) (int, error) {
 	if rank := o.Rank(pos); o.Pos(rank) == pos {
 		return rank, nil
@@ -169,8 +174,8 @@ func (o *Order) rankAt(offset int64) (int, bool) {
 		return 0, false
 	}
 	t := o.table.Load()
-	if !t.fine && o.credit.Add(-1) == 0 {
-		o.survey(1) // If the files have rotted, the old table stays.
+	if !t.fine && o.lookupsUntilFine.Add(-1) == 0 {
+		o.buildTable(1) // If the files have rotted, the old table stays.
 	}
 	b := offset >> t.shift
 	for lo, hi := t.starts[b], t.starts[b+1]; lo < hi; {
@@ -194,7 +199,8 @@ func (o *Order) knownType(rank int) object.Type {
 
 func (o *Order) setType(rank int, t object.Type) { o.notes[rank/8].Or(uint32(t) << (rank % 8 * 4)) }
 
-// madeBefore reports whether it has been called for this rank already.
+// madeBefore notes that the object with a rank is being rebuilt, and reports
+// whether that was noted before.
 func (o *Order) madeBefore(rank int) bool {
 	bit := uint32(8) << (rank % 8 * 4)
 	return o.notes[rank/8].Or(bit)&bit != 0

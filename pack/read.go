@@ -19,10 +19,10 @@ const maxBytes = 1 << 30
 // Stat describes an object without rebuilding it. It does not read an entry
 // above 1 MiB in full, and so cannot check that one's CRC-32.
 func (p *Pack) Stat(ctx context.Context, pos int) (info object.Info, err error) {
-	if !p.index.hasCRC { // Then only the content can vouch for a header.
+	if !p.index.hasCRC { // Without CRC-32s, only hashing the content can check a header.
 		return p.statByReading(ctx, pos)
 	}
-	err = p.use(ctx, pos, func(o *Order, x *expander) (err error) {
+	err = p.readGuarded(ctx, pos, func(o *Order, x *expander) (err error) {
 		info.ID = p.index.ID(pos)
 		if err := p.startChain(o, x, pos); err != nil {
 			return err
@@ -76,7 +76,8 @@ func (p *Pack) Read(ctx context.Context, pos int) (*object.Reader, error) {
 	info, data, stream, err := p.fetch(ctx, pos, loan)
 	if err != nil {
 		return nil, err
-	} else if stream != nil {
+	}
+	if stream != nil {
 		return &object.Reader{Info: info, ReadCloser: stream}, nil
 	}
 	r := &struct { // One allocation for both.
@@ -89,10 +90,10 @@ func (p *Pack) Read(ctx context.Context, pos int) (*object.Reader, error) {
 	return &r.outer, nil
 }
 
-// fetch returns an object's content, or a stream of it if it is large. The
-// content may be in loan, unless that is nil.
+// fetch returns an object's content, or a stream of it if it is large. If loan
+// is not nil, the content may be built in that buffer.
 func (p *Pack) fetch(ctx context.Context, pos int, loan *[]byte) (info object.Info, data []byte, stream *objectStream, err error) {
-	err = p.use(ctx, pos, func(o *Order, x *expander) (err error) {
+	err = p.readGuarded(ctx, pos, func(o *Order, x *expander) (err error) {
 		info.ID, x.loan = p.index.ID(pos), loan
 		data, stream, err = p.rebuild(ctx, o, x, pos, &info)
 		return err
@@ -100,8 +101,9 @@ func (p *Pack) fetch(ctx context.Context, pos int, loan *[]byte) (info object.In
 	return info, data, stream, err
 }
 
-// use runs a read of one object with the pack open and its mappings guarded.
-func (p *Pack) use(ctx context.Context, pos int, read func(*Order, *expander) error) (err error) {
+// readGuarded runs a read of one object. Meanwhile it keeps the pack open, and
+// turns a fault in a mapping into an error.
+func (p *Pack) readGuarded(ctx context.Context, pos int, read func(*Order, *expander) error) (err error) {
 	if pos < 0 || pos >= p.Len() {
 		return p.named(fmt.Errorf("position %d: %w", pos, fs.ErrInvalid))
 	}
@@ -134,6 +136,7 @@ func (p *Pack) key(pos int) cacheKey { return cacheKey{p.owner, int64(pos)} }
 // loans holds the buffers that readers borrow until they are closed.
 var loans = sync.Pool{New: func() any { return new([]byte) }}
 
+// sliceReader reads an object from memory, and gives back its buffer on Close.
 type sliceReader struct {
 	bytes.Reader
 	loan *[]byte
@@ -157,7 +160,8 @@ type objectStream struct {
 }
 
 func (s *objectStream) Read(b []byte) (n int, err error) {
-	if err = fs.ErrClosed; s.r != nil {
+	err = fs.ErrClosed
+	if s.r != nil {
 		n, err = s.r.Read(b)
 	}
 	if err != nil && !errors.Is(err, io.EOF) {

@@ -48,21 +48,24 @@ func (ix *indexer) scan(ctx context.Context, r io.Reader, w io.Writer) error {
 	count, err := parsePackHeader(head)
 	if err != nil {
 		return err
-	} else if int64(count) > ix.opts.MaxObjects {
+	}
+	if int64(count) > ix.opts.MaxObjects {
 		return &LimitError{"MaxObjects", ix.opts.MaxObjects, fmt.Sprintf("a pack of %d objects", count)}
 	}
-	s.in.takeCRC()
+	s.in.takeCRC() // The pack's header is no part of the first entry.
 	ix.received = int(count)
 	for rank := range ix.received {
 		if rank%progressStep == 0 {
 			ix.opts.Progress("Receiving objects", int64(rank), int64(count))
 		}
 		if rank == cap(ix.entries) {
-			// The declared count is believed only as fast as entries arrive.
+			// The declared count may be a lie, so the slices grow only as entries arrive.
 			more := int(towards(int64(count), max(int64(rank)+1, 256))) - rank
-			ix.entries, ix.bases, s.recent = slices.Grow(ix.entries, more), slices.Grow(ix.bases, more), slices.Grow(s.recent, more)
+			ix.entries = slices.Grow(ix.entries, more)
+			ix.bases = slices.Grow(ix.bases, more)
+			s.recent = slices.Grow(s.recent, more)
 		}
-		if err := cmp.Or(s.entry(int32(rank)), s.hashers.err, ctx.Err()); err != nil {
+		if err := cmp.Or(s.scanEntry(int32(rank)), s.hashers.err, ctx.Err()); err != nil {
 			return err
 		}
 	}
@@ -77,7 +80,8 @@ func (ix *indexer) scan(ctx context.Context, r io.Reader, w io.Writer) error {
 	return s.hashers.err
 }
 
-func (s *scanner) entry(rank int32) error {
+// scanEntry consumes the next entry.
+func (s *scanner) scanEntry(rank int32) error {
 	e := entry{offset: s.in.offset()}
 	s.entries = append(s.entries, indexEntry{offset: e.offset})
 	s.bases, s.recent = append(s.bases, none), append(s.recent, windowed{at: -1})
@@ -86,18 +90,20 @@ func (s *scanner) entry(rank int32) error {
 	b, err := s.in.unread(9 + s.format.Size())
 	if err != nil {
 		return err
-	} else if len(b) < 9+s.format.Size() {
+	}
+	if len(b) < 9+s.format.Size() {
 		return errEarlyEnd
-	} else if err := e.parse(s.format, b); err != nil {
+	}
+	if err := e.parse(s.format, b); err != nil {
 		return atOffset(e.offset, err)
 	}
 	header := int(e.dataOffset - e.offset)
 	s.in.pos += header
 	s.x.z.Reset(b[header:], &s.in)
 	if e.isDelta() {
-		err = s.delta(rank, &e)
+		err = s.scanDelta(rank, &e)
 	} else {
-		err = s.whole(rank, &e)
+		err = s.scanWhole(rank, &e)
 	}
 	if err != nil {
 		return atOffset(e.offset, err)
@@ -107,7 +113,8 @@ func (s *scanner) entry(rank int32) error {
 	return nil
 }
 
-func (s *scanner) whole(rank int32, e *entry) (err error) {
+// scanWhole inflates an entry that is no delta. A large one is hashed as it streams by.
+func (s *scanner) scanWhole(rank int32, e *entry) (err error) {
 	r := rebuilt{node: rank, typ: e.kind, size: e.size}
 	if err := s.admit(&r); err != nil {
 		return err
@@ -125,8 +132,10 @@ func (s *scanner) whole(rank int32, e *entry) (err error) {
 	return nil
 }
 
-func (s *scanner) delta(rank int32, e *entry) (err error) {
-	if err := s.link(rank, e); err != nil {
+// scanDelta inflates a delta, and applies it if its base is still in the window.
+// Otherwise it leaves the delta to the resolver.
+func (s *scanner) scanDelta(rank int32, e *entry) (err error) {
+	if err := s.recordBase(rank, e); err != nil {
 		return err
 	}
 	s.deferred++
@@ -135,7 +144,7 @@ func (s *scanner) delta(rank int32, e *entry) (err error) {
 		return err
 	}
 	s.x.delta = sized(s.x.delta, e.size)
-	if err := s.x.z.Decode(s.x.delta); err != nil || s.bases[rank] == adrift {
+	if err := s.x.z.Decode(s.x.delta); err != nil || s.bases[rank] == baseUnknown {
 		return err
 	}
 	base := s.recent[s.bases[rank]]
@@ -144,7 +153,7 @@ func (s *scanner) delta(rank int32, e *entry) (err error) {
 		return err
 	}
 	// Too much expansion is no error yet, since more input may make up for it.
-	if r.size > maxWindowed || r.depth > math.MaxUint16 || !s.window.keeps(base.at, r.size) || !s.expand(r.size, e.offset) {
+	if r.size > maxWindowed || r.depth > math.MaxUint16 || !s.window.keeps(base.at, r.size) || !s.allowExpansion(r.size, e.offset) {
 		return nil
 	}
 	if err := s.admit(&r); err != nil {
@@ -160,16 +169,17 @@ func (s *scanner) delta(rank int32, e *entry) (err error) {
 	return nil
 }
 
-// link notes a delta's base.
-func (s *scanner) link(rank int32, e *entry) error {
+// recordBase notes which entry a delta is built on, or which id it waits for.
+func (s *scanner) recordBase(rank int32, e *entry) error {
 	if e.kind == kindRefDelta {
 		if s.waiting == nil {
 			s.waiting = map[object.ID][]int32{}
 		}
-		s.bases[rank], s.waiting[e.baseID] = adrift, append(s.waiting[e.baseID], rank)
+		s.bases[rank], s.waiting[e.baseID] = baseUnknown, append(s.waiting[e.baseID], rank)
 		return nil
 	}
-	// Bases tend to be near, so bracket it from the end before halving.
+	// A base tends to be near its delta, so step backwards in growing strides, and
+	// then search only the last stride.
 	lo, hi := int(rank), int(rank)
 	for step := 1; lo > 0 && s.entries[lo].offset > e.baseOffset; step *= 4 {
 		lo, hi = max(lo-step, 0), lo
@@ -184,14 +194,15 @@ func (s *scanner) link(rank int32, e *entry) error {
 	return nil
 }
 
-// reserve gives r room in the window.
+// reserve gives r room in the window, and returns its place there. It first waits
+// for the hashers if they have fallen too far behind.
 func (s *scanner) reserve(r *rebuilt) (at int64) {
 	s.hashers.finishBefore(s.window.next(r.size) + r.size - maxUnhashed)
 	r.data, at = s.window.add(r.size)
 	return at
 }
 
-// publish offers r as a base, and has it hashed.
+// publish records that r is in the window for later deltas, and queues it to be hashed.
 func (s *scanner) publish(r *rebuilt, at int64) {
 	s.recent[r.node] = windowed{at, int32(r.size), uint16(r.depth), r.typ}
 	s.hashers.add(r, at)

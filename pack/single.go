@@ -85,7 +85,8 @@ func readContent(r io.Reader, id object.ID, p []byte, last bool) error {
 		p = p[n:]
 		if err == io.EOF && len(p) > 0 {
 			return fmt.Errorf("object %s is shorter than its declared size: %w", id, object.ErrCorrupt)
-		} else if err != nil && err != io.EOF {
+		}
+		if err != nil && err != io.EOF {
 			return fmt.Errorf("read object %s: %w", id, err)
 		}
 	}

@@ -8,19 +8,21 @@ import (
 	"github.com/gitkeel/gitkeel/object"
 )
 
-// sparing marks the context of a lookup in [Options.Spare]. That may lead back
-// here, and two packs may each hold the other's damaged base as a delta.
-type sparing struct{}
+// inSpareLookup marks the context of a lookup in [Options.Spare], so that this
+// lookup starts no further one. Otherwise there might be no end, because two
+// packs may each hold the other's damaged base as a delta.
+type inSpareLookup struct{}
 
-// canSpare reports whether another copy might stand in for an entry that failed so.
+// canSpare reports whether another copy might stand in for an entry whose
+// read failed with cause.
 func (p *Pack) canSpare(ctx context.Context, cause error) bool {
-	return p.spare != nil && errors.Is(cause, object.ErrCorrupt) && ctx.Value(sparing{}) == nil
+	return p.spare != nil && errors.Is(cause, object.ErrCorrupt) && ctx.Value(inSpareLookup{}) == nil
 }
 
 // readSpare opens another copy of an object, and checks it as it is read.
 func (p *Pack) readSpare(ctx context.Context, pos int) (*object.Reader, error) {
 	id := p.index.ID(pos)
-	r, err := p.spare(context.WithValue(ctx, sparing{}, true), id)
+	r, err := p.spare(context.WithValue(ctx, inSpareLookup{}, true), id)
 	if err != nil {
 		return nil, err
 	}
@@ -31,14 +33,15 @@ func (p *Pack) readSpare(ctx context.Context, pos int) (*object.Reader, error) {
 	}{object.Verify(info, r), r}}, nil
 }
 
-// spareBase returns another copy of the object of x.chain[i], or else of a base
-// built on it. It sets info.Type, and cuts the chain there. If there is no such
-// copy, the error is the cause.
+// spareBase gets round the damaged entry x.chain[i]. It looks for another copy
+// of that object, and then of each base that is built on it. It returns the
+// first that it finds, sets info.Type, and shortens the chain to the deltas
+// above that copy. If it finds none, it returns cause.
 func (p *Pack) spareBase(ctx context.Context, o *Order, x *expander, i int, info *object.Info, cause error) (content, error) {
 	if i == 0 || !p.canSpare(ctx, cause) {
 		return content{}, cause
 	}
-	p.damaged.Store(o.Pos(x.chain[i].rank), true) // Or the lookup would stream it from here.
+	p.damaged.Store(o.Pos(x.chain[i].rank), true) // Otherwise the lookup would stream this same copy.
 	for ; i > 0 && ctx.Err() == nil; i-- {
 		if typ, c, err := p.loadSpare(ctx, o.Pos(x.chain[i].rank)); err == nil {
 			clear(x.chain[i:])
@@ -49,6 +52,7 @@ func (p *Pack) spareBase(ctx context.Context, o *Order, x *expander, i int, info
 	return content{}, cause
 }
 
+// loadSpare reads another copy of an object into memory or a temporary file.
 func (p *Pack) loadSpare(ctx context.Context, pos int) (_ object.Type, c content, _ error) {
 	r, err := p.readSpare(ctx, pos)
 	if err != nil {
@@ -71,7 +75,7 @@ func (p *Pack) salvage(ctx context.Context, o *Order, done []bool, fn func(objec
 		}
 		r, err := p.Read(ctx, o.Pos(rank))
 		if p.canSpare(ctx, err) {
-			if spare, failed := p.readSpare(ctx, o.Pos(rank)); failed == nil {
+			if spare, spareErr := p.readSpare(ctx, o.Pos(rank)); spareErr == nil {
 				r, err = spare, nil
 			}
 		}
@@ -79,7 +83,8 @@ func (p *Pack) salvage(ctx context.Context, o *Order, done []bool, fn func(objec
 			return err
 		}
 		err = fn(r.Info, r)
-		if _ = r.Close(); err != nil {
+		_ = r.Close()
+		if err != nil {
 			return err
 		}
 	}

@@ -31,7 +31,8 @@ func (p *Pack) span(start, end int64) ([]byte, error) {
 		}
 		part := block[at%blockSize:]
 		part = part[:min(int64(len(part)), end-at)]
-		if at += int64(len(part)); at == end && joined == nil {
+		at += int64(len(part))
+		if at == end && joined == nil {
 			return part, nil
 		}
 		joined = append(joined, part...)
@@ -39,10 +40,11 @@ func (p *Pack) span(start, end int64) ([]byte, error) {
 	return joined, nil
 }
 
-// block reads through the cache. Git stores an object near its deltas and its
-// neighbours in history, so one request to a remote store serves many entries.
+// block returns the nth block of the file, through the cache.
+// Git stores an object near its deltas and its neighbours in history, so one
+// request to a remote store serves many entries.
 func (p *Pack) block(n int64) ([]byte, error) {
-	key := cacheKey{p.owner, ^n}
+	key := cacheKey{p.owner, ^n} // Negative, to differ from the keys of objects.
 	if _, block, ok := p.cache.get(key); ok {
 		return block, nil
 	}
@@ -74,7 +76,8 @@ func (p *Pack) peek(o *Order, rank int, e *entry) error {
 	return nil
 }
 
-// load is peek, but also fetches and checks the entry, unless it is large.
+// load fills e from the entry with a rank. Unless the entry is large, it also
+// fetches the stored bytes and checks their CRC-32.
 func (p *Pack) load(o *Order, rank int, e *entry) error {
 	if err := p.peek(o, rank, e); err != nil || e.end-e.offset > largeEntry {
 		return err

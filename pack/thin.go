@@ -15,8 +15,9 @@ import (
 )
 
 // completeThin appends the bases that the pack left out, and resolves what is
-// built on them. It takes them in pack order, as git does, because an earlier
-// one may yield the base of a later delta, which must then not be appended.
+// built on them. It takes the deltas in pack order, as git does. Resolving an
+// earlier delta may yield the base of a later one, and that base must then not
+// be appended.
 func (r *resolver) completeThin(ctx context.Context) error {
 	var wanted []object.ID
 	for id, nodes := range r.waiting {
@@ -32,7 +33,8 @@ func (r *resolver) completeThin(ctx context.Context) error {
 		base, err := r.opts.Base(ctx, id)
 		if errors.Is(err, object.ErrNotFound) {
 			continue // It may yet turn up in the pack.
-		} else if err == nil {
+		}
+		if err == nil {
 			err = errors.Join(r.appendBase(ctx, id, base), base.Close())
 		}
 		if err != nil {
@@ -40,7 +42,7 @@ func (r *resolver) completeThin(ctx context.Context) error {
 		}
 		root := int32(len(r.entries) - 1)
 		r.walk.add()
-		for _, node := range r.claim(id) {
+		for _, node := range r.takeWaiting(id) {
 			r.walk.adopt(root, node)
 		}
 		if err := r.walk.run(ctx, []int32{root}); err != nil {
@@ -52,14 +54,16 @@ func (r *resolver) completeThin(ctx context.Context) error {
 			return corruptf("pack has %d unresolved deltas: base %s is missing", r.deferred-r.resolved, id)
 		}
 	}
+	// The appended entries change the pack's count, and so its checksum.
 	if _, err := r.file.WriteAt(appendPackHeader(nil, uint32(len(r.entries))), 0); err != nil {
 		return err
 	}
 	sum, err := checksumOf(ctx, r.format, r.file, r.end)
-	if err == nil {
-		r.checksum = r.format.ID(sum)
+	if err != nil {
+		return err
 	}
-	return err
+	r.checksum = r.format.ID(sum)
+	return nil
 }
 
 // appendBase adds a whole entry to the file, checking that it is the object id.
@@ -81,6 +85,6 @@ func (r *resolver) appendBase(ctx context.Context, id object.ID, base *object.Re
 	written, err := file.Seek(0, io.SeekCurrent)
 	r.entries = append(r.entries, indexEntry{r.end, crc.Sum32(), id})
 	r.end += written
-	r.borrowed += base.Size
+	r.appendedBytes += base.Size
 	return err
 }

@@ -18,11 +18,12 @@ const (
 	// Any more go to temporary files.
 	maxHeld = 2 * maxInMemory
 
-	// smallWalk is the number of objects worth another goroutine.
-	smallWalk = 64
+	// objectsPerWorker is how many objects make another goroutine worthwhile.
+	objectsPerWorker = 64
 )
 
-// walk rebuilds every object of a forest, each from its base and so only once.
+// walk rebuilds every object of a forest. It goes depth first and keeps each base
+// until its deltas are done, so every entry is inflated only once.
 type walk struct {
 	*forest
 	format object.Format
@@ -35,9 +36,10 @@ type walk struct {
 	// admit, if set, may refuse an object before it is rebuilt.
 	admit func(*rebuilt) error
 
-	// visit takes each object. If adopts is set, it may give it more children.
-	visit  func(*rebuilt) error
-	adopts bool
+	// visit is called with each object. If visitAddsChildren is set, it may add
+	// deltas below that object in the forest.
+	visit             func(*rebuilt) error
+	visitAddsChildren bool
 }
 
 // rebuilt is an object during a walk. It is valid until visit returns.
@@ -56,7 +58,9 @@ func (r *rebuilt) id() (object.ID, error) {
 	r.hasher.Reset(r.typ, r.size)
 	if r.stream == nil {
 		_, _ = r.hasher.Write(r.data)
-	} else if _, err := copyLarge(r.hasher, r.stream); err != nil {
+		return r.hasher.Sum()
+	}
+	if _, err := copyLarge(r.hasher, r.stream); err != nil {
 		return object.ID{}, err
 	}
 	return r.hasher.Sum()
@@ -68,14 +72,14 @@ func (w *walk) run(ctx context.Context, roots []int32) error {
 	work := func(ctx context.Context) (err error) {
 		defer vfs.Guard().Recover(&err, "pack")
 		k := walker{walk: w, x: getExpander()}
-		k.now.hasher = w.format.NewHasher(object.TypeBlob, 0)
+		k.current.hasher = w.format.NewHasher(object.TypeBlob, 0)
 		defer k.close()
 		for i := taken.Add(1); i <= int64(len(roots)) && err == nil; i = taken.Add(1) {
-			err = k.tree(ctx, roots[i-1])
+			err = k.walkTree(ctx, roots[i-1])
 		}
 		return err
 	}
-	workers := min(runtime.GOMAXPROCS(0), len(roots), w.size/smallWalk)
+	workers := min(runtime.GOMAXPROCS(0), len(roots), w.size/objectsPerWorker)
 	if workers <= 1 {
 		return work(ctx)
 	}
@@ -89,22 +93,23 @@ func (w *walk) run(ctx context.Context, roots []int32) error {
 // walker is one goroutine of a walk.
 type walker struct {
 	*walk
-	x     *expander
-	entry entry
-	now   rebuilt
-	stack []frame
-	held  int      // The capacity of the stack's buffers.
-	free  [][]byte // To be used again, while still in the CPU's cache.
+	x       *expander
+	entry   entry
+	current rebuilt
+	stack   []frame
+	held    int      // The capacity of the stack's buffers.
+	free    [][]byte // Buffers to use again while they are still in the CPU's cache.
 }
 
 // frame is a base with children still to be visited.
 type frame struct {
 	content
-	node, next int32
+	node, next int32 // The base, and its next child to be visited.
 	depth      int
 }
 
-func (k *walker) tree(ctx context.Context, root int32) error {
+// walkTree rebuilds and visits a root and all that is built on it.
+func (k *walker) walkTree(ctx context.Context, root int32) error {
 	k.stack = append(k.stack, frame{node: none, next: root, depth: -1})
 	for len(k.stack) > 0 {
 		if err := ctx.Err(); err != nil {
@@ -112,32 +117,35 @@ func (k *walker) tree(ctx context.Context, root int32) error {
 		}
 		top := &k.stack[len(k.stack)-1]
 		node := top.next
-		k.now.node, k.now.baseNode, k.now.depth, k.now.base = node, top.node, top.depth+1, top.data
+		k.current.node, k.current.baseNode, k.current.depth, k.current.base = node, top.node, top.depth+1, top.data
 		c, err := k.rebuild(ctx, top.content)
 		if err == nil {
-			err = k.visit(&k.now)
+			err = k.visit(&k.current)
 		}
 		if err != nil {
 			c.close()
 			return err
 		}
-		if top.next = k.sibling[node]; top.next == none {
+		top.next = k.sibling[node]
+		if top.next == none {
 			k.pop()
 		}
 		if k.child[node] == none {
 			k.recycle(c)
-		} else if err := k.push(frame{c, node, k.child[node], k.now.depth}); err != nil {
+			continue
+		}
+		if err := k.push(frame{c, node, k.child[node], k.current.depth}); err != nil {
 			return err
 		}
 	}
 	return nil
 }
 
-// rebuild completes k.now. It returns no content for a large object that
+// rebuild completes k.current. It returns no content for a large object that
 // nothing will need again.
 func (k *walker) rebuild(ctx context.Context, base content) (c content, err error) {
-	e, now := &k.entry, &k.now
-	if err := k.load(k.x, now.node, e); err != nil {
+	e, current := &k.entry, &k.current
+	if err := k.load(k.x, current.node, e); err != nil {
 		return c, err
 	}
 	defer func() {
@@ -146,37 +154,45 @@ func (k *walker) rebuild(ctx context.Context, base content) (c content, err erro
 		}
 	}()
 	if !e.isDelta() {
-		now.typ = e.kind
+		current.typ = e.kind
 	}
 	var buildable bool
-	if now.size, buildable, err = k.x.measure(k.file, e, base); err == nil && k.admit != nil {
-		err = k.admit(now)
-	}
+	current.size, buildable, err = k.x.measure(k.file, e, base)
 	if err != nil {
 		return c, err
 	}
-	if now.data, now.stream = nil, nil; buildable {
-		now.data, err = k.x.build(k.buffer(now.size), k.file, e, base)
-		return content{data: now.data}, err
+	if k.admit != nil {
+		if err := k.admit(current); err != nil {
+			return c, err
+		}
 	}
-	switch r, err := e.stream(ctx, k.file, base); {
-	case err != nil:
+	current.data, current.stream = nil, nil
+	if buildable {
+		current.data, err = k.x.build(k.buffer(current.size), k.file, e, base)
+		return content{data: current.data}, err
+	}
+	r, err := e.stream(ctx, k.file, base)
+	if err != nil {
 		return c, err
-	case now.size <= maxInMemory:
-		now.data, err = readAll(k.buffer(now.size), r, now.size)
-		return content{data: now.data}, err
-	case k.child[now.node] == none && !k.adopts:
-		now.stream = r
+	}
+	switch {
+	case current.size <= maxInMemory:
+		current.data, err = readAll(k.buffer(current.size), r, current.size)
+		return content{data: current.data}, err
+	case k.child[current.node] == none && !k.visitAddsChildren:
+		current.stream = r
 		return c, nil
 	default:
 		c, err = k.temp.spill(r)
-		now.stream = cancelable{ctx, io.NewSectionReader(c.spill, 0, now.size)}
+		current.stream = cancelable{ctx, io.NewSectionReader(c.spill, 0, current.size)}
 		return c, err
 	}
 }
 
+// push keeps a base for its children. Beyond maxHeld, it goes to a temporary file.
 func (k *walker) push(f frame) (err error) {
-	if inMemory := f.content; k.held+cap(f.data) > maxHeld {
+	if k.held+cap(f.data) > maxHeld {
+		inMemory := f.content
 		if f.content, err = k.temp.spill(bytes.NewReader(f.data)); err != nil {
 			return err
 		}
@@ -205,6 +221,7 @@ func (k *walker) buffer(size int64) (b []byte) {
 	return b
 }
 
+// recycle closes c and keeps its buffer for reuse: two of any size, or sixteen small ones.
 func (k *walker) recycle(c content) {
 	c.close()
 	if c.data != nil && (len(k.free) < 2 || len(k.free) < 16 && cap(c.data) <= maxIdleBuffer) {

@@ -2,7 +2,7 @@ package pack
 
 import "github.com/gitkeel/gitkeel/internal/vfs"
 
-// syncStep is how many bytes may pile up before the disk is set to work.
+// syncStep is how many bytes are written before a background sync starts.
 const syncStep = 8 << 20
 
 // writeBehind writes a file and syncs it in the background as it grows, which
@@ -10,7 +10,7 @@ const syncStep = 8 << 20
 type writeBehind struct {
 	file     vfs.File
 	unsynced int
-	syncing  chan error // Nil if no sync is running or uncollected.
+	syncing  chan error // Nil if no sync is running, and no result waits to be collected.
 	err      error
 }
 
@@ -19,7 +19,8 @@ func (w *writeBehind) Write(p []byte) (int, error) {
 		return 0, w.err
 	}
 	n, err := w.file.Write(p)
-	if w.unsynced += n; w.unsynced >= syncStep && w.syncing == nil {
+	w.unsynced += n
+	if w.unsynced >= syncStep && w.syncing == nil {
 		done := make(chan error, 1)
 		w.unsynced, w.syncing = 0, done
 		go func() { done <- w.file.Sync() }()
@@ -27,8 +28,8 @@ func (w *writeBehind) Write(p []byte) (int, error) {
 	return n, err
 }
 
-// wait ends the background work. Its error must fail the file: the system may
-// report a lost write only once.
+// wait waits for the background sync. After an error the caller must give the
+// file up, because the system may report a lost write only once.
 func (w *writeBehind) wait() error {
 	if w.syncing != nil {
 		w.err, w.syncing = <-w.syncing, nil

@@ -70,7 +70,7 @@ func ReadHeader(r *bufio.Reader) (*Header, error) {
 	for number := 1; ; number++ {
 		line, err := readLine(r)
 		switch {
-		case err != nil, number == 1:
+		case err != nil, number == 1: // The first line is the signature, checked above.
 		case line == "":
 			return h, nil
 		case v3 && line[0] == '@' && len(h.Prerequisites)+len(h.Refs) == 0:
@@ -107,7 +107,8 @@ func readLine(r *bufio.Reader) (string, error) {
 }
 
 func (h *Header) parseCapability(text string) (err error) {
-	switch key, value, _ := strings.Cut(text, "="); key {
+	key, value, _ := strings.Cut(text, "=")
+	switch key {
 	case "object-format":
 		if h.Format, err = object.ParseFormat(value); err != nil {
 			return fmt.Errorf("%v: %w", err, errors.ErrUnsupported)

@@ -80,7 +80,8 @@ func (s store) wantList(want ...string) {
 	s.must(err)
 	var got []string
 	for _, info := range infos {
-		if got = append(got, fmt.Sprint(info.Name, " ", info.Size)); info.ModTime.IsZero() {
+		got = append(got, fmt.Sprint(info.Name, " ", info.Size))
+		if info.ModTime.IsZero() {
 			s.t.Errorf("%s has no ModTime", info.Name)
 		}
 	}
@@ -196,12 +197,14 @@ func lastAppearsLast(s store) {
 			}
 		})
 		for published := false; ; {
-			if f, err := s.Open(s.ctx, name+".idx"); err == nil {
+			f, err := s.Open(s.ctx, name+".idx")
+			if err == nil {
 				s.wantContent(name+".idx", f, "index")
 				s.wantContent(name+".pack", s.open(name+".pack"), "pack")
 				s.must(f.Close())
 				break
-			} else if published {
+			}
+			if published {
 				s.t.Fatal(err)
 			}
 			select {

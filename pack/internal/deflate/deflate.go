@@ -1,5 +1,9 @@
 // Package deflate makes the zlib streams of pack entries, with no more effort
 // than the data repays.
+//
+// Tiny data is stored as it is, and data that looks like noise gets the quick
+// compressor. Large data is cut into chunks that are compressed on all cores.
+// Each chunk's blocks end on a byte boundary, so the chunks join into one stream.
 package deflate
 
 import (
@@ -89,6 +93,7 @@ func Stream(w io.Writer, size int64, effort Effort, read func(p []byte, last boo
 		return err
 	}
 	sum := adler32.New()
+	// Each round writes out the chunk that its slot held, and starts the next there.
 	for i := range count + len(ring) {
 		c := &ring[i%len(ring)]
 		if i < len(ring) {
@@ -118,14 +123,14 @@ func appendBlocks(dst, data []byte, effort Effort, last bool) []byte {
 	if len(data) < smallSize {
 		effort = Thorough
 	} else if effort == Thorough && incompressible(data) {
-		effort = Quick // It runs through noise as fast as a copy, and still finds what is not.
+		effort = Quick // It passes over noise as fast as a copy, and still compresses the rest.
 	}
 	c := compressors[effort].Get().(*compressor)
 	defer compressors[effort].Put(c)
 	c.out = dst
 	c.flate.Reset(c)
-	// Writing to memory does not fail.
-	if _, _ = c.flate.Write(data); last {
+	_, _ = c.flate.Write(data) // Writing to memory does not fail.
+	if last {
 		_ = c.flate.Close()
 	} else {
 		_ = c.flate.Flush()

@@ -38,7 +38,7 @@ func ResultSize(delta []byte) (int64, error) {
 }
 
 func parseHeader(delta []byte) (base, result int64, width int, err error) {
-	const shortest = 4 // That git accepts.
+	const shortest = 4 // Git accepts no shorter delta.
 	b, n := binary.Uvarint(delta)
 	r, m := binary.Uvarint(delta[max(n, 0):])
 	if len(delta) < shortest || n <= 0 || m <= 0 || b|r > math.MaxInt64 {
@@ -59,20 +59,22 @@ func parseCopy(b []byte) (offset, length int64, width int) {
 		fields |= uint64(b[width]) << (8 * bits.TrailingZeros8(present) & 63)
 		width++
 	}
-	if length = int64(fields >> 32); length == 0 {
+	length = int64(fields >> 32)
+	if length == 0 {
 		length = 1 << 16
 	}
 	return int64(uint32(fields)), length, width
 }
 
-// Apply returns the result of a delta. That overwrites dst if it has the
-// capacity, and is otherwise allocated once the delta has proved sound. A small
+// Apply returns the result of a delta. The result overwrites dst if dst has the
+// capacity. Otherwise it is allocated, once the delta has proved sound. A small
 // delta can have a huge result, so check [ResultSize] first.
 func Apply(dst, base, delta []byte) ([]byte, error) {
 	baseSize, left, width, err := parseHeader(delta)
 	if err != nil {
 		return nil, err
-	} else if baseSize != int64(len(base)) {
+	}
+	if baseSize != int64(len(base)) {
 		return nil, errBaseSize
 	}
 	fits := left <= int64(cap(dst))
@@ -82,18 +84,23 @@ func Apply(dst, base, delta []byte) ([]byte, error) {
 		var piece []byte
 		if op := int(delta[0]); op >= 0x80 {
 			var offset, length int64
-			if offset, length, width = parseCopy(delta); width == 0 {
+			offset, length, width = parseCopy(delta)
+			if width == 0 {
 				return nil, errInstruction
-			} else if offset+length > baseSize {
+			}
+			if offset+length > baseSize {
 				return nil, errRange
 			}
 			piece = base[offset : offset+length]
-		} else if width = 1 + op; op == 0 || width > len(delta) {
-			return nil, errInstruction
 		} else {
+			width = 1 + op
+			if op == 0 || width > len(delta) {
+				return nil, errInstruction
+			}
 			piece = delta[1:width]
 		}
-		if left -= int64(len(piece)); left < 0 {
+		left -= int64(len(piece))
+		if left < 0 {
 			return nil, errResultSize
 		}
 		if fits {
@@ -104,7 +111,8 @@ func Apply(dst, base, delta []byte) ([]byte, error) {
 	}
 	if left > 0 {
 		return nil, errResultSize
-	} else if fits {
+	}
+	if fits {
 		return dst, nil
 	}
 	return bytes.Join(pieces, nil), nil // Unlike make, it does not zero first.

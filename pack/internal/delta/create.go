@@ -46,7 +46,8 @@ func (e *Encoder) Create(dst, target []byte, limit int) ([]byte, bool) {
 
 	done, resume := 0, 0 // Where the last copy ended, in target and in base.
 	for {
-		// A match grows backwards, so look a block further than can be afforded.
+		// Inserting the bytes up to a match must stay within the limit. The search
+		// goes one block further, because a match is then extended backwards.
 		stop := min(len(target), done+limit-len(dst)+blockSize)
 		at, from, n := e.nextMatch(target, done, stop, resume)
 		if n == 0 {
@@ -83,7 +84,8 @@ func (e *Encoder) Resembles(target []byte, percent int) bool {
 	return missing == 0
 }
 
-// hasBlockNear looks at blockSize places, of which one is aligned in the base.
+// hasBlockNear reports whether an indexed block starts within the first blockSize
+// bytes of data. If data is in the base, one of those places is aligned there.
 func (e *Encoder) hasBlockNear(data []byte) bool {
 	for at := range blockSize {
 		block := data[at : at+blockSize]
@@ -100,10 +102,11 @@ func (e *Encoder) nextMatch(target []byte, start, stop, resume int) (at, from, n
 	base := e.base
 	for at = start; at < stop && at+8 <= len(target); at++ {
 		rest := target[at:]
-		// An edit often keeps its length, as a new id in a tree does. Trying
-		// that first finds runs too short for the index, and the right one of
-		// many alike.
-		if from = resume + at - start; from+8 <= len(base) && (word(base[from:])^word(rest))<<(64-8*minResume) == 0 {
+		// An edit often keeps its length, as a new id in a tree does. So first try
+		// the place in the base that such an edit would lead to. This finds runs too
+		// short for the index, and picks the right one among many that are alike.
+		from = resume + at - start
+		if from+8 <= len(base) && (word(base[from:])^word(rest))<<(64-8*minResume) == 0 {
 			n = commonPrefix(base[from:], rest)
 		}
 		if len(rest) >= blockSize {
@@ -125,6 +128,7 @@ func (e *Encoder) nextMatch(target []byte, start, stop, resume int) (at, from, n
 	return 0, 0, 0
 }
 
+// index builds the hash table, unless that has been done for this base.
 func (e *Encoder) index() {
 	if len(e.heads) > 0 {
 		return
@@ -164,7 +168,8 @@ func commonPrefix(a, b []byte) int {
 		if diff := word(a[n:]) ^ word(b[n:]); diff != 0 {
 			return n + bits.TrailingZeros64(diff)/8
 		}
-		if n += 8; n == 64 {
+		n += 8
+		if n == 64 {
 			for n+stride <= end && bytes.Equal(a[n:n+stride], b[n:n+stride]) {
 				n += stride
 			}

@@ -28,7 +28,8 @@ func NewReader(base io.ReaderAt, baseSize int64, delta io.Reader) (*Reader, erro
 	declared, size, width, err := parseHeader(head)
 	if err != nil {
 		return nil, err
-	} else if declared != baseSize {
+	}
+	if declared != baseSize {
 		return nil, errBaseSize
 	}
 	r.size, r.left = size, size
@@ -42,14 +43,17 @@ func (r *Reader) Size() int64 { return r.size }
 // Read implements [io.Reader].
 func (r *Reader) Read(p []byte) (n int, err error) {
 	for r.err == nil {
+		// After the last instruction, the delta's end is checked even if p is full.
 		if r.length == 0 && (n < len(p) || r.left == 0) {
 			r.err = r.next()
-		} else if n < len(p) {
-			part := p[n:][:min(int64(len(p)-n), r.length)]
-			n, r.err = n+len(part), r.fill(part)
-		} else {
+			continue
+		}
+		if n == len(p) {
 			return n, nil
 		}
+		part := p[n:][:min(int64(len(p)-n), r.length)]
+		r.err = r.fill(part)
+		n += len(part)
 	}
 	if !errors.Is(r.err, io.EOF) {
 		n = 0
@@ -69,33 +73,40 @@ func (r *Reader) next() error {
 		return errResultSize
 	}
 	width := 1
-	if r.offset, r.length = -1, int64(b[0]); b[0] >= 0x80 {
-		if r.offset, r.length, width = parseCopy(b); r.offset+r.length > r.baseSize {
+	r.offset, r.length = -1, int64(b[0])
+	if b[0] >= 0x80 {
+		r.offset, r.length, width = parseCopy(b)
+		if r.offset+r.length > r.baseSize {
 			return errRange
 		}
 	}
 	if r.length == 0 {
 		return errInstruction
 	}
-	if r.left -= r.length; r.left < 0 {
+	r.left -= r.length
+	if r.left < 0 {
 		return errResultSize
 	}
 	_, err = r.delta.Discard(width)
 	return err
 }
 
+// fill produces the next len(p) bytes of the current instruction.
 func (r *Reader) fill(p []byte) (err error) {
 	r.length -= int64(len(p))
 	if r.offset < 0 {
-		if _, err = io.ReadFull(r.delta, p); errors.Is(err, io.EOF) || errors.Is(err, io.ErrUnexpectedEOF) {
+		_, err = io.ReadFull(r.delta, p)
+		if errors.Is(err, io.EOF) || errors.Is(err, io.ErrUnexpectedEOF) {
 			return errInstruction
 		}
 		return err
 	}
 	n, err := r.base.ReadAt(p, r.offset)
-	if r.offset += int64(n); n == len(p) {
+	r.offset += int64(n)
+	if n == len(p) {
 		return nil
-	} else if err == io.EOF {
+	}
+	if err == io.EOF {
 		return io.ErrUnexpectedEOF
 	}
 	return err

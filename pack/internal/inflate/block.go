@@ -5,8 +5,9 @@ import (
 	"slices"
 )
 
-// coded inflates a Huffman-coded block until it ends or dst is full. It leaves
-// the work to fast, and takes one careful step wherever that stops.
+// coded inflates a Huffman-coded block until it ends or dst is full. Most of the
+// work is done by fast. Wherever that stops, coded decodes one symbol with all
+// checks, and then calls fast again.
 func (d *Decoder) coded(dst []byte, at int) (int, error) {
 	for {
 		for d.pending > 0 {
@@ -16,11 +17,13 @@ func (d *Decoder) coded(dst []byte, at int) (int, error) {
 			// A match may overlap its own output, and then repeats. Whole
 			// periods can be copied from its start, twice as many each time.
 			from, end := at-d.distance, min(at+d.pending, len(dst))
-			for d.pending -= end - at; at < end; {
+			d.pending -= end - at
+			for at < end {
 				at += copy(dst[at:end], dst[from:at])
 			}
 		}
-		if at = d.fast(dst, at); d.pending > 0 {
+		at = d.fast(dst, at)
+		if d.pending > 0 {
 			continue
 		}
 		if err := d.refill(); err != nil {
@@ -42,11 +45,13 @@ func (d *Decoder) coded(dst []byte, at int) (int, error) {
 		default:
 			d.pending = m.value(d.bits)
 			d.take(m.width())
-			if m = d.codes.distance.lookup(d.bits, distanceBits); m&isUndefined != 0 {
+			m = d.codes.distance.lookup(d.bits, distanceBits)
+			if m&isUndefined != 0 {
 				return at, errCode
 			}
 			d.distance = m.value(d.bits)
-			if d.take(m.width()); d.distance > at {
+			d.take(m.width())
+			if d.distance > at {
 				return at, errDistance
 			}
 		}
@@ -56,17 +61,18 @@ func (d *Decoder) coded(dst []byte, at int) (int, error) {
 // chunk is how many bytes of a match are copied at once.
 const chunk = 16
 
-// fast inflates ordinary symbols, away from the ends of input and output, and
-// stops before any other. It calls nothing, so its state stays in registers.
+// fast inflates literals and matches whose codes are in the tables. It stops
+// before any other symbol, and near the end of the input or the output. It calls
+// nothing, so that its state stays in registers.
 func (d *Decoder) fast(dst []byte, at int) int {
 	const literalMask, distanceMask = 1<<literalBits - 1, 1<<distanceBits - 1
 	in, pos, bits, count, c := d.in, d.pos, d.bits, d.count, d.codes
-	in, dst = slices.Clip(in), slices.Clip(dst) // Two registers fewer.
+	in, dst = slices.Clip(in), slices.Clip(dst) // With capacity equal to length, each needs one register less.
 	if pos+8 > len(in) {
 		return at
 	}
-	// A load leaves all 64 bits right, and no round uses more than 44, so the
-	// next code can be looked up without waiting for the next load.
+	// After a load all 64 bits are valid, and no round uses more than 44 of them.
+	// So the next code can be looked up without waiting for the next load.
 	bits |= binary.LittleEndian.Uint64(in[pos:]) << (count & 63)
 	m := c.literal.table[bits&literalMask]
 	for pos+8 <= len(in) && at+3 <= len(dst) {
@@ -74,13 +80,16 @@ func (d *Decoder) fast(dst []byte, at int) int {
 		pos += int(63-count) >> 3
 		count |= 56
 
+		// One load is enough for three literals.
 		if m&isLiteral != 0 {
 			dst[at], at, bits, count = byte(m>>16), at+1, bits>>m.width(), count-m.width()
-			if m = c.literal.table[bits&literalMask]; m&isLiteral == 0 {
+			m = c.literal.table[bits&literalMask]
+			if m&isLiteral == 0 {
 				continue
 			}
 			dst[at], at, bits, count = byte(m>>16), at+1, bits>>m.width(), count-m.width()
-			if m = c.literal.table[bits&literalMask]; m&isLiteral == 0 {
+			m = c.literal.table[bits&literalMask]
+			if m&isLiteral == 0 {
 				continue
 			}
 			dst[at], at, bits, count = byte(m>>16), at+1, bits>>m.width(), count-m.width()
@@ -101,7 +110,8 @@ func (d *Decoder) fast(dst []byte, at int) int {
 			// reads a byte of the match that has not been written.
 			for {
 				*(*[chunk]byte)(dst[at : at+chunk : at+chunk]) = [chunk]byte(dst[from : from+chunk : from+chunk])
-				if at, from = at+chunk, from+chunk; at >= end {
+				at, from = at+chunk, from+chunk
+				if at >= end {
 					break
 				}
 			}

@@ -27,7 +27,7 @@ type meaning uint32
 const (
 	isLiteral meaning = 1 << (12 + iota)
 	isEnd
-	isLong // The table cannot say.
+	isLong // The code is longer than the table's index.
 	isUndefined
 
 	isUnusual = isEnd | isLong | isUndefined
@@ -88,8 +88,9 @@ func (c *code) add(symbol, length int) {
 	c.counts[length]++
 }
 
-// build fills the table and reports whether the lengths make a code. As in
-// zlib, the only ones with gaps that do are no code, and one code of one bit.
+// build fills the table and reports whether the lengths make a code. They must
+// use up every bit pattern, with zlib's two exceptions: there may be no symbol at
+// all, or a single one with a code of one bit.
 //
 // Input has the first bit of a code lowest, so a code of n bits recurs every
 // 1<<n entries. Doubling the table before each length therefore lets every
@@ -172,7 +173,8 @@ func (d *Decoder) readCodes() error {
 		m := d.lengths.table[d.bits&(1<<lengthsBits-1)]
 		d.take(m.width())
 		run := 1
-		switch symbol := int(m >> 16); {
+		symbol := int(m >> 16) // 16 repeats the last length; 17 and 18 are runs of zeros.
+		switch {
 		case symbol < 16:
 			length = symbol
 		case symbol == 17:
@@ -217,7 +219,7 @@ func (d *Decoder) readLengthsCode(count int) error {
 	for s, length := range lengths {
 		d.lengths.add(s, int(length))
 	}
-	if !d.lengths.build(lengthsBits) || int(d.lengths.counts[0]) >= len(lengths)-1 { // No gaps here.
+	if !d.lengths.build(lengthsBits) || int(d.lengths.counts[0]) >= len(lengths)-1 { // This code may not use build's exceptions.
 		return errBlock
 	}
 	return nil

@@ -4,7 +4,15 @@
 // A pack holds many small streams whose inflated size is known. For those, a
 // general decompressor spends most of its time setting up, and copying through
 // a window. This one has no window, builds its tables cheaply, and says exactly
-// where a stream ended. It accepts what zlib accepts.
+// where a stream ended. It accepts what zlib accepts. BenchmarkInflate
+// compares it with the general decompressor that the project also uses.
+//
+// A stream is a header, blocks, and a checksum of the output. A block is either
+// stored as it is, or a row of Huffman codes. Each code stands for a literal
+// byte, or for a match: a length and a distance that repeat earlier output.
+// code.go turns a block's header into lookup tables, and block.go decodes with
+// them. Matches are copied within the caller's slice, which is why no window is
+// needed.
 package inflate
 
 import (
@@ -58,10 +66,11 @@ type Decoder struct {
 	in    []byte
 	pos   int    // The next byte to load.
 	bits  uint64 // Loaded bits, the next one lowest.
-	count uint   // How many of them are accounted for by pos.
+	count uint   // How many of those bits come from bytes before pos.
 
 	// Input is loaded a word at a time. Its last bytes are therefore copied to
-	// tail, where zeros follow them, and reading those is noticed afterwards.
+	// tail, where zeros follow them. Fill checks afterwards that none of the zeros
+	// was used.
 	source         Source
 	tail           [2 * Lookahead]byte
 	inTail         bool
@@ -70,7 +79,7 @@ type Decoder struct {
 	state    state
 	last     bool // This is the final block.
 	pending  int  // Bytes left of a stored block, or of a match.
-	distance int  // That match's.
+	distance int  // How far back that match copies from.
 	adler    uint32
 
 	codes   *codes // The fixed ones, or dynamic.
@@ -100,9 +109,10 @@ func (d *Decoder) Decode(dst []byte) error {
 	return err
 }
 
-// finish is Fill for a stream that must end where dst does.
+// finish inflates the rest of the stream, which must end exactly where dst does.
 func (d *Decoder) finish(dst []byte, at int) (int, error) {
-	switch at, err := d.Fill(dst, at); {
+	at, err := d.Fill(dst, at)
+	switch {
 	case err == nil:
 		return at, errLong
 	case err != io.EOF:
@@ -134,7 +144,8 @@ func (d *Decoder) Fill(dst []byte, at int) (_ int, err error) {
 		}
 	}
 	if err == nil {
-		if d.adler = adler32(d.adler, dst[start:at]); !full {
+		d.adler = adler32(d.adler, dst[start:at])
+		if !full {
 			err = d.trailer()
 		}
 	}
@@ -182,7 +193,8 @@ func (d *Decoder) blockHeader() error {
 }
 
 func (d *Decoder) endBlock() {
-	if d.state = atBlock; d.last {
+	d.state = atBlock
+	if d.last {
 		d.state = atTrailer
 	}
 }
@@ -224,9 +236,9 @@ func (d *Decoder) take(n uint) int {
 	return int(v)
 }
 
-// refill makes count at least 56. It loads a whole word but accounts only for
-// the bytes that fit. The surplus bits are right, so loading them again is
-// harmless.
+// refill makes count at least 56. It loads a whole word, but advances only past
+// the bytes that fit whole. The surplus bits are those that the next load puts
+// in the same place, so they do no harm.
 func (d *Decoder) refill() error {
 	if d.pos+8 > len(d.in) {
 		if err := d.more(); err != nil {
@@ -251,9 +263,11 @@ func (d *Decoder) more() (err error) {
 	if d.inTail {
 		return errTruncated
 	}
-	if d.unload(); d.source != nil {
+	d.unload()
+	if d.source != nil {
 		d.in, err = d.source.More(d.pos)
-		if d.pos = 0; err != nil {
+		d.pos = 0
+		if err != nil {
 			return err
 		}
 	}

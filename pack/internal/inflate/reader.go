@@ -15,8 +15,8 @@ const (
 type Reader struct {
 	d      *Decoder
 	window []byte
-	r, w   int // The unread part of window.
-	left   int64
+	r, w   int   // The unread part of window.
+	left   int64 // How much is still to be inflated.
 	err    error
 }
 
@@ -38,6 +38,7 @@ func (r *Reader) Read(p []byte) (int, error) {
 	return n, nil
 }
 
+// fill inflates more into the window, after the output that matches may still refer to.
 func (r *Reader) fill() error {
 	r.w = copy(r.window, r.window[max(r.w-maxDistance, 0):r.w])
 	r.r = r.w
@@ -52,8 +53,11 @@ func (r *Reader) fill() error {
 	end, err := r.d.Fill(r.window, r.w)
 	if errors.Is(err, io.EOF) {
 		return errShort
-	} else if err == nil {
-		r.left, r.w = r.left-int64(end-r.w), end
 	}
-	return err
+	if err != nil {
+		return err
+	}
+	r.left -= int64(end - r.w)
+	r.w = end
+	return nil
 }
