@@ -32,7 +32,6 @@ import (
 	"github.com/gitkeel/gitkeel/external/s3odb"
 	"github.com/gitkeel/gitkeel/internal/autogc"
 	"github.com/gitkeel/gitkeel/internal/diskspace"
-	"github.com/gitkeel/gitkeel/internal/s3client"
 	"github.com/gitkeel/gitkeel/internal/vfs"
 	"github.com/gitkeel/gitkeel/pack"
 	"github.com/gitkeel/gitkeel/storage"
@@ -85,6 +84,11 @@ func (o *Options) check() error {
 	if o.CacheSize < 0 || o.Grace < 0 {
 		return errors.New("a cluster's cache size and grace period cannot be negative")
 	}
+	for _, odb := range o.ODBs {
+		if odb.Name == "" || !inS3(odb.URL) {
+			return fmt.Errorf("odb %q: every node must reach it, so it needs a name and an s3:// URL", odb.Name)
+		}
+	}
 	return nil
 }
 
@@ -102,6 +106,7 @@ type Cluster struct {
 	dir    string
 	lock   vfs.File
 	store  *store.Store
+	odbs   []*store.Bucket // Those of Options.ODBs.
 	open   handles
 	gc     *autogc.Collector
 
@@ -110,16 +115,20 @@ type Cluster struct {
 	background sync.WaitGroup
 
 	mu      sync.Mutex
-	buckets map[string]*s3odb.Store // Of ODBs, by URL.
-	copying map[string]bool         // The downloads that are being copied to S3, by "REPO/FILE".
+	buckets map[string]*store.Bucket // Of ODBs, by URL.
+	copying map[string]bool          // The downloads that are being copied to S3, by "REPO/FILE".
 }
 
 // Open joins the cluster whose database is at a PostgreSQL URL, and whose packs
 // are at "s3://BUCKET/PREFIX". It creates or upgrades the schema. From then on,
 // a call that fails for want of either server matches [wire.ErrUnavailable], and
 // later ones work when it is back.
+//
+// Open fails if the bucket of the packs or of an ODB is not the one that the
+// cluster has used. A bucket that cannot be reached is checked later, before the
+// first write. Only a new cluster needs the packs' bucket in order to open.
 func Open(ctx context.Context, postgres, packs string, opts *Options) (_ *Cluster, err error) {
-	c := &Cluster{opts: *cmp.Or(opts, &Options{}), fsys: vfs.From(ctx), buckets: map[string]*s3odb.Store{}, copying: map[string]bool{}}
+	c := &Cluster{opts: *cmp.Or(opts, &Options{}), fsys: vfs.From(ctx), buckets: map[string]*store.Bucket{}, copying: map[string]bool{}}
 	o := &c.opts
 	if err := o.check(); err != nil {
 		return nil, err
@@ -136,17 +145,20 @@ func Open(ctx context.Context, postgres, packs string, opts *Options) (_ *Cluste
 			_ = c.Close()
 		}
 	}()
-	if err := errors.Join(c.checkODBs(ctx), c.claimDir()); err != nil {
+	if err := c.claimDir(); err != nil {
 		return nil, err
 	}
 	c.store, err = store.Open(ctx, store.Options{
-		Postgres: postgres, Packs: packs, S3: (*s3client.Options)(o.S3), Grace: cmp.Or(o.Grace, 24*time.Hour),
+		Postgres: postgres, Packs: packs, S3: o.S3, Logger: c.logger, Grace: cmp.Or(o.Grace, 24*time.Hour),
 		CacheFS: c.fsys, CacheDir: filepath.Join(c.dir, "gitkeel-files"), CacheSize: cmp.Or(o.CacheSize, 10<<30), CloseIdle: c.open.closeOldest,
 	})
 	if err != nil {
 		return nil, err
 	}
 	c.fsys = diskspace.Yielding(c.fsys, c.store.YieldCache)
+	if err := c.openODBs(ctx); err != nil {
+		return nil, err
+	}
 	if !o.NoGC {
 		c.background.Go(c.keepSweeping)
 	}
@@ -213,6 +225,15 @@ func (c *Cluster) releaseDir() error {
 	return errors.Join(err, vfs.RemoveAll(c.fsys, c.dir))
 }
 
+// Health reports whether the node can serve. It fails, matching
+// [wire.ErrUnavailable], if the database is down or read-only, or if the bucket of
+// the packs or of one of [Options.ODBs] is down, gone or the wrong one. A bucket
+// that asks for fewer requests counts as healthy.
+//
+// Health costs one query and one request to each bucket, and waits three seconds
+// for them at most. If the database does not answer, the node drops its connections.
+func (c *Cluster) Health(ctx context.Context) error { return c.store.Health(ctx, c.odbs) }
+
 // Sweep deletes from S3 what has outlived its grace period: retired packs,
 // uploads that were never published, and deleted repositories with their parts
 // of ODBs. It returns how many keys it deleted, not counting those of ODBs. Any number
@@ -221,7 +242,7 @@ func (c *Cluster) releaseDir() error {
 // If S3 lacks a pack that a repository lists, that repository keeps its retired
 // packs. The error says so, and the rest is swept.
 func (c *Cluster) Sweep(ctx context.Context) (keys int, err error) {
-	return c.store.Sweep(ctx, c.emptyODBs)
+	return c.store.Sweep(ctx, c.leaveODBs)
 }
 
 func (c *Cluster) keepSweeping() {

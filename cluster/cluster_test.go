@@ -7,6 +7,7 @@ import (
 	"net/http/httptest"
 	"os"
 	"path/filepath"
+	"slices"
 	"strings"
 	"testing"
 	"time"
@@ -32,6 +33,8 @@ func TestCluster(t *testing.T) {
 		"RelativeODB": testRelativeODB, "ODBOutage": testODBOutage,
 		"SmallDisk": testSmallDisk, "FullDisk": testFullDisk, "IdleDescriptors": testIdleDescriptors,
 		"GCKeepsOldPacks": testGCKeepsOldPacks, "SweepKeepsLastCopy": testSweepKeepsLastCopy,
+		"EmptiedBucket": testEmptiedBucket, "EmptiedODB": testEmptiedODB, "Adoption": testAdoption, "Health": testHealth,
+		"NamespaceIsKept": testNamespaceIsKept, "SharedNamespace": testSharedNamespace,
 	} {
 		t.Run(name, func(t *testing.T) {
 			t.Parallel()
@@ -140,9 +143,10 @@ func (n *node) sweepLater() int {
 	return must(n.Sweep(n.x.ctx))(n.x)
 }
 
+// keys lists the files of the cluster's keys, apart from the stores' own records.
 func (x *fixture) keys() []string {
 	names, _ := x.filesIn(filepath.Join(x.s3.Dir, s3test.Bucket, x.prefix))
-	return names
+	return slices.DeleteFunc(names, func(name string) bool { return strings.Contains(filepath.ToSlash(name), "/v1/records/") })
 }
 
 func (x *fixture) filesIn(dir string) (names []string, size int64) {

@@ -46,7 +46,8 @@ func testCosts(x *fixture) {
 	costs("a cold clone", 5, 100, func() { x.equal(n.clone("app").Refs(), x.history.Refs()) })
 	costs("a warm clone", 0, 0, func() { n.clone("app") })
 	count := 0
-	costs("a push", 2, 4, func() {
+	// A push looks for the bucket's id, uploads and confirms. If that is slow, it looks again.
+	costs("a push", 4, 4, func() {
 		count++
 		work.Commit(map[string]string{"count": fmt.Sprint(count)})
 		work.Git("push", "-q", n.url+"app", "main")

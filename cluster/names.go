@@ -76,7 +76,7 @@ func (c *Cluster) prepare(ctx context.Context, home *store.Repo, fill func(*hand
 		return err
 	}
 	defer h.close()
-	if err := c.recordODBs(ctx, h); err != nil {
+	if err := c.attachODBs(ctx, h); err != nil {
 		return err
 	}
 	return fill(h)

@@ -5,129 +5,123 @@ import (
 	"errors"
 	"fmt"
 	"io"
-	"slices"
 	"strings"
 
 	"github.com/gitkeel/gitkeel/cluster/internal/store"
 	"github.com/gitkeel/gitkeel/external"
-	"github.com/gitkeel/gitkeel/external/s3odb"
-	"github.com/gitkeel/gitkeel/internal/config"
-	"github.com/gitkeel/gitkeel/internal/s3client"
-	"github.com/gitkeel/gitkeel/object"
+	"github.com/gitkeel/gitkeel/internal/storeid"
 	"github.com/gitkeel/gitkeel/storage"
-	"github.com/gitkeel/gitkeel/wire"
 )
 
-func (c *Cluster) checkODBs(ctx context.Context) error {
+func inS3(url string) bool { return strings.HasPrefix(url, "s3://") }
+
+// openODBs opens the node's ODBs, and checks that they are the right stores. A
+// mistyped bucket would otherwise be written into repositories' configs.
+func (c *Cluster) openODBs(ctx context.Context) error {
 	for _, odb := range c.opts.ODBs {
-		if odb.Name == "" || !strings.HasPrefix(odb.URL, "s3://") {
-			return fmt.Errorf("odb %q: every node must reach it, so it needs a name and an s3:// URL", odb.Name)
-		}
-		backend, err := c.openODB(ctx, odb.URL, "")
-		if err == nil { // A mistyped bucket would be written into repositories' configs.
-			for _, err = range backend.List(ctx) {
-				break
-			}
-		}
-		if errors.Is(outage(ctx, err), wire.ErrUnavailable) {
-			c.logger.WarnContext(ctx, "cannot reach an ODB", "odb", odb.Name, "error", err)
-		} else if err != nil {
+		bucket, err := c.bucket(ctx, odb.URL)
+		if err != nil {
 			return fmt.Errorf("odb %s: %w", odb.Name, err)
 		}
+		if err := bucket.CheckAtStart(ctx); err != nil {
+			return fmt.Errorf("odb %s: %w", odb.Name, err)
+		}
+		c.odbs = append(c.odbs, bucket)
 	}
 	return nil
 }
 
-// openODB is the repositories' OpenODB. Those at one URL share connections.
-func (c *Cluster) openODB(ctx context.Context, url, namespace string) (external.Backend, error) {
-	if !strings.HasPrefix(url, "s3://") {
-		if open := c.opts.Storage.OpenODB; open != nil {
-			return open(ctx, url, namespace)
-		}
-		return nil, errors.New("opening a URL that is not s3:// takes Options.Storage.OpenODB")
-	}
+// bucket returns the store at an s3:// URL. Its namespaces share connections.
+func (c *Cluster) bucket(ctx context.Context, url string) (*store.Bucket, error) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	if c.buckets[url] == nil {
-		bucket, err := s3odb.Open(ctx, url, "", c.opts.S3)
+		bucket, err := c.store.OpenBucket(ctx, url)
 		if err != nil {
 			return nil, err
 		}
 		c.buckets[url] = bucket
 	}
-	return bucketODB{c.buckets[url].Namespace(namespace)}, nil
+	return c.buckets[url], nil
 }
 
-// bucketODB reports an outage as one of the packs' bucket is.
-type bucketODB struct{ external.Backend }
-
-func (b bucketODB) Stat(ctx context.Context, ids []object.ID) ([]object.Info, error) {
-	found, err := b.Backend.Stat(ctx, ids)
-	return found, outage(ctx, err)
-}
-
-func (b bucketODB) Get(ctx context.Context, id object.ID) (*object.Reader, error) {
-	r, err := b.Backend.Get(ctx, id)
-	return r, outage(ctx, err)
-}
-
-func (b bucketODB) Put(ctx context.Context, info object.Info, r io.Reader) error {
-	return outage(ctx, b.Backend.Put(ctx, info, r))
-}
-
-// outage makes an error match [wire.ErrUnavailable] if a later try may work.
-func outage(ctx context.Context, err error) error {
-	if s3client.Classify(ctx, err) != s3client.Other {
-		return fmt.Errorf("%w: %v", wire.ErrUnavailable, err)
-	}
-	return err
-}
-
-// recordODBs adds the node's ODBs to a repository's config if they are not there.
-func (c *Cluster) recordODBs(ctx context.Context, h *handle) error {
-	lacking := func(get func(string) (string, bool)) []ODB {
-		return slices.DeleteFunc(slices.Clone(c.opts.ODBs), func(odb ODB) bool {
-			return slices.ContainsFunc([]string{".url", ".subprocessCommand", ".scriptCommand"}, func(key string) bool {
-				_, set := get("odb." + odb.Name + key)
-				return set
-			})
-		})
-	}
-	if settings, err := h.Config(ctx); err != nil || len(lacking(settings.Get)) == 0 {
-		return err
-	}
-	return h.EditConfig(ctx, func(e *storage.ConfigEdit) error {
-		for _, odb := range lacking(e.Get) {
-			e.Set("odb."+odb.Name+".url", odb.URL)
-			e.Set("odb."+odb.Name+".namespace", h.home.ID.String())
+// openUnchecked opens a namespace without asking whether its store is the right
+// one. The Identity is nil if the store keeps no records.
+func (c *Cluster) openUnchecked(ctx context.Context, url, namespace string) (external.Backend, *store.Identity, error) {
+	if inS3(url) {
+		bucket, err := c.bucket(ctx, url)
+		if err != nil {
+			return nil, nil, err
 		}
-		return nil
-	})
+		return bucket.Blobs.Namespace(namespace), bucket.Identity, nil
+	}
+	if c.opts.Storage.OpenODB == nil {
+		return nil, nil, errors.New("opening a URL that is not s3:// takes Options.Storage.OpenODB")
+	}
+	backend, err := c.opts.Storage.OpenODB(ctx, url, namespace)
+	if err != nil {
+		return nil, nil, err
+	}
+	if records, ok := backend.(external.RecordStore); ok {
+		return backend, c.store.IdentityOf(url, records), nil
+	}
+	return backend, nil, nil
 }
 
-// emptyODBs deletes a deleted repository's blobs from the ODBs in which it has
-// the namespace that recordODBs gave it. Any other may be shared.
-func (c *Cluster) emptyODBs(ctx context.Context, id store.ID, text []byte) error {
-	settings, err := config.Parse("config", text)
+// openODB opens an ODB of one of the cluster's repositories. A store in S3 is
+// checked before each put. Any other is checked only here, because a wrapper would
+// hide its backend's further abilities.
+func (c *Cluster) openODB(ctx context.Context, repo store.ID, url, namespace string) (external.Backend, error) {
+	backend, identity, err := c.openUnchecked(ctx, url, namespace)
+	if err != nil || identity == nil {
+		return backend, err
+	}
+	checked := checkedODB{Backend: backend, identity: identity, namespace: namespace, user: userOf(repo)}
+	if inS3(url) {
+		return checked, nil
+	}
+	if err := identity.Verify(ctx); err != nil {
+		closeBackend(backend)
+		return nil, unavailable(ctx, err)
+	}
+	if err := checked.claim(ctx); err != nil { // A store that may only be read cannot get an id.
+		c.logger.WarnContext(ctx, "cannot record the use of an ODB", "url", url, "error", err)
+	}
+	return backend, nil
+}
+
+func closeBackend(backend external.Backend) {
+	if closer, ok := backend.(io.Closer); ok {
+		_ = closer.Close() // A backend's writes are durable before they return.
+	}
+}
+
+// userOf describes a repository for the list of a namespace's users.
+func userOf(repo store.ID) storeid.User {
+	return storeid.User{ID: repo.String(), Path: "repository " + repo.String(), Host: "a gitkeel cluster"}
+}
+
+// attachODBs adds the node's ODBs to a repository's config if they are not there.
+// A repository that has had one before gets the same place back. Otherwise its
+// namespace is its id.
+func (c *Cluster) attachODBs(ctx context.Context, h *handle) error {
+	settings, err := h.Config(ctx)
 	if err != nil {
 		return err
 	}
-	for _, name := range settings.Subsections("odb") {
-		url, _ := settings.Get("odb." + name + ".url")
-		if namespace, _ := settings.Get("odb." + name + ".namespace"); namespace != id.String() || url == "" {
+	for _, odb := range c.opts.ODBs {
+		if _, attached := settings.Get("odb." + odb.Name + ".url"); attached {
 			continue
 		}
-		backend, err := c.openODB(ctx, url, id.String())
+		place, err := h.home.FormerPlace(ctx, odb.Name)
 		if err != nil {
 			return err
 		}
-		for blob, err := range backend.List(ctx) {
-			if err == nil {
-				err = backend.Delete(ctx, blob.ID)
-			}
-			if err != nil {
-				return fmt.Errorf("odb %s: %w", name, err)
-			}
+		if place.URL == "" {
+			place = store.Place{URL: odb.URL, Namespace: h.home.ID.String()}
+		}
+		if err := h.AttachODB(ctx, odb.Name, place.URL, &storage.AttachODBOptions{Namespace: place.Namespace}); err != nil {
+			return err
 		}
 	}
 	return nil

@@ -9,6 +9,7 @@ import (
 	"sync"
 
 	"github.com/gitkeel/gitkeel/cluster/internal/store"
+	"github.com/gitkeel/gitkeel/external"
 	"github.com/gitkeel/gitkeel/internal/diskspace"
 	"github.com/gitkeel/gitkeel/internal/vfs"
 	"github.com/gitkeel/gitkeel/storage"
@@ -27,7 +28,7 @@ func (c *Cluster) Open(ctx context.Context, req *wire.Request) (repo *storage.Re
 		return nil, nil, err
 	}
 	if req.Push {
-		if err := c.recordODBs(ctx, h); err != nil {
+		if err := c.attachODBs(ctx, h); err != nil {
 			c.release(h)
 			return nil, nil, err
 		}
@@ -88,7 +89,10 @@ func (c *Cluster) acquire(ctx context.Context, name string) (*handle, error) {
 func (c *Cluster) openHome(ctx context.Context, home *store.Repo) (h *handle, err error) {
 	dir := filepath.Join(c.workDir(), home.ID.String()+"-"+rand.Text()[:8])
 	opts := c.opts.Storage
-	opts.Refs, opts.Packs, opts.OpenODB = home.Refs(), home, c.openODB
+	opts.Refs, opts.Packs = home.Refs(), home
+	opts.OpenODB = func(ctx context.Context, url, namespace string) (external.Backend, error) {
+		return c.openODB(ctx, home.ID, url, namespace)
+	}
 	fsys := c.fsys
 	err = c.makeDirs(dir)
 	if diskspace.IsFull(err) {

@@ -27,8 +27,8 @@ func testWrites(x *fixture) {
 	x.check(a.Create(x.ctx, &wire.Request{Repo: "app"}, &storage.InitOptions{Format: object.SHA256, Branch: "trunk"}))
 	repo, stale := a.open("app"), b.open("app.git")
 	first := x.commit(repo, "", "dir/file", "one")
-	if puts := a.bucket.Take(); len(puts) != 2 { // The upload, and the look that confirms it.
-		x.Errorf("a commit made the requests %v", puts)
+	if puts, _ := packRequests(a.bucket.Take()); puts != 2 { // The upload, and the look that confirms it.
+		x.Errorf("a commit made %d requests for packs", puts)
 	}
 	must(repo.Tag(x.ctx, &storage.TagRequest{Name: "v1", Target: first, Tagger: object.Signature{Name: "A"}}))(x)
 	blob := must(repo.Write(x.ctx, object.TypeBlob, -1, strings.NewReader("alone")))(x)

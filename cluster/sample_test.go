@@ -44,6 +44,7 @@ func testVersion1(x *fixture) {
 	if requests := warm.bucket.Take(); len(requests) > 0 {
 		x.Errorf("with the sample's cache, a read made the requests %v", requests)
 	}
+	x.equal(x.sql("SELECT count(*) FROM gitkeel_stores WHERE adopted"), "1")
 	x.commit(warm.open("app"), "", "new", "now")
 	warm.sweepLater()
 

@@ -13,6 +13,7 @@ import (
 	"slices"
 	"strings"
 
+	"github.com/gitkeel/gitkeel/external"
 	"github.com/gitkeel/gitkeel/internal/config"
 	"github.com/gitkeel/gitkeel/internal/vfs"
 	"github.com/gitkeel/gitkeel/object"
@@ -29,7 +30,10 @@ import (
 // directory: core, extensions, includes, ODBs, forks, remotes and branches.
 func (c *Cluster) Import(ctx context.Context, name, dir string) error {
 	opts := c.opts.Storage
-	opts.OpenODB = c.openODB
+	opts.OpenODB = func(ctx context.Context, url, namespace string) (external.Backend, error) {
+		backend, _, err := c.openUnchecked(ctx, url, namespace) // Package storage checks a local repository's stores.
+		return backend, err
+	}
 	src, err := storage.Open(vfs.With(ctx, c.fsys), dir, &opts)
 	if err != nil {
 		return err

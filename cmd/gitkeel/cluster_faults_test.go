@@ -219,6 +219,16 @@ func await(t *testing.T, what string, done func() bool) {
 	}
 }
 
+func (n *testNode) healthStatus(t *testing.T) int {
+	t.Helper()
+	response, err := http.Get(n.url + "healthz")
+	if err != nil {
+		t.Fatal(err)
+	}
+	defer response.Body.Close()
+	return response.StatusCode
+}
+
 func (c *testCluster) testOutages(t *testing.T) {
 	c.run(t, "create", "load")
 	ctx, stop := context.WithCancel(t.Context())
@@ -260,7 +270,11 @@ func (c *testCluster) testOutages(t *testing.T) {
 		if _, err := work.Try(nil, "push", c.nodes[0].url+"load", "main"); err == nil || !strings.Contains(err.Error(), wire.ErrUnavailable.Error()) {
 			t.Errorf("without %T: %v", server, err)
 		}
+		if got := c.nodes[1].healthStatus(t); got != http.StatusServiceUnavailable {
+			t.Errorf("without %T, /healthz answers %d", server, got)
+		}
 		server.Restart()
+		await(t, "health", func() bool { return c.nodes[1].healthStatus(t) == http.StatusOK })
 	}
 	recovers()
 	wiping.Store(true) // A push that is on its way in fails.

@@ -45,6 +45,9 @@ func TestCluster(t *testing.T) {
 	var keys []string
 	root := filepath.Join(c.s3.Dir, s3test.Bucket, "packs")
 	err := filepath.WalkDir(root, func(name string, e fs.DirEntry, err error) error {
+		if err == nil && e.Name() == "records" {
+			return fs.SkipDir // It has the bucket's id.
+		}
 		if err == nil && !e.IsDir() {
 			keys = append(keys, filepath.ToSlash(name[len(root)+1:]))
 		}

@@ -46,6 +46,7 @@ type Bucket struct {
 	Prefix string // Empty, or ends in a slash.
 
 	credentials  *credentialCache
+	pacer        *pacer
 	ownTransport *http.Transport           // Nil if the caller gave one.
 	lastListed   atomic.Pointer[time.Time] // When the bucket was last known to exist.
 }
@@ -78,12 +79,13 @@ func Open(rawURL string, opts *Options) (*Bucket, error) {
 		}
 		transport = b.ownTransport
 	}
+	b.pacer = &pacer{next: transport}
 	b.Client, err = minio.NewCore(server.endpoint.Host, &minio.Options{
 		Creds:        credentials.New(b.credentials),
 		Secure:       secure,
 		Region:       server.region,
 		BucketLookup: server.addressing,
-		Transport:    &pacer{next: transport},
+		Transport:    b.pacer,
 		MaxRetries:   attempts,
 	})
 	if err != nil {

@@ -64,6 +64,22 @@ CREATE TABLE gitkeel_garbage (
 );
 CREATE INDEX ON gitkeel_garbage (expires);
 CREATE INDEX ON gitkeel_garbage (copy_of) WHERE copy_of IS NOT NULL;
+`, `
+-- The id that the store at each URL must have: that of the packs, and of each ODB.
+CREATE TABLE gitkeel_stores (
+	url     text PRIMARY KEY,
+	id      text NOT NULL,
+	adopted boolean NOT NULL DEFAULT false  -- The store has been given the id.
+);
+
+-- Where a repository's ODB was when it was last taken out of the config.
+CREATE TABLE gitkeel_former_odbs (
+	repo      uuid NOT NULL REFERENCES gitkeel_repos ON DELETE CASCADE,
+	name      bytea NOT NULL,
+	url       bytea NOT NULL,
+	namespace bytea NOT NULL,
+	PRIMARY KEY (repo, name)
+);
 `}
 }
 

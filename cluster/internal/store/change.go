@@ -171,6 +171,9 @@ func (r *Repo) Edit(ctx context.Context, file string, edit func([]byte) ([]byte,
 		if err != nil || bytes.Equal(after, *text) {
 			return err
 		}
+		if file == "config" {
+			r.queueFormerPlaces(c, c.config, after)
+		}
 		*text = append([]byte{}, after...) // Nil would be NULL.
 		c.batch.Queue("UPDATE gitkeel_repos SET config = $2, shallow = $3 WHERE id = $1", r.ID, c.config, c.shallow)
 		return nil

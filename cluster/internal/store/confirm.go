@@ -31,6 +31,7 @@ func (e *lostFileError) Unwrap() error { return e.cause }
 
 // confirmPacks asks S3 whether it has the packs among some files, with their
 // indexes, at the right sizes. If it lacks one, the error is a *lostFileError.
+// Other errors are the client's own.
 func (s *Store) confirmPacks(ctx context.Context, files []*file) error {
 	group, ctx := errgroup.WithContext(ctx)
 	group.SetLimit(parallel)
@@ -43,7 +44,7 @@ func (s *Store) confirmPacks(ctx context.Context, files []*file) error {
 			if errors.Is(err, s3client.ErrNotStored) {
 				return &lostFileError{f, err}
 			}
-			return unavailable(err)
+			return err
 		})
 	}
 	return group.Wait()

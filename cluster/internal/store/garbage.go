@@ -1,6 +1,7 @@
 package store
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -19,12 +20,16 @@ const (
 )
 
 // recordUploads lists keys as garbage before they are uploaded, so that they are
-// swept if the node gets no further.
+// swept if the node gets no further. Meanwhile it checks that the bucket is the
+// right one.
 func (s *Store) recordUploads(ctx context.Context, keys []string, life time.Duration) error {
 	if len(keys) == 0 {
 		return ctx.Err()
 	}
-	return s.db.Do(ctx, nil, "INSERT INTO gitkeel_garbage SELECT unnest($1::text[]), now() + $2::interval ON CONFLICT DO NOTHING", keys, life)
+	checked := make(chan error, 1)
+	go func() { checked <- s.requireBucket(ctx) }()
+	err := s.db.Do(ctx, nil, "INSERT INTO gitkeel_garbage SELECT unnest($1::text[]), now() + $2::interval ON CONFLICT DO NOTHING", keys, life)
+	return cmp.Or(err, <-checked)
 }
 
 // Sweep deletes the repositories and the keys that have expired, and returns how
@@ -34,6 +39,9 @@ func (s *Store) recordUploads(ctx context.Context, keys []string, life time.Dura
 // A repository whose current packs are not all in S3 keeps its expired keys,
 // which may be the only copy. The error names it, and the others are swept.
 func (s *Store) Sweep(ctx context.Context, forget func(ctx context.Context, repo ID, config []byte) error) (deleted int, err error) {
+	if err := s.requireBucket(ctx); err != nil {
+		return 0, err
+	}
 	var failures []error
 	for {
 		found, err := s.sweepRepo(ctx, forget)
@@ -113,7 +121,7 @@ func (s *Store) withoutLastCopies(ctx context.Context, keys []string) (safe []st
 			continue
 		}
 		if err != nil {
-			return nil, spared, err
+			return nil, spared, unavailable(err)
 		}
 		safe = append(safe, keys...)
 	}
@@ -122,6 +130,10 @@ func (s *Store) withoutLastCopies(ctx context.Context, keys []string) (safe []st
 
 // deleteKeys deletes doomed keys from S3, and then their rows.
 func (s *Store) deleteKeys(ctx context.Context, keys []string) error {
+	// In the wrong bucket the deletions would succeed, and the real keys would be forgotten.
+	if err := s.requireBucket(ctx); err != nil {
+		return err
+	}
 	group, deleting := errgroup.WithContext(ctx)
 	group.SetLimit(parallel)
 	for _, key := range keys {

@@ -118,6 +118,9 @@ func (m *maintainer) Publish(ctx context.Context, uploads []pack.Upload) error {
 // Retire spares a file that has been published again since it was listed. It
 // retires no pack unless S3 has all the packs that stay.
 func (m *maintainer) Retire(ctx context.Context, names []string) error {
+	if err := m.repo.store.requireBucket(ctx); err != nil {
+		return err
+	}
 	if slices.ContainsFunc(names, isPack) {
 		if err := m.confirmStaying(ctx, names); err != nil {
 			return fmt.Errorf("keeping the old packs: %w", err)
@@ -145,7 +148,7 @@ func (m *maintainer) confirmStaying(ctx context.Context, leaving []string) error
 	err = m.repo.store.confirmPacks(ctx, staying)
 	lost, ok := errors.AsType[*lostFileError](err)
 	if !ok {
-		return err
+		return unavailable(err)
 	}
 	if _, duplicate := m.duplicates.Load(lost.file.key); !duplicate {
 		return err

@@ -15,15 +15,21 @@
 // its deletion, a row names it. That is a file's row while the file is listed, and
 // otherwise a row of garbage, which expires. A sweep deletes the keys of expired
 // garbage, and no others (garbage.go).
+//
+// Before a node writes to the bucket or deletes from it, it checks that the bucket
+// has the id that the database expects (identity.go). Before it lets old packs go,
+// it checks that the bucket has those that replace them (confirm.go).
 package store
 
 import (
+	"cmp"
 	"context"
 	"crypto/rand"
 	"encoding/binary"
 	"errors"
 	"fmt"
 	"io"
+	"log/slog"
 	"sync/atomic"
 	"time"
 
@@ -31,6 +37,7 @@ import (
 
 	"github.com/gitkeel/gitkeel/cluster/internal/db"
 	"github.com/gitkeel/gitkeel/cluster/internal/diskcache"
+	"github.com/gitkeel/gitkeel/external/s3odb"
 	"github.com/gitkeel/gitkeel/internal/s3client"
 	"github.com/gitkeel/gitkeel/internal/vfs"
 	"github.com/gitkeel/gitkeel/wire"
@@ -39,7 +46,8 @@ import (
 // Options configure a Store.
 type Options struct {
 	Postgres, Packs string
-	S3              *s3client.Options
+	S3              *s3odb.Options
+	Logger          *slog.Logger
 
 	CacheFS   vfs.FS
 	CacheDir  string
@@ -54,7 +62,10 @@ type Store struct {
 	LinkKey []byte // The same on every node.
 
 	db      *db.DB
-	bucket  *s3client.Bucket
+	s3      *s3odb.Options
+	packs   *Bucket
+	bucket  *s3client.Bucket // The client of packs.
+	logger  *slog.Logger
 	cache   *diskcache.Cache
 	grace   time.Duration
 	maxRefs int // A snapshot leaves out the refs of a repository with more.
@@ -67,12 +78,14 @@ type outage struct {
 	at  time.Time
 }
 
-// Open checks that both servers answer, and that they belong together.
+// Open joins a cluster. It checks that the bucket belongs to the database, unless
+// the bucket cannot be reached.
 func Open(ctx context.Context, opts Options) (_ *Store, err error) {
-	s := &Store{grace: opts.Grace, maxRefs: 8192}
-	if s.bucket, err = s3client.Open(opts.Packs, opts.S3); err != nil {
+	s := &Store{s3: opts.S3, logger: opts.Logger, grace: opts.Grace, maxRefs: 8192}
+	if s.packs, err = s.OpenBucket(ctx, opts.Packs); err != nil {
 		return nil, err
 	}
+	s.bucket = s.packs.bucket
 	defer func() {
 		if err != nil {
 			s.Close()
@@ -80,7 +93,11 @@ func Open(ctx context.Context, opts Options) (_ *Store, err error) {
 	}()
 	if s.db, err = db.Open(ctx, opts.Postgres); err != nil {
 		return nil, err
-	} else if err := s.pair(ctx); err != nil {
+	}
+	if err := s.pair(ctx); err != nil {
+		return nil, err
+	}
+	if err := s.packs.CheckAtStart(ctx); err != nil {
 		return nil, err
 	}
 	s.cache, err = diskcache.Open(ctx, opts.CacheFS, opts.CacheDir, diskcache.Options{Limit: opts.CacheSize, Fetch: s.fetch, CloseIdle: opts.CloseIdle})
@@ -90,20 +107,29 @@ func Open(ctx context.Context, opts Options) (_ *Store, err error) {
 	return s, nil
 }
 
-// pair ties a new database to the bucket. A node with another would publish
-// packs that the rest cannot read.
+// pair ties a new database to the packs' URL, and refuses any other from then on.
+// A node with another would publish packs that the rest cannot read.
 func (s *Store) pair(ctx context.Context) error {
-	ours, theirs := s.bucket.URL(s.bucket.Prefix), ""
-	if err := s.bucket.Check(ctx); err != nil {
-		return fmt.Errorf("%s: %w", ours, err)
+	var paired string
+	scan := db.Into(&paired, &s.LinkKey)
+	if err := s.db.Do(ctx, scan, "SELECT packs, link_key FROM gitkeel_cluster"); err != nil {
+		return err
 	}
-	err := s.db.Do(ctx, db.Into(&theirs, &s.LinkKey), `
-		INSERT INTO gitkeel_cluster (packs, link_key) VALUES ($1, $2)
-		ON CONFLICT (one) DO UPDATE SET one = true RETURNING packs, link_key`, ours, []byte(rand.Text()))
-	if err == nil && theirs != ours {
-		err = fmt.Errorf("this database keeps its packs at %s, not %s", theirs, ours)
+	if paired == "" {
+		if err := s.bucket.Check(ctx); err != nil { // A mistyped URL must not be tied for good.
+			return fmt.Errorf("%s: %w", s.packs.url, err)
+		}
+		err := s.db.Do(ctx, scan, `
+			INSERT INTO gitkeel_cluster (packs, link_key) VALUES ($1, $2)
+			ON CONFLICT (one) DO UPDATE SET one = true RETURNING packs, link_key`, s.packs.url, []byte(rand.Text()))
+		if err != nil {
+			return err
+		}
 	}
-	return err
+	if paired != s.packs.url {
+		return fmt.Errorf("this database keeps its packs at %s, not %s", paired, s.packs.url)
+	}
+	return nil
 }
 
 // Close ends downloads and closes the connections.
@@ -114,7 +140,7 @@ func (s *Store) Close() {
 	if s.db != nil {
 		s.db.Close()
 	}
-	s.bucket.Close()
+	_ = s.packs.Close() // It only drops connections.
 }
 
 // YieldCache is a diskspace.Yield: it evicts from the cache for a write that has
@@ -136,7 +162,7 @@ func (s *Store) fetch(ctx context.Context, key string, offset, length int64) (io
 	}
 	err = s.bucket.Explain(ctx, s.bucket.Prefix+key, err)
 	if errors.Is(err, s3client.ErrNoKey) {
-		return nil, err
+		return nil, cmp.Or(unavailable(s.packs.Verify(ctx)), err) // The wrong bucket would explain it.
 	}
 	if s3client.Classify(ctx, err) == s3client.Outage {
 		s.outage.Store(&outage{unavailable(err), time.Now()})
@@ -144,8 +170,22 @@ func (s *Store) fetch(ctx context.Context, key string, offset, length int64) (io
 	return nil, unavailable(err)
 }
 
+// requireBucket fails unless the packs' URL leads to the cluster's bucket right now.
+func (s *Store) requireBucket(ctx context.Context) error {
+	err := s.packs.Require(ctx)
+	if err != nil && ctx.Err() != nil {
+		return ctx.Err()
+	}
+	return unavailable(err)
+}
+
+// put uploads a key that recordUploads has recorded.
 func (s *Store) put(ctx context.Context, key string, size int64, content io.Reader) error {
+	start := time.Now()
 	err := s.bucket.Upload(ctx, s.bucket.Prefix+key, size, content)
+	if err == nil {
+		err = s.packs.RequireAfter(ctx, start)
+	}
 	if err == nil {
 		s.outage.Store(nil)
 		return nil

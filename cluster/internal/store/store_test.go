@@ -6,12 +6,14 @@ import (
 	"errors"
 	"fmt"
 	"io/fs"
+	"log/slog"
 	"strings"
 	"sync"
 	"sync/atomic"
 	"testing"
 	"time"
 
+	"github.com/gitkeel/gitkeel/external/s3odb"
 	"github.com/gitkeel/gitkeel/internal/hosted"
 	"github.com/gitkeel/gitkeel/internal/s3client"
 	"github.com/gitkeel/gitkeel/internal/testing/pgtest"
@@ -33,8 +35,8 @@ type servers struct {
 
 func (x servers) options(t *testing.T, postgres string) Options {
 	return Options{
-		Postgres: postgres, Packs: x.s3.URL("packs"), Grace: time.Hour,
-		S3:      &s3client.Options{Endpoint: x.s3.Endpoint(), Region: s3test.Region, AccessKey: s3test.AccessKey, SecretKey: s3test.SecretKey},
+		Postgres: postgres, Packs: x.s3.URL("packs"), Grace: time.Hour, Logger: slog.New(slog.DiscardHandler),
+		S3:      &s3odb.Options{Endpoint: x.s3.Endpoint(), Region: s3test.Region, AccessKey: s3test.AccessKey, SecretKey: s3test.SecretKey},
 		CacheFS: vfs.OS{}, CacheDir: t.TempDir(), CacheSize: 1 << 30, CloseIdle: func() bool { return false },
 	}
 }
