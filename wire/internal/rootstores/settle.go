@@ -80,7 +80,7 @@ func (s *Stores) firstUse(ctx context.Context, st *store, records external.Recor
 // laterUse returns the id that a store must have, given what the root remembers.
 func (s *Stores) laterUse(ctx context.Context, st *store, records external.RecordStore, known *storeid.Binding) (string, error) {
 	if known.URL == st.URL {
-		return known.StoreID, nil
+		return known.StoreID, storeid.Require(ctx, records, st.URL, known.StoreID)
 	}
 	moved, err := storeid.Has(ctx, records, known.StoreID)
 	if moved || err != nil {
