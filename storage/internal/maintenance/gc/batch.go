@@ -16,18 +16,19 @@ import (
 	"github.com/gitkeel/gitkeel/storage/internal/walk/reach"
 )
 
-// batch is the objects of one new pack.
+// batch lists the objects of one new pack.
 type batch struct {
 	class  class
-	stored []stored
-	added  []object.ID          // Those that are not copied from a pack.
-	copies map[object.ID]opener // Where to find those of them that are not simply loose.
+	stored []stored             // Objects to copy from packs.
+	added  []object.ID          // The other objects. Most are loose.
+	copies map[object.ID]opener // Good copies of the added objects that were damaged.
 	hints  *reach.Selection
 
 	view  *local.View
-	taken []bitmap.Set // Positions in the first of the View's packs that has each object.
+	taken []bitmap.Set // The packed objects chosen so far, by where view.Find puts them.
 }
 
+// stored is the objects to copy from one pack, by their rank in offset order.
 type stored struct {
 	pack  *local.Pack
 	order *pack.Order
@@ -37,7 +38,8 @@ type stored struct {
 // opener opens one copy of an object.
 type opener func(context.Context) (*object.Reader, error)
 
-// take reports whether a packed object is new to the batch. Any other is.
+// take notes that an object is chosen, and reports false if it already was. An
+// object that is in no pack is offered only once, so it is always new.
 func (b *batch) take(id object.ID) bool {
 	n, pos, packed := b.view.Find(id)
 	return !packed || b.taken[n].Add(pos)
@@ -95,6 +97,7 @@ func (g *run) write(ctx context.Context, b *batch) (*pack.Staged, error) {
 	return staged, staged.Publish(ctx, g.Store.Home, extra...)
 }
 
+// stage writes a batch to the temporary directory. It returns nil for an empty one.
 func (g *run) stage(ctx context.Context, b *batch) (*pack.Staged, error) {
 	if b.len() == 0 {
 		return nil, nil
@@ -130,37 +133,44 @@ func (g *run) stage(ctx context.Context, b *batch) (*pack.Staged, error) {
 }
 
 // salvage reads every object of a batch, and looks for other copies of those
-// that are damaged. A stored one that has none stays in the batch, since the
-// fault may lie in its delta base: the builder will tell.
+// that are damaged. A live, packed object without a good copy stays in the batch.
+// The fault may lie in its delta base, and the builder fails if it does not.
 func (g *run) salvage(ctx context.Context, b *batch) error {
 	b.copies = map[object.ID]opener{}
-	// replaced reports whether an object no longer comes from where it did.
+	// replaced deals with a damaged object, and reports whether the batch can do
+	// without the damaged copy.
 	replaced := func(id object.ID, damage error) bool {
 		if open := g.goodCopy(ctx, id); open != nil {
 			g.Logger.WarnContext(ctx, "replacing a damaged object with a good copy", "object", id, "error", damage)
 			b.copies[id], b.added = open, append(b.added, id)
 			return true
-		} else if b.class == cruft {
-			g.Logger.WarnContext(ctx, "leaving a damaged, unreachable object where it is", "object", id, "error", damage)
-			g.spoiled[id] = true
 		}
-		return g.spoiled[id]
+		if b.class == cruft {
+			g.Logger.WarnContext(ctx, "leaving a damaged, unreachable object where it is", "object", id, "error", damage)
+			g.deadAndDamaged[id] = true
+		}
+		return g.deadAndDamaged[id]
 	}
 	added := b.added
 	b.added = nil
 	for _, id := range added {
-		if err := intact(g.View.Read(ctx, id)); err == nil {
+		err := intact(g.View.Read(ctx, id))
+		if err == nil {
 			b.added = append(b.added, id)
-		} else if ctx.Err() != nil || !replaced(id, err) {
+			continue
+		}
+		if ctx.Err() != nil || !replaced(id, err) {
 			return fmt.Errorf("no good copy of object %s: %w", id, err)
 		}
 	}
 	for _, s := range b.stored {
 		for rank := range s.ranks.From(0) {
 			pos := s.order.Pos(rank)
-			if err := intact(s.pack.Read(ctx, pos)); ctx.Err() != nil {
+			err := intact(s.pack.Read(ctx, pos))
+			if ctx.Err() != nil {
 				return ctx.Err()
-			} else if err != nil && replaced(s.pack.Index().ID(pos), err) {
+			}
+			if err != nil && replaced(s.pack.Index().ID(pos), err) {
 				s.ranks.Remove(rank)
 			}
 		}
@@ -168,7 +178,8 @@ func (g *run) salvage(ctx context.Context, b *batch) error {
 	return nil
 }
 
-// goodCopy returns the first copy down the chain that hashes to id, or nil.
+// goodCopy returns the first copy that hashes to id, or nil. It tries the packs,
+// then the loose objects, then the ODBs.
 func (g *run) goodCopy(ctx context.Context, id object.ID) opener {
 	var copies []opener
 	for _, p := range g.View.Packs {

@@ -30,7 +30,7 @@ func ParseCutoff(text string, now time.Time) (time.Time, error) {
 	return time.Time{}, fmt.Errorf("cannot read the expiry %q: want now, never, an age such as 2.weeks.ago, or a date such as 2024-12-31", text)
 }
 
-// ago reads pairs of a number and a unit, and perhaps "ago".
+// ago subtracts an age such as "1.week.2.days.ago" from t. The "ago" is optional.
 func ago(text string, t time.Time) (time.Time, bool) {
 	words := strings.FieldsFunc(strings.TrimSuffix(text, "ago"), func(c rune) bool { return c == '.' || c == ' ' })
 	if len(words) == 0 || len(words)%2 != 0 {
@@ -41,7 +41,8 @@ func ago(text string, t time.Time) (time.Time, bool) {
 		if err != nil {
 			return t, false
 		}
-		switch n := int(count); strings.TrimSuffix(words[1], "s") {
+		n := int(count)
+		switch strings.TrimSuffix(words[1], "s") {
 		case "second":
 			t = t.Add(-time.Duration(n) * time.Second)
 		case "minute":

@@ -1,13 +1,28 @@
 // Package gc repacks a repository and deletes what nobody needs.
 //
-// The repository's own packs fall into classes, and each class is kept in a
-// geometric progression by bytes, so that a run usually rewrites only what is
-// new. Live objects go to plain packs, and the others to cruft packs until they
-// expire. Whenever the largest plain pack is rewritten all are, so it holds all
-// that its commits reach.
+// An object is live if a ref reaches it, and dead otherwise. Live objects go to
+// plain packs. Dead ones go to cruft packs, which record a time for each. A dead
+// object is doomed once its grace period has ended, unless a weak root (such as
+// a reflog entry) or a more recent object reaches it.
 //
-// Everything new is durable before anything old goes. An object is deleted only
-// after a second look at the roots, with writers held off.
+// To roll a pack is to copy what must stay into a new pack and remove the old
+// one. Each class of pack is kept in a geometric progression by bytes, so a run
+// usually rolls only the small packs that recent pushes have left. If it rolls
+// the largest plain pack, it rolls all plain packs. That is a full run, and its
+// result is the main pack, which holds everything that its commits reach.
+//
+// A run takes these steps:
+//
+//  1. Remove what dead processes have left (sweep.go).
+//  2. List the roots, loose objects and packs (package liveness).
+//  3. Extend the commit-graph (graph.go), and find the live objects.
+//  4. Decide what is doomed (grace.go) and which packs to roll (plan.go).
+//  5. Write the new packs (repack.go, batch.go) and their bitmaps (index.go).
+//  6. Delete loose objects, rolled packs and doomed objects (remove.go).
+//
+// Everything new is durable before anything old goes. Writers carry on until the
+// last step. That step holds them off and reads the roots again, and it spares
+// any doomed object that has come back into use.
 package gc
 
 import (
@@ -33,7 +48,8 @@ type Options struct {
 	// to find dead. A Cutoff equal to it deletes them. The default is the present.
 	Now time.Time
 
-	// Unknown says why there are roots that the survey cannot see, if there are.
+	// Unknown is set if the repository has roots that the survey cannot see. It
+	// gives the reason, and the run then prunes nothing.
 	Unknown error
 
 	// Evict holds blobs to drop although they are in use: an ODB has them.
@@ -56,12 +72,12 @@ type Stats struct {
 	NotPruned             error
 }
 
-// run is one collection.
+// run is the state of one call of Run.
 type run struct {
 	*liveness.Survey
 	Options
 	stats Stats
-	temp  string
+	temp  string // Where new packs are staged.
 
 	packs  [classes][]*local.Pack // Largest first.
 	rolled map[*local.Pack]bool   // To be rewritten.
@@ -72,15 +88,15 @@ type run struct {
 	note        unusedNote                  // As the last run left it.
 	unusedSince map[object.ID]time.Time     // For each dead object.
 
-	doomed  map[object.ID]bool
-	cached  map[object.ID]bool // Loose blobs that may be copies of external ones.
-	spoiled map[object.ID]bool // Dead and damaged: their files stay until they expire.
+	doomed         map[object.ID]bool // To be deleted.
+	cached         map[object.ID]bool // Loose blobs that may be copies of external ones.
+	deadAndDamaged map[object.ID]bool // Dead and damaged: their files stay until they expire.
 
 	published map[string]class // The new packs, by name.
 	keeps     []string         // Their .keep files.
 }
 
-// Run collects garbage. The caller is the repository's only maintainer.
+// Run collects garbage. The caller holds the repository's maintenance lock.
 func Run(ctx context.Context, repo *liveness.Repo, opts Options) (_ Stats, err error) {
 	defer vfs.Guard().Recover(&err, "pack index")
 	ctx = vfs.With(ctx, repo.FS)
@@ -105,7 +121,7 @@ func Run(ctx context.Context, repo *liveness.Repo, opts Options) (_ Stats, err e
 	defer temp.Remove() //nolint:errcheck // The next run sweeps what stays.
 	g := &run{
 		Survey: s, Options: opts, temp: temp.Path,
-		rolled: map[*local.Pack]bool{}, spoiled: map[object.ID]bool{}, published: map[string]class{},
+		rolled: map[*local.Pack]bool{}, deadAndDamaged: map[object.ID]bool{}, published: map[string]class{},
 	}
 	err = errors.Join(g.collect(ctx), g.releaseKeeps(ctx))
 	if g.stats.NotPruned != nil && err == nil {
@@ -116,8 +132,11 @@ func Run(ctx context.Context, repo *liveness.Repo, opts Options) (_ Stats, err e
 
 func (g *run) collect(ctx context.Context) error {
 	// The graph comes first because it speeds up every walk that follows.
-	if err := g.extendGraph(ctx); err != nil || g.Precious {
+	if err := g.extendGraph(ctx); err != nil {
 		return err
+	}
+	if g.Precious {
+		return nil
 	}
 	for _, step := range []func(context.Context) error{
 		g.Walk, g.plan, g.repack, g.noteUnused, g.trimGraph, g.index, g.removeLoose, g.prune, g.tidy,

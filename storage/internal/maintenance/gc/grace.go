@@ -163,7 +163,7 @@ func (g *run) noteUnused(ctx context.Context) error {
 		}
 	}
 	for p, ids := range g.dead {
-		if g.timed[p] || g.rolled[p] && !g.holdsSpoiled(p) {
+		if g.timed[p] || g.rolled[p] && !g.holdsDeadAndDamaged(p) {
 			continue
 		}
 		for _, id := range ids {
@@ -171,7 +171,7 @@ func (g *run) noteUnused(ctx context.Context) error {
 		}
 	}
 	for id := range g.Loose {
-		if g.cached[id] || g.spoiled[id] {
+		if g.cached[id] || g.deadAndDamaged[id] {
 			add(id)
 		}
 	}

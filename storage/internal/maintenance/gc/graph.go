@@ -28,12 +28,12 @@ func (g *run) path(name ...string) string {
 	return filepath.Join(g.Store.Dir, filepath.Join(name...))
 }
 
-func (g *run) graphable() bool { return !g.NoGraph && len(g.Source.Shallow) == 0 }
+func (g *run) canWriteGraph() bool { return !g.NoGraph && len(g.Source.Shallow) == 0 }
 
 // extendGraph adds a layer with the live commits that the chain lacks. Layers
 // are merged to stay in a geometric progression.
 func (g *run) extendGraph(ctx context.Context) error {
-	if !g.graphable() {
+	if !g.canWriteGraph() {
 		return nil
 	}
 	old := g.View.CommitGraph(ctx)
@@ -43,19 +43,22 @@ func (g *run) extendGraph(ctx context.Context) error {
 	}
 	commits, err := g.commits(ctx, old, base)
 	if errors.Is(err, object.ErrNotFound) {
-		return nil // It is external, promised or lost, and the walk will tell which.
-	} else if err != nil || len(commits) == 0 {
+		return nil // A commit is external, promised or lost, and the walk will tell which.
+	}
+	if err != nil || len(commits) == 0 {
 		return err
 	}
+	// Absorb each top layer that is too small to stay below the new one.
 	for ; base != nil && base.Len()-base.Base().Len() < factor*len(commits); base = base.Base() {
 		for pos := base.Base().Len(); pos < base.Len(); pos++ {
-			commits = append(commits, graphed(base, pos))
+			commits = append(commits, commitAt(base, pos))
 		}
 	}
 	return g.writeGraph(ctx, base, commits)
 }
 
-// trimGraph leaves no graph that lists a doomed commit, which git calls damage.
+// trimGraph rewrites or removes a commit-graph that lists a doomed commit. Git
+// reports a graph as damaged if it lists a commit that is gone.
 func (g *run) trimGraph(ctx context.Context) error {
 	if len(g.doomed) == 0 {
 		return nil
@@ -70,11 +73,12 @@ func (g *run) trimGraph(ctx context.Context) error {
 	if !stale {
 		return nil
 	}
-	if g.graphable() {
+	if g.canWriteGraph() {
 		commits, err := g.commits(ctx, old, nil)
 		if err == nil && len(commits) > 0 {
 			return g.writeGraph(ctx, nil, commits)
-		} else if err != nil && !errors.Is(err, object.ErrNotFound) {
+		}
+		if err != nil && !errors.Is(err, object.ErrNotFound) {
 			return err
 		}
 	}
@@ -85,7 +89,9 @@ func (g *run) trimGraph(ctx context.Context) error {
 func (g *run) ownChain(graph *commitgraph.Graph) bool {
 	if g.Store.Hosted {
 		return true
-	} else if _, err := g.FS.Stat(g.path(GraphFile)); graph == nil || !vfs.Absent(err) {
+	}
+	_, err := g.FS.Stat(g.path(GraphFile))
+	if graph == nil || !vfs.Absent(err) {
 		return false
 	}
 	for ; graph != nil; graph = graph.Base() {
@@ -96,8 +102,8 @@ func (g *run) ownChain(graph *commitgraph.Graph) bool {
 	return true
 }
 
-// commits returns the live commits that base lacks. It reads only those that
-// old lacks too.
+// commits returns the live commits that base lacks. It takes them from the graph
+// old where it can, and reads the objects of the others.
 func (g *run) commits(ctx context.Context, old, base *commitgraph.Graph) (commits []commitgraph.Commit, err error) {
 	seen := map[object.ID]bool{}
 	for todo := g.Tips(); len(todo) > 0; {
@@ -107,21 +113,25 @@ func (g *run) commits(ctx context.Context, old, base *commitgraph.Graph) (commit
 			continue
 		}
 		seen[id] = true
-		var c commitgraph.Commit
-		if pos, ok := old.Find(id); ok {
-			c = graphed(old, pos)
-		} else if c, err = g.readCommit(ctx, id); err != nil {
+		c, err := g.readCommit(ctx, old, id)
+		if err != nil {
 			return nil, err
 		}
-		if todo = append(todo, c.Parents...); !c.ID.IsZero() {
+		todo = append(todo, c.Parents...)
+		if !c.ID.IsZero() {
 			commits = append(commits, c)
 		}
 	}
 	return commits, nil
 }
 
-// readCommit gives anything but a commit no id, and a tag its target for a parent.
-func (g *run) readCommit(ctx context.Context, id object.ID) (c commitgraph.Commit, err error) {
+// readCommit returns a commit from the graph old, or else from its object. For any
+// other type the result has no ID. A tag's target is given as a parent, so that
+// the caller's walk follows it.
+func (g *run) readCommit(ctx context.Context, old *commitgraph.Graph, id object.ID) (c commitgraph.Commit, err error) {
+	if pos, ok := old.Find(id); ok {
+		return commitAt(old, pos), nil
+	}
 	info, err := g.View.Stat(ctx, id)
 	if err != nil || info.Type != object.TypeCommit && info.Type != object.TypeTag {
 		return c, err
@@ -130,19 +140,22 @@ func (g *run) readCommit(ctx context.Context, id object.ID) (c commitgraph.Commi
 	if err != nil {
 		return c, err
 	}
-	var tag *object.Tag
-	if info.Type == object.TypeCommit {
-		c.ID, err = id, c.Parse(g.Store.Format, data)
-	} else if tag, err = object.ParseTag(g.Store.Format, data); err == nil {
+	if info.Type == object.TypeTag {
+		tag, err := object.ParseTag(g.Store.Format, data)
+		if err != nil {
+			return c, fmt.Errorf("%s %s: %w", info.Type, id, err)
+		}
 		c.Parents = []object.ID{tag.Target}
+		return c, nil
 	}
-	if err != nil {
+	c.ID = id
+	if err := c.Parse(g.Store.Format, data); err != nil {
 		return c, fmt.Errorf("%s %s: %w", info.Type, id, err)
 	}
 	return c, nil
 }
 
-func graphed(graph *commitgraph.Graph, pos int) commitgraph.Commit {
+func commitAt(graph *commitgraph.Graph, pos int) commitgraph.Commit {
 	c := commitgraph.Commit{ID: graph.ID(pos), CommitLinks: object.CommitLinks{Tree: graph.Tree(pos), Time: graph.Time(pos)}}
 	for _, parent := range graph.AppendParents(nil, pos) {
 		c.Parents = append(c.Parents, graph.ID(int(parent)))
@@ -150,7 +163,8 @@ func graphed(graph *commitgraph.Graph, pos int) commitgraph.Commit {
 	return c
 }
 
-// writeGraph makes the chain base and one more layer.
+// writeGraph writes some commits as a new layer on base, and removes all other
+// graph files.
 func (g *run) writeGraph(ctx context.Context, base *commitgraph.Graph, commits []commitgraph.Commit) error {
 	var layer bytes.Buffer
 	checksum, err := commitgraph.Write(&layer, g.Store.Format, base, commits)
@@ -167,9 +181,11 @@ func (g *run) writeGraph(ctx context.Context, base *commitgraph.Graph, commits [
 func (g *run) saveGraph(ctx context.Context, name string, layer, chain []byte) error {
 	if g.Store.Hosted {
 		return g.Store.Home.Publish(ctx, []pack.Upload{upload(name, layer), upload(local.HostedChain, chain)})
-	} else if err := vfs.MkdirAll(g.FS, g.path(LayersDir)); err != nil {
+	}
+	if err := vfs.MkdirAll(g.FS, g.path(LayersDir)); err != nil {
 		return err
-	} else if err := vfs.WriteFile(g.FS, g.path(LayersDir, name), layer, 0o666); err != nil {
+	}
+	if err := vfs.WriteFile(g.FS, g.path(LayersDir, name), layer, 0o666); err != nil {
 		return err
 	}
 	return vfs.WriteFile(g.FS, g.path(ChainFile), chain, 0o666)

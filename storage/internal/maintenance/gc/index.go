@@ -22,14 +22,16 @@ import (
 // MIDXFile is the name of the multi-pack-index, and starts those of its bitmaps.
 const MIDXFile = "multi-pack-index"
 
-// Building bitmaps reads every tree, so in a repository above smallRepository
-// objects it waits until they miss one object in staleShare.
+// Building bitmaps reads every tree. So in a repository with more than
+// smallRepository objects, they are built again only when they lack at least one
+// object in every staleShare.
 const (
 	smallRepository = 1 << 14
 	staleShare      = 64
 )
 
-// index leaves bitmaps and a multi-pack-index that name only packs which stay.
+// index writes or removes bitmaps and the multi-pack-index, so that none of them
+// names a pack that is about to go.
 func (g *run) index(ctx context.Context) error {
 	v, err := g.Store.Rescan(ctx)
 	if err != nil {
@@ -45,8 +47,8 @@ func (g *run) index(ctx context.Context) error {
 		return err
 	}
 	// Bitmaps need every commit and tree in the repository's own packs.
-	able := !g.NoBitmaps && !g.Partial && len(g.Source.Shallow) == 0 && len(v.Loose) == 1 && len(packs) > 0 && len(g.Refs) > 0
-	if able && (!sound || g.full || outgrown(v.Bitmaps(ctx), packs)) {
+	canBuild := !g.NoBitmaps && !g.Partial && len(g.Source.Shallow) == 0 && len(v.Loose) == 1 && len(packs) > 0 && len(g.Refs) > 0
+	if canBuild && (!sound || g.full || outgrown(v.Bitmaps(ctx), packs)) {
 		if err := g.writeBitmaps(ctx, v, packs); !errors.Is(err, reach.ErrIncomplete) {
 			return err
 		}
@@ -57,8 +59,8 @@ func (g *run) index(ctx context.Context) error {
 	return g.retireMIDX(ctx)
 }
 
-// removeMIDXChain removes git's incremental multi-pack-index, which is neither
-// read nor updated, if it may name a pack that is going. The list goes first.
+// removeMIDXChain removes git's incremental multi-pack-index if any pack is going.
+// gitkeel neither reads nor updates it. The list of its layers goes first.
 func (g *run) removeMIDXChain() error {
 	if len(g.rolled) == 0 {
 		return nil
@@ -106,6 +108,7 @@ func (g *run) soundMIDX(ctx context.Context, packs []*local.Pack) (bool, error) 
 	}), nil
 }
 
+// outgrown reports whether bitmaps lack enough objects to be worth building again.
 func outgrown(b *local.Bitmaps, packs []*local.Pack) bool {
 	if b == nil {
 		return true
@@ -122,7 +125,8 @@ func outgrown(b *local.Bitmaps, packs []*local.Pack) bool {
 	return missed > 0 && (total <= smallRepository || missed >= total/staleShare)
 }
 
-// writeBitmaps writes those of a lone pack, or else a multi-pack-index and its.
+// writeBitmaps writes the bitmaps of a single pack. For several packs it writes a
+// multi-pack-index and the bitmaps of that.
 func (g *run) writeBitmaps(ctx context.Context, v *local.View, packs []*local.Pack) error {
 	g.Progress("Building bitmaps", 0, 0)
 	name, subject, index, err := g.subject(packs)
@@ -177,8 +181,8 @@ func (g *run) subject(packs []*local.Pack) (name string, _ bitmap.Subject, index
 // MIDXName returns the name, without an extension, of a multi-pack-index's bitmaps.
 func MIDXName(checksum object.ID) string { return MIDXFile + "-" + checksum.String() }
 
-// retireMIDX removes the multi-pack-index and all that goes with any, but for
-// some files.
+// retireMIDX removes the multi-pack-index and every file named after one, except
+// the given files.
 func (g *run) retireMIDX(ctx context.Context, except ...string) error {
 	files, err := g.Store.Home.List(ctx)
 	var names []string

@@ -12,8 +12,8 @@ import (
 	"github.com/gitkeel/gitkeel/storage/internal/odb"
 )
 
-// factor is how many times as large as all smaller ones together a pack must be
-// to be left alone.
+// factor sets the geometric progression. A pack is left alone if it is at least
+// this many times as large as all smaller packs together.
 const factor = 2
 
 // class says how a pack is treated.
@@ -51,8 +51,9 @@ func (g *run) plan(ctx context.Context) error {
 	for p, ids := range g.dead {
 		c := classOf(p)
 		g.packs[c] = append(g.packs[c], p)
-		if c == cruft && len(ids) < p.Len() || c != kept && g.evicts(p) ||
-			slices.ContainsFunc(ids, func(id object.ID) bool { return g.doomed[id] }) {
+		holdsRevived := c == cruft && len(ids) < p.Len()
+		holdsDoomed := slices.ContainsFunc(ids, func(id object.ID) bool { return g.doomed[id] })
+		if holdsRevived || holdsDoomed || c != kept && g.evicts(p) {
 			g.rolled[p] = true
 		}
 	}
@@ -61,26 +62,38 @@ func (g *run) plan(ctx context.Context) error {
 			return cmp.Or(cmp.Compare(b.Size(), a.Size()), cmp.Compare(a.Name(), b.Name()))
 		})
 	}
-	var live, other int64
+	var liveLoose, deadLoose int64
 	for id, info := range g.Loose {
-		if g.IsLive(id) && g.movable(id) {
-			live += info.Size()
-		} else if g.movable(id) {
-			other += info.Size()
+		switch {
+		case !g.belongsInPack(id):
+		case g.IsLive(id):
+			liveLoose += info.Size()
+		default:
+			deadLoose += info.Size()
 		}
 	}
-	g.progression(g.packs[plain], live)
-	g.progression(g.packs[cruft], other)
-	g.progression(g.packs[promisor], 0)
+	g.rollSmallest(g.packs[plain], liveLoose)
+	g.rollSmallest(g.packs[cruft], deadLoose)
+	g.rollSmallest(g.packs[promisor], 0)
 
-	if packs := g.packs[plain]; g.Full || len(packs) == 0 || g.rolled[packs[0]] {
+	if g.Full || !g.mainPackStays(ctx) {
 		g.rollAll()
-	} else if _, err := ReadTips(ctx, g.Notes, packs[0].Pack); err != nil {
-		g.rollAll() // Nothing says that it is self-contained.
 	}
 	return nil
 }
 
+// mainPackStays reports whether the largest plain pack is not rolled, and has
+// the note that says that it is self-contained.
+func (g *run) mainPackStays(ctx context.Context) bool {
+	packs := g.packs[plain]
+	if len(packs) == 0 || g.rolled[packs[0]] {
+		return false
+	}
+	_, err := ReadTips(ctx, g.Notes, packs[0].Pack)
+	return err == nil
+}
+
+// rollAll makes the run a full one.
 func (g *run) rollAll() {
 	g.full = true
 	for _, p := range g.packs[plain] {
@@ -88,9 +101,10 @@ func (g *run) rollAll() {
 	}
 }
 
-// progression rolls the fewest of the smallest packs that leave the others in a
-// geometric progression, given the bytes that are coming anyway.
-func (g *run) progression(packs []*local.Pack, below int64) {
+// rollSmallest rolls the smallest packs of one class, and as few as it can, so
+// that the rest form a geometric progression above the new pack. The argument
+// below is the size of the loose objects that the new pack will take.
+func (g *run) rollSmallest(packs []*local.Pack, below int64) {
 	for _, p := range packs {
 		if g.rolled[p] {
 			below += p.Size()
@@ -110,6 +124,7 @@ func (g *run) progression(packs []*local.Pack, below int64) {
 	}
 }
 
+// evicts reports whether a pack holds a blob that is to be evicted.
 func (g *run) evicts(p *local.Pack) bool {
 	for pos := 0; len(g.Evict) > 0 && pos < p.Len(); pos++ {
 		if g.Evict[p.Index().ID(pos)] {
@@ -119,15 +134,17 @@ func (g *run) evicts(p *local.Pack) bool {
 	return false
 }
 
-// movable reports whether a loose object belongs in a pack.
-func (g *run) movable(id object.ID) bool { return !g.cached[id] && !g.Evict[id] && !g.doomed[id] }
+// belongsInPack reports whether a loose object belongs in a pack.
+func (g *run) belongsInPack(id object.ID) bool { return !g.cached[id] && !g.Evict[id] && !g.doomed[id] }
 
 // findDoomed finds the expired objects that no root and no recent object reaches.
 func (g *run) findDoomed(ctx context.Context) error {
 	g.doomed = map[object.ID]bool{}
 	if g.Cutoff.IsZero() {
 		return nil
-	} else if g.stats.NotPruned = cmp.Or(g.Unreadable, g.Unknown); g.stats.NotPruned != nil {
+	}
+	g.stats.NotPruned = cmp.Or(g.Unreadable, g.Unknown)
+	if g.stats.NotPruned != nil {
 		return nil //nolint:nilerr // It is in the stats.
 	}
 	recent := slices.Clone(g.Weak)
@@ -145,8 +162,9 @@ func (g *run) findDoomed(ctx context.Context) error {
 	return ctx.Err()
 }
 
-// findCached asks the ODBs about the loose blobs. If one that caches among them
-// cannot say what it holds, any may be its.
+// findCached finds the loose blobs that are copies of an ODB's, and so must not
+// be packed. If an ODB caches blobs as loose objects and cannot say what it
+// holds, every loose blob that is in no pack is taken for such a copy.
 func (g *run) findCached(ctx context.Context) {
 	g.cached = map[object.ID]bool{}
 	if len(g.Chain.ODBs) == 0 {

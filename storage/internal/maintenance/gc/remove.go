@@ -18,7 +18,7 @@ import (
 // removeLoose deletes the loose objects that are now in a pack or an ODB.
 func (g *run) removeLoose(ctx context.Context) error {
 	for id := range g.Loose {
-		if g.Evict[id] || g.movable(id) && !g.spoiled[id] {
+		if g.Evict[id] || g.belongsInPack(id) && !g.deadAndDamaged[id] {
 			if err := g.unlink(ctx, id); err != nil {
 				return err
 			}
@@ -27,22 +27,23 @@ func (g *run) removeLoose(ctx context.Context) error {
 	return nil
 }
 
-// unlink deletes a loose object, unless it is dead and has been written again:
-// then the file alone knows that it is recent.
+// unlink deletes a loose object. It spares a dead one that has been written again
+// since the survey, because only that file's time shows that the object is recent.
 func (g *run) unlink(ctx context.Context, id object.ID) error {
 	if _, dead := g.unusedSince[id]; dead {
 		info, err := g.FS.Stat(g.Store.Loose.Path(id))
 		if vfs.Absent(err) || err == nil && !vfs.Unchanged(g.Loose[id], info) {
 			return nil
-		} else if err != nil {
+		}
+		if err != nil {
 			return err
 		}
 	}
 	return g.Store.Loose.Delete(ctx, id)
 }
 
-// prune retires the rolled packs, and with them the doomed objects that are
-// still unused now that no writer is halfway.
+// prune removes the rolled packs and the doomed objects. It first waits for all
+// writers to finish, and spares the doomed objects that they have put to use.
 func (g *run) prune(ctx context.Context) error {
 	for {
 		// A host does not hold writers off. After a few tries, its Drain fails.
@@ -57,25 +58,19 @@ func (g *run) tryPrune(ctx context.Context) error {
 	if len(g.doomed) == 0 {
 		return g.retire(ctx)
 	}
-	reopen, err := g.Drain(ctx)
+	reopen, err := g.holdWritersOff(ctx)
 	if err == nil {
-		ours := map[string]bool{}
-		for name := range g.published {
-			ours[name] = true
-		}
-		if err = g.KeepNew(ctx, ours); err == nil {
-			defer reopen()
-		} else {
-			reopen()
-		}
+		defer reopen()
 	}
 	g.stats.NotPruned = err
+
+	// What is spared needs a new place before the rolled packs go.
 	spared := func(id object.ID) bool { return g.stats.NotPruned != nil || g.InUse(id) }
 	if err := g.packDead(ctx, func(id object.ID) bool { return g.doomed[id] && spared(id) }); err != nil {
 		return err
 	}
 	for id := range g.doomed {
-		if g.Loose[id] != nil && !g.spoiled[id] && (!g.cached[id] || !spared(id)) {
+		if g.Loose[id] != nil && !g.deadAndDamaged[id] && (!g.cached[id] || !spared(id)) {
 			if err := g.unlink(ctx, id); err != nil {
 				return err
 			}
@@ -87,6 +82,23 @@ func (g *run) tryPrune(ctx context.Context) error {
 		return err // On a host, a push may be bringing a shallow commit back already.
 	}
 	return g.Unshallow(ctx, slices.DeleteFunc(slices.Clone(g.Source.Shallow), func(id object.ID) bool { return !g.doomed[id] }))
+}
+
+// holdWritersOff keeps writers out until reopen is called, and marks as in use
+// what they have written or named since the survey.
+func (g *run) holdWritersOff(ctx context.Context) (reopen func(), err error) {
+	if reopen, err = g.Drain(ctx); err != nil {
+		return nil, err
+	}
+	ours := map[string]bool{}
+	for name := range g.published {
+		ours[name] = true
+	}
+	if err := g.KeepNew(ctx, ours); err != nil {
+		reopen()
+		return nil, err
+	}
+	return reopen, nil
 }
 
 // retire removes the rolled packs that nobody has touched since the survey.
@@ -113,7 +125,7 @@ func (g *run) retire(ctx context.Context) error {
 		case !p.Own:
 		case again && c != cruft && p.Has(MtimesExt):
 			names = append(names, p.Name()+MtimesExt)
-		case !again && !liveness.Touched(before, p) && !g.holdsSpoiled(p):
+		case !again && !liveness.Touched(before, p) && !g.holdsDeadAndDamaged(p):
 			// The pack goes first: what a crash leaves without it is plainly litter.
 			names = append(names, p.Name()+".pack")
 			for _, ext := range slices.Sorted(maps.Keys(p.Files)) {
@@ -136,9 +148,9 @@ func (g *run) retire(ctx context.Context) error {
 	return g.Store.Home.Retire(ctx, names)
 }
 
-// overtaken reports whether a pack that was to stay is gone. "git repack" takes
-// no lock, and may have left an object out because a rolled pack has it, just as
-// this run did because that pack had.
+// overtaken reports whether a pack that was to stay is gone, which means that
+// "git repack" has run. Git may have left an object out of its new pack because
+// one of the rolled packs has it, so those must not be removed.
 func (g *run) overtaken(now *local.View) bool {
 	present := map[string]bool{}
 	for _, p := range now.Packs {
@@ -147,8 +159,8 @@ func (g *run) overtaken(now *local.View) bool {
 	return slices.ContainsFunc(g.View.Packs, func(p *local.Pack) bool { return p.Own && !g.rolled[p] && !present[p.Name()] })
 }
 
-func (g *run) holdsSpoiled(p *local.Pack) bool {
-	for id := range g.spoiled {
+func (g *run) holdsDeadAndDamaged(p *local.Pack) bool {
+	for id := range g.deadAndDamaged {
 		if _, ok := p.Index().Find(id); ok {
 			return true
 		}

@@ -16,13 +16,13 @@ import (
 // repack publishes the packs that replace the rolled ones and the loose objects.
 func (g *run) repack(ctx context.Context) error {
 	b, err := g.gather(promisor, g.rolledOf(promisor), func(id object.ID) bool { return !g.Evict[id] })
-	if err == nil {
-		_, err = g.write(ctx, b)
-	}
-	if err == nil {
-		err = g.packLive(ctx)
-	}
 	if err != nil {
+		return err
+	}
+	if _, err := g.write(ctx, b); err != nil {
+		return err
+	}
+	if err := g.packLive(ctx); err != nil {
 		return err
 	}
 	return g.packDead(ctx, func(id object.ID) bool { return !g.doomed[id] })
@@ -39,7 +39,7 @@ func (g *run) rolledOf(which ...class) (packs []*local.Pack) {
 	return packs
 }
 
-// packLive writes the live objects that are losing their place to a plain pack.
+// packLive writes a plain pack of the live objects that gatherLive chooses.
 func (g *run) packLive(ctx context.Context) error {
 	b, damaged, err := g.gatherLive(ctx)
 	if err == nil && damaged && !g.full {
@@ -49,11 +49,11 @@ func (g *run) packLive(ctx context.Context) error {
 	if err != nil || b.len() == 0 {
 		return err
 	}
-	if p := g.perfect(b); p != nil {
+	if p := g.identicalPack(b); p != nil {
 		delete(g.rolled, p)
 		return g.writeTips(ctx, b, p.Name(), p.Checksum())
 	}
-	if err := g.hint(ctx, b); err != nil {
+	if err := g.addPathHints(ctx, b); err != nil {
 		return err
 	}
 	written, err := g.write(ctx, b)
@@ -77,11 +77,15 @@ func (g *run) writeTips(ctx context.Context, b *batch, name string, checksum obj
 	return g.Notes.Publish(ctx, []pack.Upload{upload(name+TipsExt, tips.encode(checksum))})
 }
 
-// perfect returns the pack that a batch would only copy, as after a clone. It
-// must be the only copy of its objects, since nothing will check it.
-func (g *run) perfect(b *batch) *local.Pack {
+// identicalPack returns the pack that holds exactly a batch's objects, as after a clone,
+// or else nil. Such a pack is kept without being read. So no other copy of its
+// objects may exist, because the run would delete what may be the only good one.
+func (g *run) identicalPack(b *batch) *local.Pack {
 	sources := g.rolledOf(plain, cruft)
-	if g.Full || len(sources) != 1 || classOf(sources[0]) != plain || b.len() != sources[0].Len() || b.stored[0].ranks.Count() != b.len() {
+	if g.Full || len(sources) != 1 || classOf(sources[0]) != plain {
+		return nil
+	}
+	if b.len() != sources[0].Len() || b.stored[0].ranks.Count() != b.len() {
 		return nil
 	}
 	for id := range g.Loose {
@@ -148,9 +152,10 @@ func (g *run) gitMayDelete(p *local.Pack) bool {
 	return classOf(p) == plain && packname.SharedWithGit(g.Store.Home)
 }
 
-// hint gives a batch the paths of its objects. A bitmap hides those, so a new
-// main pack, whose deltas are there to stay, is worth a walk without any.
-func (g *run) hint(ctx context.Context, b *batch) (err error) {
+// addPathHints gives a batch the paths of its objects, which guide the search for deltas.
+// A walk that uses bitmaps learns no paths. The deltas of a main pack last long,
+// so a full run walks again without bitmaps.
+func (g *run) addPathHints(ctx context.Context, b *batch) (err error) {
 	live := g.Live
 	if g.full && live.Work.Bitmaps > 0 {
 		src := g.Source
@@ -163,8 +168,8 @@ func (g *run) hint(ctx context.Context, b *batch) (err error) {
 	return nil
 }
 
-// packDead writes a cruft pack of some of the dead objects that are losing
-// their place.
+// packDead writes a cruft pack of the dead objects that are loose or in a rolled
+// pack, and that which accepts.
 func (g *run) packDead(ctx context.Context, which func(object.ID) bool) error {
 	wanted := func(id object.ID) bool {
 		t, dead := g.unusedSince[id]

@@ -19,7 +19,8 @@ import (
 )
 
 // KeepNote is the content of the .keep file that hides a new pack from gc until
-// its refs have moved. It tells a stale one from a user's.
+// its refs have moved. By this content gc tells a file that a dead process has
+// left from one that a user has made.
 const KeepNote = "gitkeel: being received\n"
 
 // repackNote is the content of the .keep file on a pack that gc has written. It
@@ -87,18 +88,18 @@ func sweep(ctx context.Context, r *liveness.Repo) error {
 	})
 }
 
-// retireIf removes the files that stale picks. It can ask whether a file has a
-// sibling with some extension.
+// retireIf removes the files of a store for which stale returns true. Through
+// has, stale can ask whether the same name exists with another extension.
 func retireIf(ctx context.Context, s pack.Store, stale func(f pack.FileInfo, has func(ext string) bool) bool) error {
 	files, err := s.List(ctx)
+	present := map[string]bool{}
+	for _, f := range files {
+		present[f.Name] = true
+	}
 	var names []string
 	for _, f := range files {
-		if stale(f, func(ext string) bool {
-			_, ok := slices.BinarySearchFunc(files, strings.TrimSuffix(f.Name, path.Ext(f.Name))+ext, func(f pack.FileInfo, name string) int {
-				return strings.Compare(f.Name, name)
-			})
-			return ok
-		}) {
+		stem := strings.TrimSuffix(f.Name, path.Ext(f.Name))
+		if stale(f, func(ext string) bool { return present[stem+ext] }) {
 			names = append(names, f.Name)
 		}
 	}
@@ -108,15 +109,15 @@ func retireIf(ctx context.Context, s pack.Store, stale func(f pack.FileInfo, has
 	return s.Retire(ctx, names)
 }
 
-// tidy removes the parts of packs that are not whole, and brings what lists
-// packs up to date.
+// tidy removes the old files of incomplete packs and the notes on packs that are
+// gone, and updates objects/info/packs.
 func (g *run) tidy(ctx context.Context) error {
 	err := retireIf(ctx, g.Store.Home, func(f pack.FileInfo, has func(string) bool) bool {
 		ext := path.Ext(f.Name)
 		if !strings.HasPrefix(f.Name, "pack-") || time.Since(f.ModTime) < litterLife {
 			return false
 		}
-		return derived(ext) && !has(".pack") || ext == ".pack" && !has(".idx") && !has(".keep") && g.unneeded(ctx, f)
+		return derived(ext) && !has(".pack") || ext == ".pack" && !has(".idx") && !has(".keep") && g.canRemoveUnindexed(ctx, f)
 	})
 	if err != nil {
 		return err
@@ -130,7 +131,8 @@ func (g *run) tidy(ctx context.Context) error {
 	present := map[string]bool{}
 	for _, p := range v.Packs {
 		if p.Own {
-			list, present[p.Name()+TipsExt] = fmt.Appendf(list, "P %s.pack\n", p.Name()), true
+			list = fmt.Appendf(list, "P %s.pack\n", p.Name())
+			present[p.Name()+TipsExt] = true
 		}
 	}
 	err = retireIf(ctx, g.Notes, func(f pack.FileInfo, _ func(string) bool) bool {
@@ -141,17 +143,23 @@ func (g *run) tidy(ctx context.Context) error {
 	}
 	// Git keeps this list for its dumb protocol.
 	old, err := vfs.ReadFile(g.FS, g.path("info", "packs"))
-	if list = append(list, '\n'); err == nil && !bytes.Equal(old, list) {
-		return vfs.WriteFile(g.FS, g.path("info", "packs"), list, 0o666)
-	} else if vfs.Absent(err) {
+	if vfs.Absent(err) {
 		return nil
 	}
-	return err
+	if err != nil {
+		return err
+	}
+	list = append(list, '\n')
+	if bytes.Equal(old, list) {
+		return nil
+	}
+	return vfs.WriteFile(g.FS, g.path("info", "packs"), list, 0o666)
 }
 
-// unneeded reports whether a pack without an index can go. It may have lost
-// its index rather than never had one, so nothing in use may be missing.
-func (g *run) unneeded(ctx context.Context, f pack.FileInfo) bool {
+// canRemoveUnindexed reports whether a pack without an index can go. The pack may have
+// lost its index and hold the only copy of something. So it goes only if every
+// object in use is found elsewhere.
+func (g *run) canRemoveUnindexed(ctx context.Context, f pack.FileInfo) bool {
 	if g.stats.NotPruned != nil || f.ModTime.After(g.Cutoff) || g.Keep(ctx, g.Weak) != nil {
 		return false
 	}
@@ -159,8 +167,8 @@ func (g *run) unneeded(ctx context.Context, f pack.FileInfo) bool {
 	return err == nil && len(g.Chain.Held(ctx, absent)) == len(absent)
 }
 
-// Due reports whether a repository has more than so many packs that gc would
-// merge, or about so many loose objects that are newer than since.
+// Due reports whether a repository has more than maxPacks packs that gc could
+// merge, or more than about maxLoose loose objects that are newer than since.
 func Due(fsys vfs.FS, v *local.View, objects string, maxPacks, maxLoose int64, since time.Time) (bool, error) {
 	var packs, loose int64
 	for _, p := range v.Packs {

@@ -11,8 +11,9 @@ import (
 	"github.com/gitkeel/gitkeel/storage/internal/maintenance/liveness"
 )
 
-// TipsExt ends the name of the note on a main pack: one that was written with
-// every live object that the repository could put in it. It is sealed:
+// TipsExt ends the name of the note on a main pack. A main pack was written with
+// every live object that the repository could put in it. Package checksummed
+// frames the note:
 //
 //	"GKTP", version 1
 //	the pack's checksum
@@ -51,12 +52,14 @@ func parseTips(file []byte, checksum object.ID) (t Tips, err error) {
 		return t, fmt.Errorf("%w: it is another pack's", object.ErrCorrupt)
 	}
 	f := checksum.Format()
-	for t.Complete, data = data[0] == 1, data[1:]; len(data) > 0; {
+	t.Complete = data[0] == 1
+	for data = data[1:]; len(data) > 0; {
 		name, rest, ok := bytes.Cut(data[min(len(data), f.Size()):], []byte{0})
 		if !ok {
 			return Tips{}, fmt.Errorf("%w: a ref is cut short", object.ErrCorrupt)
 		}
-		t.Refs, data = append(t.Refs, liveness.Root{Name: string(name), ID: f.ID(data)}), rest
+		t.Refs = append(t.Refs, liveness.Root{Name: string(name), ID: f.ID(data)})
+		data = rest
 	}
 	return t, nil
 }

@@ -18,8 +18,8 @@ func (s *Survey) InUse(id object.ID) bool {
 	return kept || s.IsLive(id)
 }
 
-// Keep keeps some objects and all that they reach. What is absent or malformed
-// names nothing more, but what cannot be read is an error.
+// Keep keeps some objects and all that they reach. The walk ends at an object that
+// is absent or malformed. An object that cannot be read is an error.
 func (s *Survey) Keep(ctx context.Context, ids []object.ID) error { return s.keep(ctx, s.View, ids) }
 
 func (s *Survey) keep(ctx context.Context, v *local.View, ids []object.ID) error {
@@ -29,7 +29,9 @@ func (s *Survey) keep(ctx context.Context, v *local.View, ids []object.ID) error
 		if followed, ok := s.kept[id]; followed || !ok && s.IsLive(id) {
 			return
 		}
-		if s.kept[id] = t != object.TypeBlob; t != object.TypeBlob {
+		follow := t != object.TypeBlob
+		s.kept[id] = follow
+		if follow {
 			todo = append(todo, id)
 		}
 	}
@@ -48,7 +50,8 @@ func (s *Survey) keep(ctx context.Context, v *local.View, ids []object.ID) error
 			return err
 		}
 		_ = connect.Named(s.Store.Format, info.Type, data, nil, func(id object.ID, t object.Type) {
-			if add(id, t); info.Type == object.TypeCommit && t == object.TypeTree {
+			add(id, t)
+			if info.Type == object.TypeCommit && t == object.TypeTree {
 				s.KeptRoots = append(s.KeptRoots, id)
 			}
 		})
@@ -73,8 +76,8 @@ func (s *Survey) KeepAll(ctx context.Context) error {
 }
 
 // KeepNew keeps what the present roots reach, and what has been written or
-// freshened since the survey, except in the packs that ours names. If the gate
-// is drained, nothing else is in use until it reopens.
+// freshened since the survey, except in the packs that ours names. If the caller
+// has called Drain, nothing else can come into use until it lets writers in again.
 func (s *Survey) KeepNew(ctx context.Context, ours map[string]bool) error {
 	now, err := TakeSurvey(ctx, s.Repo)
 	if err != nil {
@@ -83,7 +86,8 @@ func (s *Survey) KeepNew(ctx context.Context, ours map[string]bool) error {
 	defer now.Close()
 	if now.Unreadable != nil {
 		return now.Unreadable
-	} else if !slices.Equal(now.Source.Shallow, s.Source.Shallow) {
+	}
+	if !slices.Equal(now.Source.Shallow, s.Source.Shallow) {
 		return errors.New("the shallow boundary has moved")
 	}
 	ids := append(now.Tips(), now.Weak...)
@@ -119,9 +123,11 @@ func Touched(before, now *local.Pack) bool {
 func (s *Survey) Absent(ctx context.Context) (ids []object.ID, err error) {
 	for _, set := range []map[object.ID]bool{s.unpacked, s.kept} {
 		for id := range set {
-			if ok, err := s.View.Has(ctx, id); err != nil {
+			ok, err := s.View.Has(ctx, id)
+			if err != nil {
 				return nil, err
-			} else if !ok {
+			}
+			if !ok {
 				ids = append(ids, id)
 			}
 		}

@@ -1,9 +1,17 @@
 // Package liveness finds out which of a repository's objects are in use, while
 // others go on writing to it.
 //
-// An object is live if a ref reaches it. That is most of them, and bitmaps
-// answer for those. Anything else that must stay is kept: found by a slower
-// walk that tolerates gaps and stops wherever it meets a live object.
+// [TakeSurvey] lists the roots, the loose objects and the packs at one moment.
+// [Survey.Walk] then finds the live objects, which are those that a ref reaches.
+// That is most objects, and bitmaps make the walk fast.
+//
+// Other objects must stay too, such as those that a reflog or a recent object
+// reaches. They are called kept, and [Survey.Keep] finds them by a slower walk.
+// That walk tolerates missing objects, and stops wherever it meets a live one.
+// An object is in use if it is live or kept.
+//
+// Before a caller deletes anything, it holds writers off and calls
+// [Survey.KeepNew], which keeps whatever has come into use since the survey.
 package liveness
 
 import (
@@ -26,7 +34,7 @@ import (
 
 // Root is an object that the repository holds on to.
 type Root struct {
-	Name string // A ref's, or else it says where the id was found.
+	Name string // The ref's name, or where else the id was found.
 	ID   object.ID
 	Kind Kind
 }
@@ -50,12 +58,14 @@ type Repo struct {
 	Locks  repolock.Locks
 	Logger *slog.Logger
 
-	// Drain is the Locks's, or a host's.
+	// Drain waits for all writers and keeps new ones out until reopen is called.
+	// It is Locks.Drain, unless the repository has a host.
 	Drain func(context.Context) (reopen func(), err error)
 
 	Partial bool // A promisor remote has what is absent.
 
-	// Roots goes on after an error, which means that some are unknown.
+	// Roots yields every root. An error means that some roots could not be read,
+	// and the sequence continues after it.
 	Roots   func(context.Context) iter.Seq2[Root, error]
 	Shallow func(context.Context) ([]object.ID, error)
 
@@ -106,12 +116,13 @@ type Survey struct {
 	orders   []*pack.Order
 	unpacked map[object.ID]bool
 
-	kept      map[object.ID]bool // True once it is due to be read. It may be absent.
+	kept      map[object.ID]bool // The value says whether the walk reads it. Some may be absent.
 	KeptRoots []object.ID        // The trees of the kept commits.
 }
 
-// TakeSurvey lists the roots, the loose objects and the packs. In that order, it has
-// all that the roots reach even if objects are being packed. The caller closes it.
+// TakeSurvey lists the roots, the loose objects and the packs. Because of that
+// order, the survey has all that the roots reach even if another process is
+// packing objects. The caller closes the survey.
 func TakeSurvey(ctx context.Context, r *Repo) (_ *Survey, err error) {
 	s := &Survey{Repo: r, kept: map[object.ID]bool{}, Loose: map[object.ID]fs.FileInfo{}}
 	for root, err := range r.Roots(ctx) {
@@ -135,7 +146,8 @@ func TakeSurvey(ctx context.Context, r *Repo) (_ *Survey, err error) {
 	}
 	if s.View, err = r.Store.Rescan(ctx); err != nil {
 		return nil, err
-	} else if err := s.View.Damage; err != nil {
+	}
+	if err := s.View.Damage; err != nil {
 		s.Close()
 		return nil, err
 	}
@@ -148,10 +160,12 @@ func (s *Survey) listLoose(ctx context.Context) error {
 		if err != nil {
 			return err
 		}
-		if info, err := s.FS.Stat(s.Store.Loose.Path(id)); err == nil && info.Size() > 0 {
-			s.Loose[id] = info
-		} else if err != nil && !vfs.Absent(err) {
+		info, err := s.FS.Stat(s.Store.Loose.Path(id))
+		if err != nil && !vfs.Absent(err) {
 			return err
+		}
+		if err == nil && info.Size() > 0 {
+			s.Loose[id] = info
 		}
 	}
 	return nil
@@ -178,7 +192,8 @@ func (s *Survey) Walk(ctx context.Context) (err error) {
 		// A damaged id would make its object look unused.
 		if err := p.Index().Verify(); err != nil {
 			return err
-		} else if s.orders[i], err = p.Order(); err != nil {
+		}
+		if s.orders[i], err = p.Order(); err != nil {
 			return err
 		}
 	}
