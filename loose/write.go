@@ -59,6 +59,7 @@ func (s *Store) writeSmall(ctx context.Context, t object.Type, size int64, r io.
 	return id, s.publish(ctx, tmp, id)
 }
 
+// writeLarge hashes the content while it writes it to a temporary file.
 func (s *Store) writeLarge(ctx context.Context, t object.Type, size int64, r io.Reader) (object.ID, error) {
 	hasher := s.format.NewHasher(t, size)
 	tmp, err := s.stage(t, size, io.TeeReader(r, hasher))
@@ -66,14 +67,15 @@ func (s *Store) writeLarge(ctx context.Context, t object.Type, size int64, r io.
 		return object.ID{}, err
 	}
 	id, err := hasher.Sum()
-	if err == nil {
-		var kept bool
-		if kept, err = s.keep(ctx, id); !kept {
-			return id, s.publish(ctx, tmp, id)
-		}
+	if err != nil {
+		vfs.Discard(s.fs, tmp)
+		return id, err
 	}
-	vfs.Discard(s.fs, tmp)
-	return id, err
+	if kept, err := s.keep(ctx, id); kept {
+		vfs.Discard(s.fs, tmp)
+		return id, err
+	}
+	return id, s.publish(ctx, tmp, id)
 }
 
 // keep reports whether a good copy of an object is in place, and if so makes it
@@ -162,20 +164,21 @@ func (s *Store) rename(tmp string, id object.ID) (err error) {
 // fanOut is the directory for the ids that start with one byte.
 type fanOut struct {
 	mu      sync.Mutex
-	durable bool // That it exists is no proof: its creator may not have synced.
+	durable bool // Set once this Store has synced its entry. Its creator may not have.
 }
 
 func (s *Store) makeFanOut(id object.ID) error {
 	dir := &s.fanOuts[id.Bytes()[0]]
 	dir.mu.Lock()
 	defer dir.mu.Unlock()
-	switch err := s.fs.Mkdir(filepath.Dir(s.Path(id)), 0o777); {
+	err := s.fs.Mkdir(filepath.Dir(s.Path(id)), 0o777)
+	switch {
 	case err != nil && !errors.Is(err, fs.ErrExist):
 		return err
 	case err != nil && dir.durable:
 		return nil
 	}
-	err := s.fs.SyncDir(s.dir)
+	err = s.fs.SyncDir(s.dir)
 	dir.durable = err == nil
 	return err
 }

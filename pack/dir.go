@@ -37,7 +37,8 @@ func (d *Dir) List(ctx context.Context) ([]FileInfo, error) {
 		if !storable(e.Name()) {
 			continue
 		}
-		switch info, err := d.fsys.Stat(filepath.Join(d.path, e.Name())); {
+		info, err := d.fsys.Stat(filepath.Join(d.path, e.Name()))
+		switch {
 		case vfs.Absent(err): // Retired meanwhile.
 		case err != nil:
 			return nil, err
@@ -64,7 +65,7 @@ func (d *Dir) Open(ctx context.Context, name string) (File, error) {
 	if filepath.Ext(name) == ".pack" {
 		return &diskFile{file: f, size: info.Size()}, nil
 	}
-	// The others are always used mapped, and so need not hold a descriptor.
+	// Files other than packs are always used mapped, and so need not hold a descriptor.
 	defer f.Close()
 	data, unmap, err := f.Map(info.Size())
 	if err != nil {
@@ -87,7 +88,7 @@ func (d *Dir) Publish(ctx context.Context, files []Upload) error {
 		if err := d.place(u); err != nil {
 			return err
 		}
-		if i >= len(files)-2 { // Before the last file, and after it.
+		if i >= len(files)-2 { // The others must be durable before the last file appears.
 			if err := d.fsys.SyncDir(d.path); err != nil {
 				return err
 			}
@@ -100,14 +101,15 @@ func (d *Dir) Publish(ctx context.Context, files []Upload) error {
 func (d *Dir) place(u Upload) error {
 	name := filepath.Join(d.path, u.Name)
 	if u.Path != "" {
-		switch err := syncPath(d.fsys, u.Path); {
+		err := syncPath(d.fsys, u.Path)
+		switch {
 		case vfs.Absent(err):
 		case err != nil:
 			return err
 		case d.fsys.Rename(u.Path, name) == nil:
 			return nil
 		}
-		// It is on another file system, so it must be copied.
+		// The file is gone or on another file system, so the content is copied.
 	}
 	f, err := createTemp(d.fsys, d.path, "tmp_pack_")
 	if err != nil {

@@ -29,6 +29,8 @@ type Staged struct {
 func stage(fsys vfs.FS, file vfs.File, size int64, checksum object.ID, l *listing, withRev bool) (*Staged, error) {
 	s := &Staged{Name: "pack-" + checksum.String(), Checksum: checksum, Objects: len(l.entries), Size: size, fsys: fsys}
 	dir := filepath.Dir(file.Name())
+	// keep closes a temporary file and gives it its staged name, unless writing it
+	// has failed with err. Either way it records the path, for Discard.
 	keep := func(f vfs.File, ext string, err error) error {
 		path := filepath.Join(dir, s.Name+ext)
 		if err = errors.Join(err, f.Close()); err == nil {

@@ -6,13 +6,16 @@ import (
 	"math/bits"
 )
 
-// ewah is a compressed set: big-endian 64-bit words, in chunks of a marker
-// and the literal words that it counts. From the low end, a marker holds one
-// bit, in 32 bits how many words filled with that bit come before the
-// literals, and in 31 bits how many literals follow.
+// ewah is a set compressed as big-endian 64-bit words. The words form chunks. A
+// chunk is a marker word followed by literal words, which are stored as they are.
+// From its low end, a marker holds:
 //
-// In a file, the words come after two 32-bit counts, of bits when expanded
-// and of words as stored, and before the 32-bit place of the last marker.
+//	1 bit    the fill bit
+//	32 bits  how many words of fill bits come before the literals
+//	31 bits  how many literal words follow
+//
+// In a file, two 32-bit counts come first: the bits when expanded, and the words
+// as stored. After the words comes the 32-bit index of the last marker.
 type ewah []byte
 
 var (
@@ -101,7 +104,8 @@ func appendEWAH(b []byte, s Set) []byte {
 		for _, w := range s[run:end] {
 			b = binary.BigEndian.AppendUint64(b, w)
 		}
-		if s = s[end:]; len(s) == 0 {
+		s = s[end:]
+		if len(s) == 0 {
 			binary.BigEndian.PutUint32(b[start-4:], uint32((len(b)-start)/8))
 			return binary.BigEndian.AppendUint32(b, uint32(last))
 		}

@@ -1,8 +1,9 @@
 // Package bitmap reads and writes reachability bitmaps: for chosen commits of
 // a pack or a multi-pack-index, the set of all objects that each reaches.
 //
-// An object's position is its place in the subject's index, in id order. Its
-// bit is its place in the subject's packs, in offset order.
+// That pack or multi-pack-index is called the subject. An object's position is
+// its place in the subject's index, in id order. Its bit is its place in the
+// subject's packs, in offset order.
 //
 // Git's file promises that its subject holds everything reachable. Where
 // blobs live elsewhere there is a sidecar instead, which git ignores. It has
@@ -16,7 +17,7 @@
 //	four sets: all commits, trees, blobs and tags
 //	entries: a commit's position in 32 bits; in 8 bits how many entries back
 //	    the set is that this one is XORed with, or 0; 8 bits of flags; a set
-//	sections of git's that only spare reading the entries
+//	optional sections of git's, which only speed up reading and are ignored
 //	if flagged: for each position, a 32-bit hash of the object's path
 //	the checksum of all of the above
 package bitmap
@@ -81,25 +82,30 @@ type entry struct {
 // subject. The error matches [object.ErrCorrupt].
 func Parse(data []byte, subject Subject) (*Index, error) {
 	x := &Index{subject: subject, format: subject.Checksum().Format(), objects: subject.Len()}
-	end := len(data) - x.format.Size()
-	err := errShort
-	if end >= headerSize+x.format.Size() {
-		sum := x.format.NewChecksum()
-		sum.Write(data[:end])
-		if err = errors.New("checksum does not match"); bytes.Equal(sum.Sum(nil), data[end:]) {
-			err = x.parse(data[:end])
-		}
-	}
-	if err != nil {
+	if err := x.verifyAndParse(data); err != nil {
 		return nil, fmt.Errorf("%w: bitmap: %w", object.ErrCorrupt, err)
 	}
 	return x, nil
 }
 
+func (x *Index) verifyAndParse(data []byte) error {
+	end := len(data) - x.format.Size()
+	if end < headerSize+x.format.Size() {
+		return errShort
+	}
+	sum := x.format.NewChecksum()
+	sum.Write(data[:end])
+	if !bytes.Equal(sum.Sum(nil), data[end:]) {
+		return errors.New("checksum does not match")
+	}
+	return x.parse(data[:end])
+}
+
 func (x *Index) parse(data []byte) (err error) {
 	be, idSize := binary.BigEndian, x.format.Size()
 	magic, flags, count := string(data[:4]), be.Uint16(data[6:]), be.Uint32(data[8:])
-	switch owner := x.format.ID(data[headerSize:]); {
+	owner := x.format.ID(data[headerSize:])
+	switch {
 	case magic != gitMagic && magic != sidecarMagic:
 		return fmt.Errorf("unknown signature %q", magic)
 	case be.Uint16(data[4:]) != version:
@@ -192,7 +198,8 @@ func (x *Index) Reach(buffer Set, commit object.ID) (Set, bool) {
 		return buffer, false
 	}
 	s := buffer[:0]
-	for s.grow(wordsFor(x.Len())); i >= 0; i = x.entries[i].base {
+	s.grow(wordsFor(x.Len()))
+	for ; i >= 0; i = x.entries[i].base {
 		x.entries[i].set.xorInto(s)
 	}
 	return s, true

@@ -52,6 +52,8 @@ func (f *File) Encode() (data []byte, ext string) {
 	return sum.Sum(b), ext
 }
 
+// appendEntries stores each set whole, or as its difference from the set before it
+// if that is smaller.
 func (f *File) appendEntries(b []byte) (_ []byte, count uint32) {
 	previous := NewSet(f.Subject.Len() + len(f.Extras))
 	var whole, change []byte
@@ -64,7 +66,8 @@ func (f *File) appendEntries(b []byte) (_ []byte, count uint32) {
 		clear(previous[copy(previous, s):])
 
 		b = binary.BigEndian.AppendUint32(b, uint32(pos))
-		if chain++; chain < maxChain && len(change) < len(whole) {
+		chain++
+		if chain < maxChain && len(change) < len(whole) {
 			b = append(append(b, 1, 0), change...)
 		} else {
 			b, chain = append(append(b, 0, 0), whole...), 0

@@ -1,4 +1,5 @@
-// Package checksummed frames the small files of maintenance:
+// Package checksummed frames gitkeel's own small files, so that a reader can tell
+// a damaged file or an unknown version from a good one:
 //
 //	signature (4 bytes)  version (1)  content  xxhash64 of all that (8, big-endian)
 package checksummed
@@ -25,7 +26,8 @@ func Content(magic string, file []byte) ([]byte, error) {
 	end := len(file) - SumSize
 	if end < len(magic) || !bytes.HasPrefix(file, []byte(magic)) {
 		return nil, fmt.Errorf("%w: unknown signature or version", object.ErrCorrupt)
-	} else if binary.BigEndian.Uint64(file[end:]) != xxhash.Sum64(file[:end]) {
+	}
+	if binary.BigEndian.Uint64(file[end:]) != xxhash.Sum64(file[:end]) {
 		return nil, fmt.Errorf("%w: checksum does not match", object.ErrCorrupt)
 	}
 	return file[len(magic):end], nil

@@ -16,7 +16,8 @@ func ParseChain(f object.Format, text []byte) ([]object.ID, error) {
 		if err != nil {
 			return nil, fmt.Errorf("commit-graph chain: %w: %v", object.ErrCorrupt, err)
 		}
-		if layers = append(layers, id); len(layers) > maxLayers {
+		layers = append(layers, id)
+		if len(layers) > maxLayers {
 			return nil, fmt.Errorf("commit-graph chain: %w: more than %d layers", object.ErrCorrupt, maxLayers)
 		}
 	}

@@ -1,5 +1,6 @@
 // Package commitgraph reads and writes git's commit-graph files, alone or as
-// the layers of a chain.
+// the layers of a chain. A graph holds each commit's tree, parents and time, so
+// that a walk of history need not read commit objects.
 //
 // Besides the sorted ids, a file has these chunks:
 //
@@ -118,15 +119,17 @@ func (g *Graph) checkParents() error {
 			return fmt.Errorf("commit-graph without generation numbers: %w", errors.ErrUnsupported)
 		}
 		parents = g.AppendParents(parents[:0], pos)
-		if spare -= max(0, len(parents)-2); spare < 0 {
+		spare -= max(0, len(parents)-2)
+		if spare < 0 {
 			return g.file.Corrupt("lists of parents overlap")
 		}
 		for _, p := range parents {
 			if p >= uint32(end) || g.Level(int(p)) >= level {
 				return g.file.Corrupt("commit %s has an impossible parent", g.ID(pos))
 			}
-			// Git corrects a time that is too wide for the file before it
-			// cuts it. The levels are still good then.
+			// If a time needs more than 34 bits, git computes the corrected date
+			// from the whole time but stores only part of it. The dates are then
+			// out of order, and the levels are used instead.
 			g.corrected = g.corrected && g.Generation(int(p)) < generation
 		}
 	}
@@ -215,7 +218,8 @@ func (g *Graph) AppendParents(dst []uint32, pos int) []uint32 {
 	dst = append(dst, first)
 	for i := int(second &^ highBit); ; i++ {
 		edge := chunkfile.Uint32(g.edges, i)
-		if dst = append(dst, edge&^highBit); edge&highBit != 0 {
+		dst = append(dst, edge&^highBit)
+		if edge&highBit != 0 {
 			return dst
 		}
 	}

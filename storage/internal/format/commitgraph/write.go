@@ -62,16 +62,22 @@ type node struct {
 
 func (n *node) time() uint64 { return uint64(n.Time) & timeMask }
 
+// find returns the position of a commit in this layer or below it.
+func (l *layer) find(id object.ID) (pos int, ok bool) {
+	if i, ok := sort.Find(len(l.nodes), func(i int) int { return id.Compare(l.nodes[i].ID) }); ok {
+		return int(l.first) + i, true
+	}
+	return l.base.Find(id)
+}
+
 // link finds the positions of all parents.
 func (l *layer) link() error {
 	all := make([]uint32, 0, 2*len(l.nodes))
 	for i := range l.nodes {
 		n, start := &l.nodes[i], len(all)
 		for _, id := range n.Parents {
-			pos, ok := sort.Find(len(l.nodes), func(j int) int { return id.Compare(l.nodes[j].ID) })
-			if ok {
-				pos += int(l.first)
-			} else if pos, ok = l.base.Find(id); !ok {
+			pos, ok := l.find(id)
+			if !ok {
 				return fmt.Errorf("commit-graph: parent %s of %s is not in the graph", id, n.ID)
 			}
 			all = append(all, uint32(pos))
@@ -93,15 +99,20 @@ func (l *layer) number() error {
 			for _, pos := range n.parents {
 				if pos < l.first {
 					level, date = max(level, l.base.Level(int(pos))), max(date, l.base.Generation(int(pos)))
-				} else if p := &l.nodes[pos-l.first]; p.level != 0 {
+					continue
+				}
+				p := &l.nodes[pos-l.first]
+				switch {
+				case p.level != 0:
 					level, date = max(level, p.level), max(date, p.date)
-				} else if p.entered {
+				case p.entered:
 					return fmt.Errorf("commit-graph: %w: %s is its own ancestor", object.ErrCorrupt, p.ID)
-				} else {
+				default:
 					stack = append(stack, p)
 				}
 			}
-			if n.entered = true; len(stack) == height {
+			n.entered = true
+			if len(stack) == height { // No parent is left to number.
 				n.level, n.date = level+1, max(date+1, n.time())
 				stack = stack[:height-1]
 			}
@@ -116,7 +127,8 @@ func (l *layer) chunks(f object.Format) []chunkfile.Chunk {
 	parents := make([][2]uint32, len(l.nodes))
 	for i, n := range l.nodes {
 		parents[i] = [2]uint32{noParent, noParent}
-		if copy(parents[i][:], n.parents); len(n.parents) > 2 {
+		copy(parents[i][:], n.parents)
+		if len(n.parents) > 2 {
 			parents[i][1] = highBit | uint32(len(edges)/4)
 			for _, p := range n.parents[1:] {
 				edges = be.AppendUint32(edges, p)

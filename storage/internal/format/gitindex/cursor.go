@@ -37,24 +37,27 @@ func (c *cursor) take(n uint32) []byte {
 }
 
 func (c *cursor) uint16() uint16 {
-	if b := c.take(2); c.err == nil {
-		return binary.BigEndian.Uint16(b)
+	b := c.take(2)
+	if c.err != nil {
+		return 0
 	}
-	return 0
+	return binary.BigEndian.Uint16(b)
 }
 
 func (c *cursor) uint32() uint32 {
-	if b := c.take(4); c.err == nil {
-		return binary.BigEndian.Uint32(b)
+	b := c.take(4)
+	if c.err != nil {
+		return 0
 	}
-	return 0
+	return binary.BigEndian.Uint32(b)
 }
 
 func (c *cursor) id() object.ID {
-	if b := c.take(uint32(c.format.Size())); c.err == nil {
-		return c.format.ID(b)
+	b := c.take(uint32(c.format.Size()))
+	if c.err != nil {
+		return object.ID{}
 	}
-	return object.ID{}
+	return c.format.ID(b)
 }
 
 func (c *cursor) skipVarint() {

@@ -20,12 +20,11 @@ import (
 )
 
 // IDs yields the blobs and trees that the index in gitDir names, perhaps more
-// than once. It leaves out submodules and paths that are only intended to be
-// added. Without an index there are none. An index that it cannot read in full
-// gives an error and no id.
+// than once. It leaves out submodules. Without an index there are none. An index
+// that it cannot read in full gives an error and no id.
 //
-// Of a split index it yields all of the shared part, with the entries that have
-// since been replaced or removed. Git may have pruned those objects.
+// For a split index it yields the whole shared part, including entries that have
+// since been replaced or removed. Git may have pruned the objects of those.
 func IDs(ctx context.Context, gitDir string, f object.Format) iter.Seq2[object.ID, error] {
 	return func(yield func(object.ID, error) bool) {
 		ids, err := load(ctx, gitDir, f)
@@ -45,11 +44,13 @@ func load(ctx context.Context, gitDir string, f object.Format) ([]object.ID, err
 	main, err := read(ctx, filepath.Join(gitDir, "index"), f)
 	if vfs.Absent(err) {
 		return nil, nil
-	} else if err != nil || main.shared.IsZero() {
+	}
+	if err != nil || main.shared.IsZero() {
 		return main.ids, err
 	}
 	path := filepath.Join(gitDir, "sharedindex."+main.shared.String())
-	switch shared, err := read(ctx, path, f); {
+	shared, err := read(ctx, path, f)
+	switch {
 	case vfs.Absent(err):
 		return nil, fmt.Errorf("%s: %w: the index needs this file, which is missing", path, object.ErrCorrupt)
 	case err != nil:
@@ -76,7 +77,7 @@ func read(ctx context.Context, path string, f object.Format) (index, error) {
 	return x, nil
 }
 
-// index is what matters of one file.
+// index holds the ids that one index file names.
 type index struct {
 	ids      []object.ID
 	shared   object.ID // The checksum of the shared index, if this one is split.

@@ -12,7 +12,7 @@ import (
 	"github.com/gitkeel/gitkeel/object"
 )
 
-// MaxSize is the largest file that is judged, and so accepted.
+// MaxSize is the size of the largest file that is checked. A larger one is refused.
 const MaxSize = 16 << 20
 
 // Check returns the first dangerous setting in a file, if it has one.
@@ -30,7 +30,8 @@ func Check(data []byte) (object.Problem, bool) {
 		}
 		var code string
 		value := e.Value
-		switch name, key := rest[:dot], rest[dot+1:]; {
+		name, key := rest[:dot], rest[dot+1:]
+		switch {
 		case name == "" || slices.Contains(strings.FieldsFunc(name, isSlash), ".."):
 			code, value = "gitmodulesName", name
 		case key == "url" && badURL(value):
@@ -54,7 +55,8 @@ func badURL(s string) bool {
 		return true
 	}
 	// A relative URL that climbs and then starts a host or a port.
-	if rest := strings.TrimLeft(s, `./\`); strings.HasPrefix(s, ".") {
+	if strings.HasPrefix(s, ".") {
+		rest := strings.TrimLeft(s, `./\`)
 		climb := s[:len(s)-len(rest)]
 		return strings.Contains(climb, "..") && (strings.HasPrefix(rest, ":") || strings.Contains(climb, "//"))
 	}

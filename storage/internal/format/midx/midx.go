@@ -1,4 +1,6 @@
-// Package midx reads and writes git's multi-pack-index.
+// Package midx reads and writes git's multi-pack-index: one sorted list of the
+// objects in several packs, with the pack and offset of each. Package chunkfile
+// describes the container.
 //
 // The header ends with the number of base files (1) and of packs (4). Besides
 // the sorted ids there are these chunks, and others that can be ignored:
@@ -183,6 +185,7 @@ type place struct {
 	offset int64
 }
 
+// turn returns where a pack comes in an [Order]: the preferred one is first.
 func turn(pack, preferred int) int {
 	if pack == preferred {
 		return -1

@@ -17,9 +17,9 @@ import (
 // maxPasses bounds how often a listing is repeated while repacks change it.
 const maxPasses = 100
 
-// Objects durably links all that some object directories held before the call
-// into dst, even if they are repacked meanwhile. Only the first one's indexes
-// over several packs come along.
+// Objects durably links into dst every object that some object directories held
+// before the call, even if they are repacked meanwhile. It takes the commit-graph
+// and the multi-pack-index from the first directory only.
 func Objects(ctx context.Context, fsys vfs.FS, dirs []string, dst string) error {
 	l := linker{fsys}
 	for i, dir := range dirs {
@@ -56,6 +56,8 @@ func temporary(name string) bool {
 	return strings.HasPrefix(name, "tmp") || slices.Contains([]string{".lock", ".keep"}, filepath.Ext(name))
 }
 
+// aboutPacks reports whether a file belongs to a pack or, if multi is set, to the
+// multi-pack-index.
 func aboutPacks(name string, multi bool) bool {
 	return !temporary(name) && (strings.HasPrefix(name, "pack-") || multi && strings.HasPrefix(name, "multi-pack-index"))
 }
@@ -84,16 +86,19 @@ func (l linker) dir(ctx context.Context, src, dst, sub string, chosen func(name 
 	entries, err := l.fsys.ReadDir(src)
 	if vfs.Absent(err) {
 		return false, nil
-	} else if err != nil {
+	}
+	if err != nil {
 		return false, err
 	}
 	for _, e := range entries {
 		to := filepath.Join(dst, e.Name())
 		if e.IsDir() || !chosen(e.Name()) {
 			continue
-		} else if _, err := l.fsys.Lstat(to); err == nil {
+		}
+		if _, err := l.fsys.Lstat(to); err == nil {
 			continue
-		} else if !changed {
+		}
+		if !changed {
 			if err := vfs.MkdirAll(l.fsys, dst); err != nil {
 				return false, err
 			}
@@ -118,7 +123,8 @@ func (l linker) file(from, to string) error {
 	in, err := vfs.Open(l.fsys, from)
 	if vfs.Absent(err) {
 		return nil
-	} else if err != nil {
+	}
+	if err != nil {
 		return err
 	}
 	defer in.Close()

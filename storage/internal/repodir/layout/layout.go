@@ -1,4 +1,9 @@
 // Package layout finds the directories of a repository.
+//
+// A bare repository is a single git directory. A work tree has a ".git", which is
+// either the git directory or a file that points to it. The git directory of a
+// linked work tree holds little more than its HEAD and index. Its file
+// "commondir" points to the main git directory, which has everything else.
 package layout
 
 import (
@@ -26,41 +31,56 @@ func Find(fsys vfs.FS, path string) (Layout, error) {
 	dir, err := fsys.RealPath(path)
 	if vfs.Absent(err) {
 		return Layout{}, fmt.Errorf("%s: %w", path, ErrNotRepository)
-	} else if err != nil {
+	}
+	if err != nil {
 		return Layout{}, err
 	}
+	gitDir, err := resolveDotGit(fsys, dir)
+	if vfs.Absent(err) {
+		return At(fsys, dir)
+	}
+	if err != nil {
+		return Layout{}, err
+	}
+	l, err := At(fsys, gitDir)
+	if errors.Is(err, ErrNotRepository) {
+		return At(fsys, dir)
+	}
+	l.WorkTree = dir
+	return l, err
+}
+
+// resolveDotGit returns the directory that the ".git" in dir is or points to.
+func resolveDotGit(fsys vfs.FS, dir string) (string, error) {
 	dotGit := filepath.Join(dir, ".git")
 	info, err := fsys.Stat(dotGit)
-	if err == nil && !info.IsDir() {
-		dotGit, err = follow(fsys, dotGit, "gitdir: ")
-		if err != nil {
-			return Layout{}, fmt.Errorf("%s: broken .git file: %v", dir, err)
-		}
-	} else if err == nil {
-		dotGit, err = fsys.RealPath(dotGit)
+	if err != nil {
+		return "", err
 	}
-	if err == nil {
-		if l, err := At(fsys, dotGit); !errors.Is(err, ErrNotRepository) {
-			l.WorkTree = dir
-			return l, err
-		}
-	} else if !vfs.Absent(err) {
-		return Layout{}, err
+	if info.IsDir() {
+		return fsys.RealPath(dotGit)
 	}
-	return At(fsys, dir)
+	gitDir, err := follow(fsys, dotGit, "gitdir: ")
+	if err != nil {
+		// The cause is not wrapped, so that this does not pass for an absent file.
+		return "", fmt.Errorf("%s: broken .git file: %v", dir, err)
+	}
+	return gitDir, nil
 }
 
 // At returns the repository whose git directory is dir.
 func At(fsys vfs.FS, dir string) (Layout, error) {
 	l := Layout{GitDir: dir, CommonDir: dir}
-	if common, err := follow(fsys, filepath.Join(dir, "commondir"), ""); err == nil {
+	common, err := follow(fsys, filepath.Join(dir, "commondir"), "")
+	switch {
+	case err == nil:
 		l.CommonDir = common
 		if dotGit, err := follow(fsys, filepath.Join(dir, "gitdir"), ""); err == nil {
 			l.WorkTree = filepath.Dir(dotGit)
 		}
-	} else if !vfs.Absent(err) {
+	case !vfs.Absent(err):
 		return Layout{}, err
-	} else if filepath.Base(dir) == ".git" {
+	case filepath.Base(dir) == ".git":
 		l.WorkTree = filepath.Dir(dir)
 	}
 	for _, part := range []struct {
@@ -72,9 +92,11 @@ func At(fsys vfs.FS, dir string) (Layout, error) {
 		{fsys.Stat, filepath.Join(l.CommonDir, "objects"), true},
 		{fsys.Stat, filepath.Join(l.CommonDir, "refs"), true},
 	} {
-		if info, err := part.stat(part.path); vfs.Absent(err) || err == nil && info.IsDir() != part.dir {
+		info, err := part.stat(part.path)
+		if vfs.Absent(err) || err == nil && info.IsDir() != part.dir {
 			return Layout{}, fmt.Errorf("%s: %w", dir, ErrNotRepository)
-		} else if err != nil {
+		}
+		if err != nil {
 			return Layout{}, err
 		}
 	}
@@ -106,10 +128,12 @@ func (l Layout) All(fsys vfs.FS) ([]string, error) {
 	}
 	for _, e := range entries {
 		dir := filepath.Join(parent, e.Name())
-		if info, err := fsys.Stat(dir); err == nil && info.IsDir() { // It may be a link.
-			dirs = append(dirs, dir)
-		} else if err != nil && !vfs.Absent(err) {
+		info, err := fsys.Stat(dir) // The entry may be a link.
+		if err != nil && !vfs.Absent(err) {
 			return nil, err
+		}
+		if err == nil && info.IsDir() {
+			dirs = append(dirs, dir)
 		}
 	}
 	return dirs, nil

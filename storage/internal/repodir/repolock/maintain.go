@@ -16,12 +16,12 @@ import (
 // ErrBusy means that other maintenance is running.
 var ErrBusy = errors.New("the repository is already being maintained")
 
-// Git's gc.pid is "PID HOST", and git believes it for twelve hours. Ours has a
-// second line, which git does not read: with "maintenance" free, such a file is
-// stale even if its number has gone to another process.
+// Git's gc.pid holds "PID HOST", and git trusts it for twelve hours. gitkeel adds
+// a second line, which git does not read. Whoever gets the lock on "maintenance"
+// knows that a file with that line is stale, even if its PID is in use again.
 const (
-	ourPID  = "\ngitkeel\n"
-	pidLife = 12 * time.Hour
+	ourPIDSuffix = "\ngitkeel\n"
+	pidLife      = 12 * time.Hour
 )
 
 // Maintain makes the caller the only maintainer until it calls done. It keeps
@@ -35,7 +35,8 @@ func (l Locks) Maintain(ctx context.Context, pidFile, tasks string) (done func()
 	lock, err := lockfile.Acquire(ctx, l.FS, tasks, patience)
 	if err == nil {
 		return func() { lock.Release(); release() }, nil
-	} else if errors.Is(err, lockfile.ErrLocked) {
+	}
+	if errors.Is(err, lockfile.ErrLocked) {
 		if info, e := l.FS.Stat(tasks + lockfile.Suffix); e == nil && time.Since(info.ModTime()) > pidLife {
 			return release, nil // Its owner died, and it keeps git out all the same.
 		}
@@ -52,9 +53,10 @@ func (l Locks) exclude(ctx context.Context, pidFile string) (done func(), err er
 		return nil, err
 	}
 	ok, err := f.TryLock(true)
-	if ok {
-		err = l.claim(ctx, pidFile)
-	} else if err == nil {
+	switch {
+	case ok:
+		err = l.writePIDFile(ctx, pidFile)
+	case err == nil:
 		err = ErrBusy
 	}
 	if err != nil {
@@ -67,11 +69,13 @@ func (l Locks) exclude(ctx context.Context, pidFile string) (done func(), err er
 	}, nil
 }
 
-func (l Locks) claim(ctx context.Context, pidFile string) error {
+// writePIDFile writes gc.pid, unless it names a git gc that may be running.
+func (l Locks) writePIDFile(ctx context.Context, pidFile string) error {
 	lock, err := lockfile.Acquire(ctx, l.FS, pidFile, 0)
 	if errors.Is(err, lockfile.ErrLocked) {
 		return fmt.Errorf("%w: %v", ErrBusy, err)
-	} else if err != nil {
+	}
+	if err != nil {
 		return err
 	}
 	defer lock.Release()
@@ -79,14 +83,14 @@ func (l Locks) claim(ctx context.Context, pidFile string) error {
 	if err != nil {
 		here = "unknown" // As git says.
 	}
-	if err := l.noGit(pidFile, here); err != nil {
+	if err := l.checkNoGitGC(pidFile, here); err != nil {
 		return err
 	}
-	return lock.Commit(fmt.Appendf(nil, "%d %s%s", os.Getpid(), here, ourPID))
+	return lock.Commit(fmt.Appendf(nil, "%d %s%s", os.Getpid(), here, ourPIDSuffix))
 }
 
-// noGit fails if git's gc may be running.
-func (l Locks) noGit(pidFile, here string) error {
+// checkNoGitGC fails if git's gc may be running.
+func (l Locks) checkNoGitGC(pidFile, here string) error {
 	var data []byte
 	info, err := l.FS.Stat(pidFile)
 	if err == nil {
@@ -94,12 +98,14 @@ func (l Locks) noGit(pidFile, here string) error {
 	}
 	if vfs.Absent(err) {
 		return nil
-	} else if err != nil {
+	}
+	if err != nil {
 		return err
 	}
 	pid, host := 0, ""
 	n, _ := fmt.Sscanf(string(data), "%d %s", &pid, &host)
-	if n < 2 || bytes.HasSuffix(data, []byte(ourPID)) || time.Since(info.ModTime()) > pidLife || host == here && !alive(pid) {
+	fromGit := n == 2 && !bytes.HasSuffix(data, []byte(ourPIDSuffix))
+	if !fromGit || time.Since(info.ModTime()) > pidLife || host == here && !alive(pid) {
 		return nil
 	}
 	return fmt.Errorf("%w: %s names git gc, process %d on %s", ErrBusy, pidFile, pid, host)

@@ -25,16 +25,18 @@ type Spool struct {
 func Fill(ctx context.Context, fsys vfs.FS, dir string, r io.Reader) (*Spool, error) {
 	r = cancellable{ctx, r}
 	var head bytes.Buffer
-	if n, err := io.CopyN(&head, r, InMemory+1); err == io.EOF {
+	n, err := io.CopyN(&head, r, InMemory+1)
+	if err == io.EOF {
 		return &Spool{data: bytes.NewReader(head.Bytes()), Size: n}, nil
-	} else if err != nil {
+	}
+	if err != nil {
 		return nil, err
 	}
 	f, err := vfs.CreateTemp(fsys, dir, "tmp_spool_", 0o600)
 	if err != nil {
 		return nil, err
 	}
-	n, err := copyBehind(f, io.MultiReader(&head, r))
+	n, err = copyBehind(f, io.MultiReader(&head, r))
 	if err != nil {
 		vfs.Discard(fsys, f)
 		return nil, err
@@ -75,8 +77,9 @@ func copyBehind(w io.Writer, r io.Reader) (total int64, err error) {
 			written <- err
 		}()
 	}
-	if failure := <-written; err == io.EOF {
-		err = failure
+	lastWrite := <-written
+	if err == io.EOF {
+		return total, lastWrite
 	}
 	return total, err
 }
