@@ -10,11 +10,12 @@ import (
 	"github.com/gitkeel/gitkeel/storage/internal/format/bitmap"
 )
 
-// Which commits get a bitmap. Most fetches start from recent ones, so the gap
-// between two grows with their age, both counted in commits.
+// These decide which commits get a bitmap. Most fetches start from recent commits,
+// so bitmaps are dense there, and the gap between two grows with their age. Both
+// gap and age are counted in commits.
 const (
-	maxHeads   = 512 // Tips that no other tip reaches.
-	ageToGap   = 16
+	maxHeads   = 512 // How many heads get one. A head is a tip that no other tip reaches.
+	ageToGap   = 16  // The gap is the age divided by this.
 	largestGap = 2000
 )
 
@@ -22,9 +23,12 @@ const (
 // lacks a commit or tree that the roots reach.
 var ErrIncomplete = errors.New("packs do not hold all reachable commits and trees")
 
-// BuildBitmaps returns the bitmaps of a subject, whose packs are in the View,
-// and the extension for their file. If roots reach blobs that the subject lacks,
-// that is a sidecar, which only lists them: whether they exist is not checked.
+// BuildBitmaps returns the content of a bitmap file for a subject, whose packs are
+// in the View, and the extension for that file's name.
+//
+// Git's own kind of file promises that the subject holds all that is reachable. If
+// roots reach blobs that the subject lacks, the file is a sidecar of ours instead.
+// That only lists those blobs: whether they exist is not checked.
 func BuildBitmaps(ctx context.Context, src Source, subject bitmap.Subject, roots []object.ID) (data []byte, ext string, err error) {
 	if len(src.Shallow) > 0 {
 		return nil, "", fmt.Errorf("repository is shallow: %w", ErrIncomplete)
@@ -45,17 +49,20 @@ func BuildBitmaps(ctx context.Context, src Source, subject bitmap.Subject, roots
 	return data, ext, err
 }
 
-// builder computes bitmaps, over the numbers of its space until it writes them.
+// builder computes bitmaps. They hold the numbers of its space, until file converts
+// them to the subject's bits.
 type builder struct {
 	*space
-	built map[int]bitmap.Packed
+	built map[int]bitmap.Packed // By commit.
 
-	// By number, for all that was walked.
+	// The type of each walked object and the hash of its path, by number. The type
+	// is 0 for an object that no walk has met.
 	types []object.Type
 	names []bitmap.NameHash
 }
 
-// build fills the bitmaps of the commits that it returns.
+// build chooses the commits that get a bitmap, computes each one's into b.built,
+// and returns those commits.
 func (b *builder) build(roots []object.ID) ([]int, error) {
 	from, err := b.peel(roots, required)
 	if err != nil {
@@ -66,27 +73,28 @@ func (b *builder) build(roots []object.ID) ([]int, error) {
 		return nil, err
 	}
 	for _, n := range chosen {
-		all, err := b.fill(tips{commits: []int{n}})
+		all, err := b.reachedFrom(tips{commits: []int{n}})
 		if err != nil {
 			return nil, err
 		}
 		b.built[n] = bitmap.Pack(all)
 	}
-	// What no bitmap holds has a say in the kind of file too.
-	_, err = b.fill(from)
+	// Walk what no bitmap holds as well. If any of it is outside the subject, the
+	// file cannot be of git's kind.
+	_, err = b.reachedFrom(from)
 	return chosen, err
 }
 
-// choose returns the commits that get a bitmap, oldest first. It takes them
-// from the first-parent lines, where each holds all of the one before, so that
-// nearly every tree is read once only.
+// choose returns the commits that get a bitmap, oldest first. It takes them from
+// the lines of first parents below the heads. Along such a line each bitmap holds
+// all of the one before, so nearly every tree is read only once.
 func (b *builder) choose(from []int) (chosen []int, err error) {
 	var mainline bitmap.Set
 	age, gap, heads := 0, 0, 0
 	p := &painting{space: b.space}
 	p.visit = func(c *commit) {
 		age, gap = age+1, gap+1
-		head := !p.border.Has(c.n)
+		head := !p.visitedParents.Has(c.n)
 		if !head && !mainline.Has(c.n) {
 			return
 		}
@@ -97,7 +105,8 @@ func (b *builder) choose(from []int) (chosen []int, err error) {
 			heads++
 		}
 		if head && heads <= maxHeads || gap > min(age/ageToGap, largestGap) {
-			chosen, gap = append(chosen, c.n), 0
+			chosen = append(chosen, c.n)
+			gap = 0
 		}
 	}
 	err = p.run(from, nil)
@@ -105,101 +114,138 @@ func (b *builder) choose(from []int) (chosen []int, err error) {
 	return chosen, err
 }
 
-// fill returns all that some tips reach, but for tags. It walks only as far as
-// the bitmaps that are built already.
-func (b *builder) fill(from tips) (bitmap.Set, error) {
-	all, scratch := bitmap.NewSet(len(b.types)), bitmap.NewSet(len(b.types))
+// reachedFrom returns all that some tips reach, except tags. Its walk stops at the
+// commits whose bitmaps are built already, and adds those bitmaps instead.
+func (b *builder) reachedFrom(from tips) (bitmap.Set, error) {
+	all := bitmap.NewSet(len(b.types))
+	scratch := bitmap.NewSet(len(b.types))
 	var walked []*commit
-	for q, next := (queue{}), from.commits; ; {
+	var q queue
+	next := from.commits
+	for {
 		for _, n := range next {
-			if built, ok := b.built[n]; ok && !all.Has(n) {
+			if all.Has(n) {
+				continue
+			}
+			if built, ok := b.built[n]; ok {
 				built.Unpack(scratch)
 				all.Or(scratch)
-			} else if all.Add(n) {
-				c, err := b.commit(n, required)
-				if err != nil {
-					return nil, err
-				}
-				q.Push(c)
+				continue
 			}
+			all.Add(n)
+			c, err := b.commit(n, required)
+			if err != nil {
+				return nil, err
+			}
+			q.Push(c)
 		}
 		if q.Len() == 0 {
 			break
 		}
 		c := q.Pop()
-		walked, next = append(walked, c), c.parents
+		walked = append(walked, c)
+		next = c.parents
 	}
+
 	roots := make([]uint32, len(walked))
 	for i, c := range walked {
-		b.note(c.n, object.TypeCommit, path{})
+		b.noteWalked(c.n, object.TypeCommit, path{})
 		roots[i] = uint32(b.number(c.tree))
 	}
-	w := &treeWalk{space: b.space, how: required, seen: all, visit: b.note}
+	w := &treeWalk{space: b.space, how: required, seen: all, visit: b.noteWalked}
 	for _, n := range from.blobs {
-		w.claim(n, &entry{typ: object.TypeBlob}, false)
+		w.record(n, &entry{typ: object.TypeBlob}, false)
 	}
 	err := w.run(roots, from.trees)
 	return w.seen, err
 }
 
-func (b *builder) note(n int, t object.Type, at path) {
+func (b *builder) noteWalked(n int, t object.Type, at path) {
 	if more := max(n+1, b.firstUnpacked()) - len(b.types); more > 0 {
-		b.types, b.names = append(b.types, make([]object.Type, more)...), append(b.names, make([]bitmap.NameHash, more)...)
+		b.types = append(b.types, make([]object.Type, more)...)
+		b.names = append(b.names, make([]bitmap.NameHash, more)...)
 	}
 	b.types[n], b.names[n] = t, at.name
 }
 
-// file turns numbers into the subject's bits.
+// file converts the built bitmaps from the space's numbers to the subject's bits.
 func (b *builder) file(subject bitmap.Subject, chosen []int) (*bitmap.File, error) {
 	f := &bitmap.File{Subject: subject, Names: make([]bitmap.NameHash, subject.Len())}
-	bits := slices.Repeat([]int32{-1}, len(b.types))
-	for bit := range subject.Len() {
-		pos := subject.Pos(bit)
-		n, t := b.number(subject.ID(pos)), object.Type(0)
-		if n < len(b.types) {
-			bits[n], t, f.Names[pos] = int32(bit), b.types[n], b.names[n]
-		}
-		if t == 0 || t == object.TypeBlob { // No walk has read it.
-			actual, err := b.typeOf(n, required)
-			if err != nil {
-				return nil, err
-			} else if t != 0 && t != actual {
-				return nil, wrongType(b.id(n), actual, t)
-			}
-			t = actual
-		}
-		f.Types[t-object.TypeCommit].Add(bit)
+	bitOf := slices.Repeat([]int32{-1}, len(b.types)) // By number; -1 until it has one.
+	if err := b.describeSubject(f, bitOf); err != nil {
+		return nil, err
 	}
-	for n, t := range b.types {
-		switch {
-		case t == 0 || bits[n] >= 0:
-		case t == object.TypeBlob:
-			f.Extras = append(f.Extras, b.id(n))
-		default:
-			return nil, fmt.Errorf("%w: %s %s is elsewhere", ErrIncomplete, t, b.id(n))
-		}
+	if err := b.listExtras(f, bitOf); err != nil {
+		return nil, err
 	}
-	slices.SortFunc(f.Extras, object.ID.Compare)
-	for i, id := range f.Extras {
-		bits[b.number(id)] = int32(subject.Len() + i)
-		f.Types[object.TypeBlob-object.TypeCommit].Add(subject.Len() + i)
-	}
-	same := 0 // Below this, bits and numbers agree.
-	for same < len(bits) && int(bits[same]) == same {
-		same++
+
+	// The leading numbers that equal their bits are copied, and only the rest converted.
+	sameBelow := 0
+	for sameBelow < len(bitOf) && int(bitOf[sameBelow]) == sameBelow {
+		sameBelow++
 	}
 	f.Commits = func(yield func(int, bitmap.Set) bool) {
 		numbers := bitmap.NewSet(len(b.types))
 		for _, commit := range chosen {
 			b.built[commit].Unpack(numbers)
-			set := numbers.Below(same)
-			for n := range numbers.From(same) {
-				set.Add(int(bits[n]))
+			bits := numbers.Below(sameBelow)
+			for n := range numbers.From(sameBelow) {
+				bits.Add(int(bitOf[n]))
 			}
-			if !yield(subject.Pos(int(bits[commit])), set) {
+			if !yield(subject.Pos(int(bitOf[commit])), bits) {
 				return
 			}
 		}
 	}
 	return f, nil
+}
+
+// describeSubject notes in f the type and the path's hash of each of the subject's
+// objects, and its bit in bitOf.
+func (b *builder) describeSubject(f *bitmap.File, bitOf []int32) error {
+	subject := f.Subject
+	for bit := range subject.Len() {
+		pos := subject.Pos(bit)
+		n := b.number(subject.ID(pos))
+		var t object.Type
+		if n < len(b.types) {
+			bitOf[n] = int32(bit)
+			t = b.types[n]
+			f.Names[pos] = b.names[n]
+		}
+		// The walks have read only commits and trees. Ask for the type of any other object.
+		if t == 0 || t == object.TypeBlob {
+			actual, err := b.typeOf(n, required)
+			if err != nil {
+				return err
+			}
+			if t != 0 && t != actual {
+				return wrongType(b.id(n), actual, t)
+			}
+			t = actual
+		}
+		f.Types[t-object.TypeCommit].Add(bit)
+	}
+	return nil
+}
+
+// listExtras lists in f the reachable blobs that the subject lacks, and gives them
+// the bits after the subject's own. It fails if a commit or a tree is lacking.
+func (b *builder) listExtras(f *bitmap.File, bitOf []int32) error {
+	for n, t := range b.types {
+		if t == 0 || bitOf[n] >= 0 {
+			continue
+		}
+		if t != object.TypeBlob {
+			return fmt.Errorf("%w: %s %s is elsewhere", ErrIncomplete, t, b.id(n))
+		}
+		f.Extras = append(f.Extras, b.id(n))
+	}
+	slices.SortFunc(f.Extras, object.ID.Compare)
+	for i, id := range f.Extras {
+		bit := f.Subject.Len() + i
+		bitOf[b.number(id)] = int32(bit)
+		f.Types[object.TypeBlob-object.TypeCommit].Add(bit)
+	}
+	return nil
 }

@@ -8,9 +8,9 @@ import (
 	"github.com/gitkeel/gitkeel/object"
 )
 
-// ungraphed is the generation of a commit that the commit-graph lacks. The
-// graph holds all ancestors of what it holds, so none of its commits reaches
-// such a one.
+// ungraphed is the generation of a commit that the commit-graph lacks. It is the
+// highest, because the graph holds all ancestors of the commits that it holds: no
+// commit in the graph can reach a commit outside it.
 const ungraphed = math.MaxUint64
 
 // commit is what a walk needs of a commit.
@@ -20,9 +20,10 @@ type commit struct {
 	parents    []int
 	time       int64
 	generation uint64 // Above that of every ancestor, unless ungraphed.
-	buffer     [2]int // Holds most commits' parents.
+	buffer     [2]int // Backs parents, which saves most commits an allocation.
 }
 
+// commit loads a commit, from the commit-graph if it can.
 func (s *space) commit(n int, how need) (*commit, error) {
 	if err := s.ctx.Err(); err != nil {
 		return nil, err
@@ -31,11 +32,13 @@ func (s *space) commit(n int, how need) (*commit, error) {
 	c.parents = c.buffer[:0]
 	pos, graphed := 0, false
 	if s.graph != nil {
-		if pos, graphed = s.graph.Find(s.id(n)); graphed {
-			c.generation = s.graph.Generation(pos)
-		}
+		pos, graphed = s.graph.Find(s.id(n))
 	}
-	// The graph outlives pruned commits, so it is no proof that one exists.
+	if graphed {
+		c.generation = s.graph.Generation(pos)
+	}
+	// The graph still lists commits that have been pruned. Being packed proves that
+	// this one exists. Otherwise it has to be read.
 	if graphed && n < s.firstUnpacked() {
 		s.fillFromGraph(c, pos)
 	} else if err := s.fillFromObject(c, how); err != nil {
@@ -59,11 +62,11 @@ func (s *space) fillFromObject(c *commit, how need) error {
 	if err != nil {
 		return err
 	}
-	if err := s.links.Parse(s.Format, data); err != nil {
+	if err := s.scratchLinks.Parse(s.Format, data); err != nil {
 		return fmt.Errorf("commit %s: %w", s.id(c.n), err)
 	}
-	c.tree, c.time = s.links.Tree, s.links.Time
-	for _, id := range s.links.Parents {
+	c.tree, c.time = s.scratchLinks.Tree, s.scratchLinks.Time
+	for _, id := range s.scratchLinks.Parents {
 		c.parents = append(c.parents, s.number(id))
 	}
 	s.work.Commits++
@@ -80,53 +83,4 @@ func (c *commit) Before(other *commit) bool {
 		return c.generation > other.generation
 	}
 	return c.time > other.time
-}
-
-// tips are the distinct objects that a walk starts from, by type.
-type tips struct{ commits, trees, blobs, tags, absent []int }
-
-// peel sorts objects by type, adding what the tags among them point to.
-func (s *space) peel(ids []object.ID, how need) (t tips, err error) {
-	seen := make(map[int]bool, len(ids))
-	for _, id := range ids {
-		for n := s.number(id); !seen[n]; {
-			seen[n] = true
-			if n, err = s.addTip(&t, n, how); err != nil {
-				return tips{}, err
-			}
-		}
-	}
-	return t, nil
-}
-
-// addTip files an object under its type. It returns a tag's target, and
-// otherwise n again.
-func (s *space) addTip(t *tips, n int, how need) (int, error) {
-	if err := s.ctx.Err(); err != nil {
-		return 0, err
-	}
-	switch typ, err := s.typeOf(n, how); {
-	case s.tolerable(err, how):
-		t.absent = append(t.absent, n)
-	case err != nil:
-		return 0, err
-	case typ == object.TypeCommit:
-		t.commits = append(t.commits, n)
-	case typ == object.TypeTree:
-		t.trees = append(t.trees, n)
-	case typ == object.TypeBlob:
-		t.blobs = append(t.blobs, n)
-	default:
-		data, err := s.read(n, object.TypeTag, how)
-		if err != nil {
-			return 0, err
-		}
-		tag, err := object.ParseTag(s.Format, data)
-		if err != nil {
-			return 0, fmt.Errorf("tag %s: %w", s.id(n), err)
-		}
-		t.tags = append(t.tags, n)
-		return s.number(tag.Target), nil
-	}
-	return n, nil
 }

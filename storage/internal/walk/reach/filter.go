@@ -22,10 +22,10 @@ type Filter struct {
 
 	Sparse []string // Revisions of blobs with patterns, all of which a blob's path must match.
 
-	dropped   [object.TypeTag + 1]bool
-	sizeLimit int64 // If positive, blobs must be smaller.
-	levels    int   // If positive, how many levels of a commit's tree are kept, itself included.
-	deepest   int   // One more than the largest N of a tree:N.
+	dropped   [object.TypeTag + 1]bool // The types of which no object is kept.
+	sizeLimit int64                    // If positive, blobs must be smaller.
+	levels    int                      // If positive, how many levels of a commit's tree are kept, itself included.
+	deepest   int                      // One more than the largest N of a tree:N, or 0 if there is none.
 }
 
 // ParseFilter reads what git rev-list takes for --filter.
@@ -33,13 +33,15 @@ func ParseFilter(spec string) (f Filter, err error) {
 	if len(spec) > maxFilterSize {
 		return f, fmt.Errorf("invalid filter: longer than the limit of %d bytes", maxFilterSize)
 	}
-	if f.Spec, err = f.add(spec); err != nil {
+	f.Spec, err = f.add(spec)
+	if err != nil {
 		return Filter{}, fmt.Errorf("invalid filter-spec %.200q: %w", spec, err)
 	}
 	return f, nil
 }
 
-// add narrows f by one more filter, and returns that with plain numbers.
+// add narrows f by one more filter. It returns that filter's spec with plain
+// numbers, such as 1024 for 1k.
 func (f *Filter) add(spec string) (string, error) {
 	kind, arg, ok := strings.Cut(spec, ":")
 	if kind != "tree" && kind != "combine" {
@@ -53,20 +55,11 @@ func (f *Filter) add(spec string) (string, error) {
 		f.dropped[object.TypeBlob] = true
 	case ok && kind == "blob:limit":
 		n, err := parseScaled(arg)
-		if n == 0 {
-			f.dropped[object.TypeBlob] = true
-		} else if f.sizeLimit == 0 || n < f.sizeLimit {
-			f.sizeLimit = n
-		}
+		f.limitSize(n)
 		return "blob:limit=" + strconv.FormatInt(n, 10), err
 	case ok && kind == "tree":
 		n, err := parseScaled(arg)
-		depth := int(min(n, math.MaxInt32-1))
-		if f.deepest = max(f.deepest, depth+1); depth == 0 {
-			f.dropped[object.TypeTree], f.dropped[object.TypeBlob] = true, true
-		} else if f.levels == 0 || depth < f.levels {
-			f.levels = depth
-		}
+		f.limitDepth(int(min(n, math.MaxInt32-1)))
 		return "tree:" + strconv.FormatInt(n, 10), err
 	case ok && kind == "object:type":
 		only, err := object.ParseType(arg)
@@ -84,6 +77,29 @@ func (f *Filter) add(spec string) (string, error) {
 	return spec, nil
 }
 
+// limitSize applies blob:limit=N. Of several limits, the smallest holds.
+func (f *Filter) limitSize(size int64) {
+	switch {
+	case size == 0:
+		f.dropped[object.TypeBlob] = true
+	case f.sizeLimit == 0 || size < f.sizeLimit:
+		f.sizeLimit = size
+	}
+}
+
+// limitDepth applies tree:N. Of several limits, the smallest holds.
+func (f *Filter) limitDepth(depth int) {
+	f.deepest = max(f.deepest, depth+1)
+	switch {
+	case depth == 0:
+		f.dropped[object.TypeTree] = true
+		f.dropped[object.TypeBlob] = true
+	case f.levels == 0 || depth < f.levels:
+		f.levels = depth
+	}
+}
+
+// combine applies the URL-escaped filters of "combine:A+B".
 func (f *Filter) combine(list string) error {
 	const reserved = "~`!@#$^&*()[]{}\\;'\",<>?"
 	for part := range strings.SplitSeq(list, "+") {
@@ -91,10 +107,10 @@ func (f *Filter) combine(list string) error {
 			return fmt.Errorf("%q must be escaped in a combined filter", part[i])
 		}
 		spec, err := url.PathUnescape(part)
-		if err == nil {
-			_, err = f.add(spec)
-		}
 		if err != nil {
+			return err
+		}
+		if _, err := f.add(spec); err != nil {
 			return err
 		}
 	}
@@ -105,10 +121,13 @@ func (f *Filter) combine(list string) error {
 func parseScaled(text string) (int64, error) {
 	digits, shift := strings.ToLower(text), 0
 	if digits != "" {
-		if shift = 10 * (1 + strings.IndexByte("kmg", digits[len(digits)-1])); shift > 0 {
-			digits = digits[:len(digits)-1]
+		last := len(digits) - 1
+		if unit := strings.IndexByte("kmg", digits[last]); unit >= 0 {
+			shift = 10 * (unit + 1)
+			digits = digits[:last]
 		}
 	}
+	// Go also accepts underscores, "0o" and "0b", which C does not.
 	n, err := strconv.ParseUint(digits, 0, 63-shift)
 	if err != nil || strings.ContainsAny(digits, "_o") || strings.HasPrefix(digits, "0b") {
 		return 0, fmt.Errorf("%.40q is not a number with an optional k, m or g", text)
@@ -124,7 +143,8 @@ func (f *Filter) KeepsSize(size int64) bool { return f.sizeLimit == 0 || size < 
 
 func (f *Filter) keeps(t object.Type) bool { return !f.dropped[t] }
 
-// byPath reports whether an object's fate depends on where it is found.
+// byPath reports whether the path at which an object is found can decide whether
+// it is kept.
 func (f *Filter) byPath() bool {
 	return f.levels > 0 && f.keeps(object.TypeTree) || f.keeps(object.TypeBlob) && (f.levels > 0 || len(f.Sparse) > 0)
 }

@@ -8,9 +8,9 @@ import (
 	"github.com/gitkeel/gitkeel/storage/internal/format/bitmap"
 )
 
-// nearby is how many commits NewCommits reads in the hope of meeting known
-// ids on every side, which spares it reading any of those.
-const nearby = 32
+// maxNearbyCommits is how many commits NewCommits reads on its shortcut, before it
+// gives up and paints the history. See fewOnTopOf.
+const maxNearbyCommits = 32
 
 // Commit is a commit and what it points to.
 type Commit struct {
@@ -28,9 +28,10 @@ func NewCommits(ctx context.Context, src Source, tips, known []object.ID) ([]Com
 		if err != nil {
 			return nil, err
 		}
-		found, ok := s.onTopOf(from.commits, isKnown)
+		found, ok := s.fewOnTopOf(from.commits, isKnown)
 		if !ok {
-			if found, _, err = s.difference(from.commits, known); err != nil {
+			found, _, err = s.difference(from.commits, known)
+			if err != nil {
 				return nil, err
 			}
 		}
@@ -42,23 +43,29 @@ func NewCommits(ctx context.Context, src Source, tips, known []object.ID) ([]Com
 	})
 }
 
-// onTopOf returns the commits from some tips down to known ids, if they are
-// few and no path misses those ids, as in most pushes.
-func (s *space) onTopOf(tips []int, known map[object.ID]bool) (found []*commit, ok bool) {
+// fewOnTopOf is a shortcut for most pushes, which add a few commits right on top
+// of known ids. It returns the commits from the tips down to those ids, and reads
+// none of the known ones, of which there may be very many. It returns false if it
+// finds too many commits, or a path that ends without meeting a known id.
+func (s *space) fewOnTopOf(tips []int, known map[object.ID]bool) (found []*commit, ok bool) {
 	var seen bitmap.Set
 	for todo := slices.Clone(tips); len(todo) > 0; todo = todo[1:] {
-		if n := todo[0]; seen.Add(n) && !known[s.id(n)] {
-			c, err := s.commit(n, optional)
-			if err != nil || len(c.parents) == 0 || len(found) == nearby {
-				return nil, false
-			}
-			found, todo = append(found, c), append(todo, c.parents...)
+		n := todo[0]
+		if !seen.Add(n) || known[s.id(n)] {
+			continue
 		}
+		c, err := s.commit(n, optional)
+		if err != nil || len(c.parents) == 0 || len(found) == maxNearbyCommits {
+			return nil, false
+		}
+		found = append(found, c)
+		todo = append(todo, c.parents...)
 	}
 	return found, true
 }
 
-// difference returns the commits that wants reach and haves do not.
+// difference returns the commits that wants reach and haves do not, and the
+// painting that found them.
 func (s *space) difference(wants []int, haves []object.ID) (found []*commit, p *painting, err error) {
 	theirs, err := s.peel(haves, optional)
 	if err != nil {
@@ -69,32 +76,37 @@ func (s *space) difference(wants []int, haves []object.ID) (found []*commit, p *
 	return slices.DeleteFunc(found, func(c *commit) bool { return p.had.Has(c.n) }), p, err
 }
 
-// parentsFirst sorts commits topologically.
+// parentsFirst sorts commits so that each comes after its parents. It walks depth
+// first, and emits a commit when all of its parents are done.
 func parentsFirst(commits []*commit) []*commit {
-	waiting := make(map[int]*commit, len(commits))
+	unvisited := make(map[int]*commit, len(commits))
 	for _, c := range commits {
-		waiting[c.n] = c
+		unvisited[c.n] = c
 	}
 	type frame struct {
-		c    *commit
-		next int
+		c          *commit
+		nextParent int
 	}
 	sorted := make([]*commit, 0, len(commits))
 	var stack []frame
 	enter := func(n int) {
-		if c := waiting[n]; c != nil {
-			delete(waiting, n)
+		if c := unvisited[n]; c != nil {
+			delete(unvisited, n)
 			stack = append(stack, frame{c: c})
 		}
 	}
 	for _, c := range slices.Backward(commits) {
-		for enter(c.n); len(stack) > 0; {
-			if top := &stack[len(stack)-1]; top.next < len(top.c.parents) {
-				top.next++
-				enter(top.c.parents[top.next-1])
-			} else {
-				sorted, stack = append(sorted, top.c), stack[:len(stack)-1]
+		enter(c.n)
+		for len(stack) > 0 {
+			top := &stack[len(stack)-1]
+			if top.nextParent == len(top.c.parents) {
+				sorted = append(sorted, top.c)
+				stack = stack[:len(stack)-1]
+				continue
 			}
+			parent := top.c.parents[top.nextParent]
+			top.nextParent++
+			enter(parent)
 		}
 	}
 	return sorted
@@ -102,8 +114,8 @@ func parentsFirst(commits []*commit) []*commit {
 
 // Boundary is where the history of some wants meets that of some haves.
 type Boundary struct {
-	Edges []object.ID // Commits of the haves' that a wanted commit or tag points to.
-	Had   []object.ID // The wants that are commits of the haves'.
+	Edges []object.ID // The commits that the haves reach, and that a new commit or a wanted tag points to.
+	Had   []object.ID // The wanted commits that the haves reach.
 }
 
 // FindBoundary returns the boundary between wants and haves.
@@ -122,13 +134,13 @@ func FindBoundary(ctx context.Context, src Source, wants, haves []object.ID) (Bo
 		if err != nil {
 			return b, err
 		}
-		pointed := tagged.commits
+		pointedTo := tagged.commits
 		for _, c := range found {
-			pointed = append(pointed, c.parents...)
+			pointedTo = append(pointedTo, c.parents...)
 		}
-		slices.Sort(pointed)
+		slices.Sort(pointedTo)
 		isNew := func(n int) bool { return !p.had.Has(n) }
-		b.Edges = s.ids(slices.DeleteFunc(slices.Compact(pointed), isNew))
+		b.Edges = s.ids(slices.DeleteFunc(slices.Compact(pointedTo), isNew))
 		b.Had = s.ids(slices.DeleteFunc(ours.commits, isNew))
 		return b, nil
 	})

@@ -10,9 +10,9 @@ import (
 	"github.com/gitkeel/gitkeel/storage/internal/format/bitmap"
 )
 
-// query runs fn in a new space.
+// query runs fn in a new space, and turns a fault in a mapped file into an error.
 func query[T any](ctx context.Context, src Source, fn func(*space) (T, error)) (result T, err error) {
-	defer vfs.Guard().Recover(&err, mapped)
+	defer vfs.Guard().Recover(&err, mappedFiles)
 	s, err := newSpace(ctx, src)
 	if err != nil {
 		return result, err
@@ -24,21 +24,31 @@ func query[T any](ctx context.Context, src Source, fn func(*space) (T, error)) (
 // peeled. The answer is exact whatever the commits' dates.
 func IsAncestor(ctx context.Context, src Source, a, b object.ID) (bool, error) {
 	return query(ctx, src, func(s *space) (bool, error) {
-		var pair [2]int
-		for i, id := range []object.ID{a, b} {
-			t, err := s.peel([]object.ID{id}, required)
-			if err != nil {
-				return false, err
-			} else if len(t.commits) == 0 {
-				return false, notCommit(id)
-			}
-			pair[i] = t.commits[0]
+		ancestor, err := s.peelToCommit(a)
+		if err != nil {
+			return false, err
 		}
-		// No path to a leads through an ancestor of a, so those can be left out.
+		tip, err := s.peelToCommit(b)
+		if err != nil {
+			return false, err
+		}
+		// No path to the ancestor leads through its own ancestors. Painting it as had
+		// keeps the walk out of those.
 		p := &painting{space: s, visit: func(*commit) {}}
-		err := p.run(pair[1:], pair[:1])
-		return pair[0] == pair[1] || p.border.Has(pair[0]), err
+		err = p.run([]int{tip}, []int{ancestor})
+		return ancestor == tip || p.visitedParents.Has(ancestor), err
 	})
+}
+
+func (s *space) peelToCommit(id object.ID) (int, error) {
+	t, err := s.peel([]object.ID{id}, required)
+	if err != nil {
+		return 0, err
+	}
+	if len(t.commits) == 0 {
+		return 0, notCommit(id)
+	}
+	return t.commits[0], nil
 }
 
 // Covered reports whether each commit among wants reaches one of haves or a
@@ -57,8 +67,9 @@ func Covered(ctx context.Context, src Source, wants, haves []object.ID) (bool, e
 				return false, err
 			}
 			search.oldest = min(search.oldest, c.time)
-			for _, n := range append(c.parents, n) {
-				search.good.Add(n)
+			search.leadsToGoal.Add(n)
+			for _, parent := range c.parents {
+				search.leadsToGoal.Add(parent)
 			}
 		}
 		ours, err := s.peel(wants, optional)
@@ -66,7 +77,8 @@ func Covered(ctx context.Context, src Source, wants, haves []object.ID) (bool, e
 			return false, err
 		}
 		for _, n := range ours.commits {
-			if ok, err := search.from(n); !ok {
+			found, err := search.from(n)
+			if err != nil || !found {
 				return false, err
 			}
 		}
@@ -74,21 +86,24 @@ func Covered(ctx context.Context, src Source, wants, haves []object.ID) (bool, e
 	})
 }
 
-// pathSearch looks depth first for paths to good commits, and remembers them.
+// pathSearch looks depth first for a path from a commit to one of some goals.
+// What one search learns shortens the next.
 type pathSearch struct {
 	*space
-	good, seen bitmap.Set
-	oldest     int64
+	leadsToGoal bitmap.Set // The goals, and the commits of every path that was found.
+	seen        bitmap.Set
+	oldest      int64 // No path leads through a commit with an earlier date.
 }
 
 func (p *pathSearch) from(start int) (bool, error) {
-	// Each commit of the path keeps only its parents that are still to try.
+	// Each commit of the path keeps only its parents that are still to try. The
+	// first is a stand-in whose only parent is start, so start needs no special case.
 	path := []*commit{{n: start, parents: []int{start}}}
 	for len(path) > 0 {
 		top := path[len(path)-1]
-		if slices.ContainsFunc(top.parents, p.good.Has) {
+		if slices.ContainsFunc(top.parents, p.leadsToGoal.Has) {
 			for _, c := range path {
-				p.good.Add(c.n)
+				p.leadsToGoal.Add(c.n)
 			}
 			return true, nil
 		}
@@ -97,7 +112,8 @@ func (p *pathSearch) from(start int) (bool, error) {
 			continue
 		}
 		n := top.parents[0]
-		if top.parents = top.parents[1:]; !p.seen.Add(n) {
+		top.parents = top.parents[1:]
+		if !p.seen.Add(n) {
 			continue
 		}
 		c, err := p.commit(n, required)
@@ -120,12 +136,12 @@ func Unreachable(ctx context.Context, src Source, ids, tips []object.ID) ([]obje
 		return nil, nil
 	}
 	return query(ctx, src, func(s *space) ([]object.ID, error) {
-		s.partial = true
+		s.allowAbsent = true
 		from, err := s.peel(tips, required)
 		if err != nil {
 			return nil, err
 		}
-		reached, err := s.reached(ids, from)
+		reached, err := s.walkToFind(ids, from)
 		if err != nil {
 			return nil, err
 		}
@@ -133,76 +149,86 @@ func Unreachable(ctx context.Context, src Source, ids, tips []object.ID) ([]obje
 	})
 }
 
-// reached walks as far as it takes to tell which of ids are reachable.
-func (s *space) reached(ids []object.ID, from tips) (func(int) bool, error) {
+// walkToFind returns a test of whether some tips reach an object. The test is
+// valid only for ids. If all of those are commits or tags, no tree is read.
+func (s *space) walkToFind(ids []object.ID, from tips) (func(int) bool, error) {
 	var commits []int
 	for _, id := range ids {
 		n := s.number(id)
-		switch t, err := s.typeOf(n, optional); {
+		t, err := s.typeOf(n, optional)
+		switch {
 		case t == object.TypeCommit:
 			commits = append(commits, n)
 		case t == object.TypeTag:
-		case err != nil && !s.tolerable(err, optional):
+			// Only the tips' own chains of tags can reach it.
+		case err != nil && !s.isHarmlessAbsence(err, optional):
 			return nil, err
-		default: // What is absent may be an external blob.
-			return s.everything(from)
+		default: // A tree, a blob, or an absent object, which may be an external blob.
+			return s.walkEverything(from)
 		}
 	}
-	seen, err := s.search(commits, from.commits)
+	seen, err := s.searchCommits(commits, from.commits)
 	for _, n := range from.tags {
 		seen.Add(n)
 	}
 	return seen.Has, err
 }
 
-// everything finds all that some tips reach.
-func (s *space) everything(from tips) (func(int) bool, error) {
+// walkEverything returns a test of whether some tips reach an object of any type.
+func (s *space) walkEverything(from tips) (func(int) bool, error) {
 	sel := newSelector(s, &Request{})
-	sel.hintFrom = math.MaxInt
+	sel.firstHinted = math.MaxInt // No pack is built, so no object needs a hint.
 	err := sel.walk(from, tips{})
 	return sel.send.Has, err
 }
 
-// Reached walks once, and returns a test of whether tips reach an object. That
-// is for [Without], while src.View is held, on one goroutine at a time.
+// Reached walks once, and returns a test of whether tips reach an object. The test
+// reads mapped files, so call it only through [Without], while src.View is held,
+// and on one goroutine at a time.
 func Reached(ctx context.Context, src Source, tips []object.ID) (func(object.ID) bool, error) {
 	return query(ctx, src, func(s *space) (func(object.ID) bool, error) {
-		s.partial = true
+		s.allowAbsent = true
 		from, err := s.peel(tips, required)
 		if err != nil {
 			return nil, err
 		}
-		has, err := s.everything(from)
+		has, err := s.walkEverything(from)
 		return func(id object.ID) bool { return has(s.number(id)) }, err
 	})
 }
 
-// Without returns those of ids that fail a test which reads mapped files.
+// Without returns those of ids for which reached is false. It turns a fault in a
+// mapped file, which a test from [Reached] can meet, into an error.
 func Without(ids []object.ID, reached func(object.ID) bool) (_ []object.ID, err error) {
-	defer vfs.Guard().Recover(&err, mapped)
+	defer vfs.Guard().Recover(&err, mappedFiles)
 	return slices.DeleteFunc(slices.Clone(ids), reached), nil
 }
 
-// search returns commits that from reaches, among them all such goals.
-func (s *space) search(goals, from []int) (seen bitmap.Set, err error) {
-	floor := uint64(ungraphed)
+// searchCommits walks down from some commits until it has met all goals, or can
+// meet no more. It returns the commits that it met, so a goal is reachable exactly
+// if it is in the result.
+func (s *space) searchCommits(goals, from []int) (seen bitmap.Set, err error) {
+	// A commit of a lower generation than every goal cannot reach one.
+	lowest := uint64(ungraphed)
 	for _, n := range goals {
 		c, err := s.commit(n, required)
 		if err != nil {
 			return nil, err
 		}
-		floor = min(floor, c.generation)
+		lowest = min(lowest, c.generation)
 	}
 	var q queue
-	for next := from; ; next = q.Pop().parents {
+	next := from
+	for {
 		for _, n := range next {
 			if !seen.Add(n) {
 				continue
 			}
 			c, err := s.commit(n, required)
-			if err != nil && !s.tolerable(err, required) {
+			if err != nil && !s.isHarmlessAbsence(err, required) {
 				return nil, err
-			} else if err == nil && c.generation >= floor {
+			}
+			if err == nil && c.generation >= lowest {
 				q.Push(c)
 			}
 		}
@@ -212,6 +238,7 @@ func (s *space) search(goals, from []int) (seen bitmap.Set, err error) {
 		if len(goals) == 0 || q.Len() == 0 {
 			return seen, nil
 		}
+		next = q.Pop().parents
 	}
 }
 

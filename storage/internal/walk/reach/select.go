@@ -11,8 +11,9 @@ import (
 	"github.com/gitkeel/gitkeel/storage/internal/odb/patterncost"
 )
 
-// maxCoveredHints bounds the memory spent on hints for what bitmaps select. In
-// a larger pack, the few objects that need a new delta hardly count.
+// maxCoveredHints bounds the memory spent on hints for objects that bitmaps select.
+// With more objects of a type than this, they get none. In so large a pack, the
+// few objects that need a new delta hardly count.
 const maxCoveredHints = 1 << 15
 
 // Request says which objects a receiver needs. The fields are those of
@@ -29,7 +30,7 @@ type Request struct {
 
 	Filter   Filter
 	Patterns [][]byte            // The content of the blobs in Filter.Sparse.
-	Budget   *patterncost.Budget // For matching them.
+	Budget   *patterncost.Budget // Limits the work of matching those patterns.
 
 	Tags     []refs.Ref
 	Exclude  []object.ID
@@ -42,17 +43,22 @@ type selector struct {
 	*space
 	req *Request
 
-	send     bitmap.Set
-	named    bitmap.Set // The wants and what they peel to, which no filter touches.
-	blobs    bitmap.Set // Those of send that are blobs.
-	hints    []hinted
-	hintFrom int // Objects with lower numbers get no hint.
-	found    int
+	// What goes into the pack.
+	send  bitmap.Set
+	blobs bitmap.Set // Those of send that are blobs.
+	named bitmap.Set // The wants and what they peel to, which no filter removes.
+	found int        // How many objects the walks have met, for Progress.
 
-	had      bitmap.Set // What the receiver has besides hadCover. It may have more.
+	// The paths of the objects in send, for finding deltas.
+	hints       []numberedHint
+	firstHinted int // Objects with lower numbers get no hint.
+
+	// What the receiver is known to have. It may have more.
+	had      bitmap.Set
 	hadCover *cover
-	edges    []*commit // Commits that it has, whose trees are likely bases.
+	edges    []*commit // Its commits next to the wanted ones. Their trees hold likely delta bases.
 
+	// The commits at which the receiver's history is cut, and the changes to tell it of.
 	theirShallow       bitmap.Set
 	shallow, unshallow []int
 }
@@ -75,8 +81,11 @@ func Select(ctx context.Context, src Source, req *Request) (*Selection, error) {
 		if err := sel.deepen(&wants, &haves); err != nil {
 			return nil, err
 		}
-		if len(haves.commits) == 0 && len(sel.parentless) == 0 && !req.Filter.byPath() && len(s.orders) > 0 {
-			sel.hintFrom = s.starts[1] // A whole history: the main pack's deltas will do.
+		// A whole history can reuse the deltas of the first pack as they are, so the
+		// objects in that pack need no hints.
+		wholeHistory := len(haves.commits) == 0 && len(sel.parentless) == 0 && !req.Filter.byPath()
+		if wholeHistory && len(s.orders) > 0 {
+			sel.firstHinted = s.starts[1]
 		}
 		if err := sel.walk(wants, haves); err != nil {
 			return nil, err
@@ -90,60 +99,61 @@ func Select(ctx context.Context, src Source, req *Request) (*Selection, error) {
 // instead of being an error. Unpacked blobs are never checked.
 func Reachable(ctx context.Context, src Source, roots []object.ID, partial bool) (*Selection, error) {
 	return query(ctx, src, func(s *space) (*Selection, error) {
-		s.partial = partial
+		s.allowAbsent = partial
 		sel := newSelector(s, &Request{})
 		from, err := s.peel(roots, required)
-		if err == nil {
-			err = sel.walk(from, tips{})
-		}
 		if err != nil {
+			return nil, err
+		}
+		if err := sel.walk(from, tips{}); err != nil {
 			return nil, err
 		}
 		return sel.finish()
 	})
 }
 
-// painted is what a painting leaves for the walks of trees.
+// painted holds the commits that a painting walked, because no bitmap covered them.
+// Their trees are still to be read.
 type painted struct {
-	commits, roots []uint32  // The wanted commits that no bitmap covers, and their trees.
-	had            []*commit // Likewise the had ones, if there are bitmaps.
+	wanted      []uint32
+	wantedTrees []uint32  // The tree of each commit in wanted.
+	had         []*commit // Kept only if the wanted side uses bitmaps.
 }
 
+// walk fills sel.send with what the wants reach and the receiver is not known to have.
 func (sel *selector) walk(wants, haves tips) error {
-	p := &painting{space: sel.space}
-	var found painted
-	p.visit = func(c *commit) {
-		found.commits, found.roots = append(found.commits, uint32(c.n)), append(found.roots, uint32(sel.number(c.tree)))
-		sel.count()
-	}
-	// A bitmap knows nothing of where a history is cut, or of paths.
-	if len(sel.parentless) == 0 && len(wants.commits) > 0 {
-		if p.hadCover = sel.newCover(); p.hadCover != nil && !sel.req.Filter.byPath() {
-			p.wantCover = new(*p.hadCover)
-			p.visitHad = func(c *commit) { found.had = append(found.had, c) }
-		}
-	}
-	if p.wantCover == nil && len(haves.commits)+len(sel.parentless) == 0 && len(wants.commits) > 0 {
+	var walked painted
+	p := sel.newPainting(wants, &walked)
+
+	// Only a few walks of a whole history run at once.
+	wholeHistory := len(wants.commits) > 0 && len(haves.commits) == 0 && len(sel.parentless) == 0
+	if wholeHistory && p.wantCover == nil {
 		done, err := sel.View.TakeTurn(sel.ctx)
 		if err != nil {
 			return err
 		}
 		defer done()
 	}
+
+	// Find the wanted commits, and then what the receiver has next to them.
 	if err := p.run(wants.commits, haves.commits); err != nil {
 		return err
 	}
-	if err := sel.markHad(p, haves, found.had); err != nil {
+	if err := sel.markHad(p, haves, walked.had); err != nil {
 		return err
 	}
-	roots := found.roots[:0]
-	for i, n := range found.commits {
+
+	// Add the commits that did not turn out to be had after their visit.
+	roots := walked.wantedTrees[:0]
+	for i, n := range walked.wanted {
 		if !sel.isHad(int(n)) {
 			sel.addCommit(int(n))
-			roots = append(roots, found.roots[i])
+			roots = append(roots, walked.wantedTrees[i])
 		}
 	}
-	if p.wantCover.used() {
+
+	// Add what the bitmaps list, and read trees only for the rest.
+	if p.wantCover.hasAny() {
 		sel.addCovered(p.wantCover)
 	}
 	if err := sel.addTrees(roots, wants.trees, p.wantCover); err != nil {
@@ -153,51 +163,89 @@ func (sel *selector) walk(wants, haves tips) error {
 	return nil
 }
 
+// newPainting returns a painting that records its commits in walked, and uses
+// bitmaps as far as the request allows.
+func (sel *selector) newPainting(wants tips, walked *painted) *painting {
+	p := &painting{space: sel.space}
+	p.visit = func(c *commit) {
+		walked.wanted = append(walked.wanted, uint32(c.n))
+		walked.wantedTrees = append(walked.wantedTrees, uint32(sel.number(c.tree)))
+		sel.countFound()
+	}
+	// A bitmap lists a whole history, so neither side can use one if history is cut.
+	if len(sel.parentless) > 0 || len(wants.commits) == 0 {
+		return p
+	}
+	p.hadCover = sel.newCover()
+
+	// A bitmap has no paths, so the wanted side cannot use one with a filter by path.
+	if p.hadCover == nil || sel.req.Filter.byPath() {
+		return p
+	}
+	p.wantCover = new(*p.hadCover) // A second empty cover.
+	p.visitHad = func(c *commit) { walked.had = append(walked.had, c) }
+	return p
+}
+
 func (sel *selector) isHad(n int) bool { return sel.had.Has(n) || sel.hadCover.has(n) }
 
-// markHad adds to the commits that the receiver has the trees that are most
-// likely to share objects with those it wants.
-func (sel *selector) markHad(p *painting, haves tips, walked []*commit) error {
+// markHad sets sel.had, sel.hadCover and sel.edges. The painting has found the
+// receiver's commits, and markHad adds trees and blobs. Reading all of its trees
+// would cost too much, so it reads those most likely to share objects with the
+// wanted ones.
+func (sel *selector) markHad(p *painting, haves tips, walkedHad []*commit) error {
+	// These are the trees of the commits where the two histories meet.
 	edges := p.edges()
 	if len(sel.parentless) > 0 {
-		edges = append(edges, haves.commits...) // The two histories may not meet.
+		edges = append(edges, haves.commits...) // Cut histories may not meet at all.
 	}
 	var roots []uint32
 	for _, n := range edges {
 		c, err := sel.commit(n, optional)
-		if sel.tolerable(err, optional) {
+		if sel.isHarmlessAbsence(err, optional) {
 			continue
-		} else if err != nil {
+		}
+		if err != nil {
 			return err
 		}
-		if sel.edges = append(sel.edges, c); !p.hadCover.has(n) && !p.hadCover.take(n) {
+		sel.edges = append(sel.edges, c)
+		covered := p.hadCover.has(n) || p.hadCover.addBitmapOf(n)
+		if !covered {
 			roots = append(roots, uint32(sel.number(c.tree)))
 		}
 	}
-	for _, c := range walked {
+
+	// A wanted bitmap may include had commits. Their objects must be taken out of it.
+	for _, c := range walkedHad {
 		if p.wantCover.has(c.n) {
 			roots = append(roots, uint32(sel.number(c.tree)))
 		}
 	}
+
+	// The receiver may also have named objects that are not commits.
 	for _, n := range slices.Concat(haves.tags, haves.blobs) {
 		p.had.Add(n)
 	}
 	for _, n := range haves.trees {
 		roots = append(roots, uint32(n))
 	}
-	w := &treeWalk{space: sel.space, how: optional, seen: p.had, skip: p.hadCover.has, noBlobs: !sel.req.Filter.keeps(object.TypeBlob)}
+
 	if !sel.needsTrees() {
 		roots = nil
 	}
+	w := &treeWalk{space: sel.space, how: optional, seen: p.had, skip: p.hadCover.has, noBlobs: !sel.req.Filter.keeps(object.TypeBlob)}
 	err := w.run(roots, nil)
-	sel.had, sel.hadCover = w.seen, p.hadCover
+	sel.had = w.seen
+	sel.hadCover = p.hadCover
 	return err
 }
 
+// needsTrees reports whether the filter keeps anything that only trees lead to.
 func (sel *selector) needsTrees() bool {
 	return sel.req.Filter.keeps(object.TypeTree) || sel.req.Filter.keeps(object.TypeBlob)
 }
 
+// addCommit adds a wanted commit. If history is cut there, the receiver is told.
 func (sel *selector) addCommit(n int) {
 	if sel.parentless.Has(n) {
 		sel.addShallow(n)
@@ -207,31 +255,38 @@ func (sel *selector) addCommit(n int) {
 	}
 }
 
+// addCovered adds the objects of the wanted bitmaps, except those that are had or
+// whose type the filter drops.
 func (sel *selector) addCovered(c *cover) {
 	for t := object.TypeCommit; t <= object.TypeBlob; t++ {
 		if !sel.req.Filter.keeps(t) {
 			continue
 		}
 		bits := c.without(sel.hadCover, t)
-		if t != object.TypeCommit && sel.hintFrom == 0 && bits.Count() <= maxCoveredHints {
+		if t != object.TypeCommit && sel.firstHinted == 0 && bits.Count() <= maxCoveredHints {
 			sel.hints = c.appendHints(sel.hints, bits)
 		}
 		numbers := c.numbers(bits)
 		numbers.AndNot(sel.had)
-		if sel.send.Or(numbers); t == object.TypeBlob {
+		sel.send.Or(numbers)
+		if t == object.TypeBlob {
 			sel.blobs.Or(numbers)
 		}
 	}
 }
 
-func (sel *selector) addTrees(roots []uint32, loose []int, covered *cover) error {
+// addTrees walks the trees of the wanted commits, and the trees that are wants
+// themselves. It adds what the filter keeps, and does not enter what is had or
+// already covered.
+func (sel *selector) addTrees(roots []uint32, tipTrees []int, covered *cover) error {
 	if !sel.needsTrees() {
 		return nil
 	}
 	filter := &sel.req.Filter
 	w := &treeWalk{space: sel.space, how: required, levels: filter.levels, noBlobs: !filter.keeps(object.TypeBlob)}
 	if len(sel.req.Patterns) > 0 && !w.noBlobs {
-		w.sparse, w.scoped = newScopes(newScope(sel.req.Patterns)), map[[2]uint32]struct{}{}
+		w.sparse = newScopes(newScope(sel.req.Patterns))
+		w.queuedInScope = map[[2]uint32]struct{}{}
 		w.budget = sel.req.Budget
 	}
 	w.skip = func(n int) bool { return sel.isHad(n) || covered.has(n) }
@@ -239,19 +294,21 @@ func (sel *selector) addTrees(roots []uint32, loose []int, covered *cover) error
 		if !filter.keeps(t) {
 			return
 		}
-		if sel.send.Add(n); t == object.TypeBlob {
+		sel.send.Add(n)
+		if t == object.TypeBlob {
 			sel.blobs.Add(n)
 		}
-		if n >= sel.hintFrom {
-			sel.hints = append(sel.hints, hinted{n, at.hint})
+		if n >= sel.firstHinted {
+			sel.hints = append(sel.hints, numberedHint{n, at.hint})
 		}
-		sel.count()
+		sel.countFound()
 	}
-	return w.run(roots, loose)
+	return w.run(roots, tipTrees)
 }
 
-// addNamed adds the wants themselves. A partial clone asks by id for a tree or
-// blob that its haves reach, so only commits and tags count as had.
+// addNamed adds the wants themselves, whatever the filter says. A wanted commit or
+// tag is left out if it is had. A wanted tree or blob never is, because a partial
+// clone asks by id for objects that its own haves reach.
 func (sel *selector) addNamed(wants tips) {
 	for _, n := range slices.Concat(wants.commits, wants.tags) {
 		if !sel.isHad(n) {
@@ -267,8 +324,10 @@ func (sel *selector) addNamed(wants tips) {
 	sel.send.Or(sel.named)
 }
 
-func (sel *selector) count() {
-	if sel.found++; sel.found%4096 == 0 && sel.req.Progress != nil {
+// countFound counts one more object, and reports progress now and then.
+func (sel *selector) countFound() {
+	sel.found++
+	if sel.found%4096 == 0 && sel.req.Progress != nil {
 		sel.req.Progress(sel.found)
 	}
 }

@@ -18,9 +18,10 @@ type cut struct {
 	inside   bitmap.Set // Commits whose parents it gets.
 }
 
-// deepen applies a request's limits on history. It makes parentless the
-// commits where the receiver's history ends, now or afterwards, and adds to
-// wants and haves what moving that end implies.
+// deepen applies a request's limits on history. The walks must stop both where the
+// receiver's history ends now and where it will end, so it makes the commits at
+// both ends parentless. If the receiver is to get the parents of one of its shallow
+// commits, those parents become wants, and that commit a have.
 func (sel *selector) deepen(wants, haves *tips) error {
 	theirs, err := sel.peel(sel.req.Shallow, optional)
 	if err != nil {
@@ -51,20 +52,24 @@ func (sel *selector) deepen(wants, haves *tips) error {
 	return nil
 }
 
-// addShallow tells the receiver of a boundary commit, unless it knows.
+// addShallow tells the receiver that its history is cut at a commit, unless it knows.
 func (sel *selector) addShallow(n int) {
 	if sel.theirShallow.Add(n) {
 		sel.shallow = append(sel.shallow, n)
 	}
 }
 
+// findCut returns the cut that the request asks for, which is empty if it asks for
+// none. theirs are the commits at which the receiver's history is cut now.
 func (sel *selector) findCut(wants, theirs []int) (c cut, err error) {
-	switch req := sel.req; {
+	req := sel.req
+	switch {
 	case req.Depth < 0:
 		return c, errors.New("depth is negative")
 	case req.Depth > 0 && (!req.Since.IsZero() || len(req.Not) > 0):
 		return c, errors.New("deepen and deepen-since (or deepen-not) cannot be used together")
 	case req.Depth >= math.MaxInt32 && len(sel.Shallow) == 0:
+		// The receiver wants all history, and we have it, so there is nothing to walk.
 		for _, n := range theirs {
 			c.inside.Add(n)
 		}
@@ -73,6 +78,7 @@ func (sel *selector) findCut(wants, theirs []int) (c cut, err error) {
 		if err != nil {
 			return c, err
 		}
+		// The commits that it counts from are not among the added ones, hence the 1.
 		return sel.cutByDepth(from.commits, min(req.Depth, math.MaxInt32-1)+1)
 	case req.Depth > 0:
 		return sel.cutByDepth(wants, req.Depth)
@@ -110,8 +116,8 @@ func (s *space) cutByDepth(tips []int, depth int) (c cut, err error) {
 	return c, nil
 }
 
-// cutByHistory keeps the commits that are not older than since, nor reached
-// by not, nor only reached through such ones.
+// cutByHistory walks down from the tips, and keeps the commits that it passes. It
+// stops before each commit that is older than since, or that one of not reaches.
 func (s *space) cutByHistory(tips []int, since int64, not []object.ID) (c cut, err error) {
 	excluded, err := s.peel(not, required)
 	if err != nil {
@@ -121,7 +127,7 @@ func (s *space) cutByHistory(tips []int, since int64, not []object.ID) (c cut, e
 	p := &painting{space: s}
 	p.visit = func(c *commit) {
 		if c.time < since {
-			c.parents = nil
+			c.parents = nil // This ends the painting's walk here.
 		} else {
 			kept = append(kept, c)
 		}

@@ -1,10 +1,3 @@
-// Package reach answers what reaches what: it chooses the objects of a pack,
-// cuts history for shallow clones, and builds reachability bitmaps.
-//
-// A query numbers the objects, so that its sets are bit sets. A packed object's
-// number is its rank in the first pack that has it, counted from where that
-// pack's numbers start. Any other object takes the next free number when it is
-// first met. No walk recurses.
 package reach
 
 import (
@@ -21,19 +14,21 @@ import (
 	"github.com/gitkeel/gitkeel/storage/internal/local"
 )
 
-// mapped names, in the error for a fault, the memory that a query touches.
-const mapped = "pack index, bitmap or commit-graph"
+// mappedFiles names the memory-mapped files that a query reads. It goes into the
+// error if reading one of them faults.
+const mappedFiles = "pack index, bitmap or commit-graph"
 
-// Source is a repository's objects.
+// Source says where a query finds a repository's objects.
 type Source struct {
 	View    *local.View
 	Format  object.Format
-	Shallow []object.ID // Commits taken as parentless.
+	Shallow []object.ID // Commits that are treated as if they had no parents.
 
 	// MaxTreeDepth is how deeply trees may nest; 0 means DefaultTreeDepth.
 	MaxTreeDepth int
 
-	// NoBitmaps reads every tree, which gives every object a hint.
+	// NoBitmaps makes a query read every tree. That is slower, but it learns every
+	// object's path, and so gives each a hint for finding deltas.
 	NoBitmaps bool
 
 	// Read, if set, gets the commits, trees and tags that View lacks.
@@ -44,28 +39,33 @@ type Source struct {
 
 // Work counts what a query had to do.
 type Work struct {
-	Commits int // Parsed, rather than taken from the commit-graph.
-	Trees   int // Read.
-	Entries int // Of trees, looked up.
-	Bitmaps int // Expanded.
+	Commits int // Commits that were parsed, and not taken from the commit-graph.
+	Trees   int // Trees that were read.
+	Entries int // Entries of trees that were looked up.
+	Bitmaps int // Bitmaps that were expanded.
 }
 
-// space is the numbering of one query, whose caller holds a vfs.Guard. Only
-// packed and readPacked are safe for concurrent use.
+// space numbers the objects of one query, and reads them by number.
+//
+// Its methods read mapped files, so their caller must hold a vfs.Guard. Only
+// packedNumber and readPacked are safe for concurrent use.
 type space struct {
 	Source
 	ctx    context.Context
-	orders []*pack.Order
-	starts []int // Each pack's first number, a multiple of 64; then the first unpacked number.
+	orders []*pack.Order // For each pack, converts between ranks and positions in its index.
 
-	unpacked []object.ID
-	numbers  map[object.ID]int
+	// starts has each pack's first number, and then the first number for unpacked
+	// objects. All are multiples of 64, so that a bit set can be sliced by pack.
+	starts []int
 
-	parentless bitmap.Set
-	partial    bool // Absent objects are no error: they end the walk.
-	graph      *commitgraph.Graph
-	links      object.CommitLinks // Scratch.
-	work       Work
+	unpacked []object.ID       // The unpacked objects, in the order of their numbers.
+	numbers  map[object.ID]int // The reverse of unpacked.
+
+	parentless   bitmap.Set         // The commits at which history is cut.
+	allowAbsent  bool               // An absent object is no error: the walk just ends there.
+	graph        *commitgraph.Graph // Nil if there is none, or the repository is shallow.
+	scratchLinks object.CommitLinks // Reused for every commit that is parsed.
+	work         Work
 }
 
 func newSpace(ctx context.Context, src Source) (*space, error) {
@@ -79,11 +79,12 @@ func newSpace(ctx context.Context, src Source) (*space, error) {
 	}
 	s.MaxTreeDepth = cmp.Or(s.MaxTreeDepth, DefaultTreeDepth)
 	for i, p := range packs {
-		var err error
-		if s.orders[i], err = p.Order(); err != nil {
+		order, err := p.Order()
+		if err != nil {
 			return nil, err
 		}
-		s.starts[i+1] = s.starts[i] + (p.Len()+63)&^63
+		s.orders[i] = order
+		s.starts[i+1] = s.starts[i] + (p.Len()+63)&^63 // Rounded up to a multiple of 64.
 	}
 	for _, id := range src.Shallow {
 		s.parentless.Add(s.number(id))
@@ -96,8 +97,8 @@ func newSpace(ctx context.Context, src Source) (*space, error) {
 
 func (s *space) firstUnpacked() int { return s.starts[len(s.orders)] }
 
-// packed returns the number of an object that is in a pack.
-func (s *space) packed(id object.ID) (n int, ok bool) {
+// packedNumber returns the number of an object that is in a pack.
+func (s *space) packedNumber(id object.ID) (n int, ok bool) {
 	p, pos, ok := s.View.Find(id)
 	if !ok {
 		return 0, false
@@ -105,17 +106,19 @@ func (s *space) packed(id object.ID) (n int, ok bool) {
 	return s.starts[p] + s.orders[p].Rank(pos), true
 }
 
-// known returns the number of an object that has one.
-func (s *space) known(id object.ID) (n int, ok bool) {
-	if n, ok = s.packed(id); !ok {
-		n, ok = s.numbers[id]
+// lookUpNumber returns an object's number if it has one, and never assigns one.
+func (s *space) lookUpNumber(id object.ID) (n int, ok bool) {
+	if n, ok := s.packedNumber(id); ok {
+		return n, true
 	}
+	n, ok = s.numbers[id]
 	return n, ok
 }
 
-// number returns an object's number, whether or not the object exists.
+// number returns an object's number, and assigns one if need be. The object need
+// not exist.
 func (s *space) number(id object.ID) int {
-	if n, ok := s.packed(id); ok {
+	if n, ok := s.packedNumber(id); ok {
 		return n
 	}
 	return s.numberUnpacked(id)
@@ -125,15 +128,16 @@ func (s *space) numberUnpacked(id object.ID) int {
 	n, ok := s.numbers[id]
 	if !ok {
 		n = s.firstUnpacked() + len(s.unpacked)
-		s.numbers[id], s.unpacked = n, append(s.unpacked, id)
+		s.numbers[id] = n
+		s.unpacked = append(s.unpacked, id)
 	}
 	return n
 }
 
-// place returns where a packed object is.
-func (s *space) place(n int) (p *local.Pack, pos int) {
+// locate returns a packed object's pack, and its position in that pack's index.
+func (s *space) locate(n int) (p *local.Pack, pos int) {
 	i := 0
-	if n >= s.starts[1] {
+	if n >= s.starts[1] { // Most objects are in the first pack, and need no search.
 		i, _ = slices.BinarySearch(s.starts, n+1)
 		i--
 	}
@@ -144,7 +148,7 @@ func (s *space) id(n int) object.ID {
 	if first := s.firstUnpacked(); n >= first {
 		return s.unpacked[n-first]
 	}
-	p, pos := s.place(n)
+	p, pos := s.locate(n)
 	return p.Index().ID(pos)
 }
 
@@ -162,13 +166,14 @@ const (
 	// An optional object, such as one that a peer says it has, is worth
 	// neither a rescan nor a download.
 	optional need = false
+	// A required object is looked for everywhere, through Source.Read too.
 	required need = true
 )
 
-// tolerable reports whether err only says that an object is absent which a
-// walk can do without.
-func (s *space) tolerable(err error, how need) bool {
-	return (how == optional || s.partial) && errors.Is(err, object.ErrNotFound)
+// isHarmlessAbsence reports whether err says that an object is absent, and the
+// walk can go on without that object.
+func (s *space) isHarmlessAbsence(err error, how need) bool {
+	return (how == optional || s.allowAbsent) && errors.Is(err, object.ErrNotFound)
 }
 
 // typeOf returns an object's type.
@@ -176,7 +181,8 @@ func (s *space) typeOf(n int, how need) (object.Type, error) {
 	if n < s.firstUnpacked() {
 		info, err := s.statPacked(n)
 		return info.Type, err
-	} else if how == required && s.Stat != nil {
+	}
+	if how == required && s.Stat != nil {
 		info, err := s.Stat(s.ctx, s.id(n))
 		return info.Type, err
 	}
@@ -188,10 +194,10 @@ func (s *space) typeOf(n int, how need) (object.Type, error) {
 }
 
 func (s *space) statPacked(n int) (object.Info, error) {
-	p, pos := s.place(n)
+	p, pos := s.locate(n)
 	info, err := p.Stat(s.ctx, pos)
 	if err != nil {
-		return s.View.Stat(s.ctx, s.id(n)) // There may be a good copy.
+		return s.View.Stat(s.ctx, s.id(n)) // This copy may be damaged, and another one good.
 	}
 	return info, nil
 }
@@ -205,9 +211,9 @@ func (s *space) read(n int, want object.Type, how need) ([]byte, error) {
 }
 
 func (s *space) readPacked(n int, want object.Type) ([]byte, error) {
-	p, pos := s.place(n)
+	p, pos := s.locate(n)
 	t, data, err := p.Bytes(s.ctx, pos)
-	if err != nil {
+	if err != nil { // This copy may be damaged, and another one good.
 		t, data, err = s.View.Bytes(s.ctx, p.Index().ID(pos))
 	}
 	if err == nil && t != want {
@@ -228,6 +234,7 @@ func (s *space) readUnpacked(id object.ID, want object.Type, how need) ([]byte, 
 	return local.ReadAll(r)
 }
 
+// openUnpacked looks for an optional object only among the loose ones.
 func (s *space) openUnpacked(id object.ID, how need) (*object.Reader, error) {
 	if how == required {
 		r, err := s.View.Read(s.ctx, id)

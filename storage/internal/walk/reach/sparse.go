@@ -8,23 +8,24 @@ import (
 	"github.com/gitkeel/gitkeel/attributes"
 )
 
-// selected is the attribute that stands for a sparse checkout's verdict.
+// selected is the attribute that the rules made from sparse patterns set on the
+// paths that they want, and unset on those that they exclude.
 const selected = "selected"
 
 // scope is what is left of some lists of sparse-checkout patterns inside one
 // directory. A file is wanted if all the lists want it. Scopes are immutable.
 type scope []listScope
 
-// In a list, the last pattern that matches a path decides. If none does, the
-// verdict on its directory stands.
+// listScope is the scope of one list of patterns. The last pattern that matches a
+// path decides. If none matches, the verdict on the path's directory stands.
 type listScope struct {
 	rules    *attributes.Dir
-	fallback bool
+	fallback bool // The verdict on this directory.
 }
 
-// newScope returns the scope of the top directory. The patterns are those of
-// gitignore, which match as those of gitattributes do, so they are recast as
-// attribute lines.
+// newScope returns the scope of the top directory. Sparse patterns are written as
+// in gitignore, and match as the patterns of gitattributes do. So each is rewritten
+// as an attribute line, and package attributes does the matching.
 func newScope(lists [][]byte) (s scope) {
 	for _, list := range lists {
 		var lines []byte
@@ -36,9 +37,13 @@ func newScope(lists [][]byte) (s scope) {
 	return s
 }
 
+// appendRule appends the attribute line for one line of patterns. A blank line or
+// a comment adds nothing.
 func appendRule(b []byte, line string) []byte {
+	// Trailing spaces are dropped, except for one that a backslash escapes.
 	pattern := strings.TrimRight(line, " ")
-	if slashes := len(pattern) - len(strings.TrimRight(pattern, `\`)); slashes%2 == 1 && pattern != line {
+	backslashes := len(pattern) - len(strings.TrimRight(pattern, `\`))
+	if backslashes%2 == 1 && pattern != line {
 		pattern += " "
 	}
 	verdict := selected
@@ -48,17 +53,19 @@ func appendRule(b []byte, line string) []byte {
 	if pattern == "" || line[0] == '#' {
 		return b
 	}
-	// An attribute line gives these two beginnings a meaning.
+	// In an attribute line, "!" and "[attr]" at the start are special. Spell them in
+	// another way that matches the same names.
 	if pattern[0] == '!' {
 		pattern = `\` + pattern
-	} else if rest, ok := strings.CutPrefix(pattern, "[attr]"); ok {
+	}
+	if rest, ok := strings.CutPrefix(pattern, "[attr]"); ok {
 		pattern = "[atr]" + rest
 	}
 	pattern = strings.NewReplacer(`\`, `\\`, `"`, `\"`, "\r", `\r`).Replace(pattern)
 	return fmt.Appendf(b, "\"%s\" %s\n", pattern, verdict)
 }
 
-// wants judges an entry. A directory's name ends in a slash.
+// wants reports whether the list wants an entry. A directory's name ends in a slash.
 func (l listScope) wants(name string) bool {
 	state := l.rules.Get(name, selected).State
 	return state == attributes.Set || state == attributes.Unspecified && l.fallback
@@ -68,7 +75,7 @@ func (s scope) wants(file []byte) bool {
 	return !slices.ContainsFunc(s, func(l listScope) bool { return !l.wants(string(file)) })
 }
 
-// cost returns the steps that wants or enter takes.
+// cost returns how many steps of matching wants or enter takes for an entry.
 func (s scope) cost(entry []byte, isDir bool) (steps int64) {
 	name := string(entry)
 	if isDir {
@@ -80,6 +87,7 @@ func (s scope) cost(entry []byte, isDir bool) (steps int64) {
 	return steps
 }
 
+// enter returns the scope of a subdirectory.
 func (s scope) enter(dir []byte) (below scope) {
 	for _, l := range s {
 		below = append(below, listScope{l.rules.Enter(string(dir), nil), l.wants(string(dir) + "/")})
@@ -87,11 +95,15 @@ func (s scope) enter(dir []byte) (below scope) {
 	return below
 }
 
-// scopes numbers the distinct scopes of a walk. That of the top is 0.
+// scopes gives equal scopes the same number, so that a walk can tell when it meets
+// a tree again under the same patterns. The scope of the top directory has number 0.
+//
+// A scope is a slice, and cannot be a map's key. So the scopes are kept in a trie,
+// with one step for each of their lists.
 type scopes struct {
-	list  []scope
-	nodes map[scopeStep]int // A trie over the scopes' lists.
-	ends  map[int]uint32    // From the trie's leaves to places in list.
+	list  []scope           // By number.
+	nodes map[scopeStep]int // The node that each step leads to. The root is 0.
+	ends  map[int]uint32    // The number of the scope that ends at a node.
 }
 
 type scopeStep struct {
@@ -110,7 +122,8 @@ func (all *scopes) number(s scope) uint32 {
 	node := 0
 	for _, l := range s {
 		step := scopeStep{node, l.rules.Key(), l.fallback}
-		if node = all.nodes[step]; node == 0 {
+		node = all.nodes[step]
+		if node == 0 {
 			node = len(all.nodes) + 1
 			all.nodes[step] = node
 		}
@@ -118,7 +131,8 @@ func (all *scopes) number(s scope) uint32 {
 	n, ok := all.ends[node]
 	if !ok {
 		n = uint32(len(all.list))
-		all.ends[node], all.list = n, append(all.list, s)
+		all.ends[node] = n
+		all.list = append(all.list, s)
 	}
 	return n
 }
