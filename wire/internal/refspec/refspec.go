@@ -1,4 +1,13 @@
 // Package refspec reads git's refspecs and maps ref names through them.
+//
+// A refspec such as "+refs/heads/*:refs/remotes/origin/*" says which refs to read,
+// the sources, and which to write, the destinations. In a fetch the sources are the
+// remote's refs, and in a push they are ours. A "+" allows a move that is no
+// fast-forward, and a refspec that starts with "^" excludes sources.
+//
+// [ParseFetch] and [ParsePush] give a [List]. [List.MatchFetch] and [List.MatchPush]
+// apply one to the refs that exist, with git's rules for short names, and return a
+// [Match] for each ref to transfer.
 package refspec
 
 import (
@@ -29,19 +38,21 @@ func ParsePush(specs ...string) (List, error) { return parseAll(specs, true) }
 func parseAll(specs []string, push bool) (List, error) {
 	list := make(List, len(specs))
 	for i, text := range specs {
-		var problem string
-		if list[i], problem = parse(text, push); problem != "" {
+		s, problem := parse(text, push)
+		if problem != "" {
 			return nil, fmt.Errorf("bad refspec %q: %s", text, problem)
 		}
 		if !push {
-			list[i].Dst = qualify(list[i].Dst)
+			s.Dst = qualify(s.Dst)
 		}
+		list[i] = s
 	}
 	return list, nil
 }
 
 func parse(text string, push bool) (s Spec, problem string) {
-	if text, s.Negative = strings.CutPrefix(text, "^"); !s.Negative {
+	text, s.Negative = strings.CutPrefix(text, "^")
+	if !s.Negative {
 		text, s.Force = strings.CutPrefix(text, "+")
 	}
 	s.Src = text
@@ -52,8 +63,10 @@ func parse(text string, push bool) (s Spec, problem string) {
 	if s.Src == "@" || s.Src == "" && !push && !s.Negative {
 		s.Src = "HEAD"
 	}
+	// A push's source need not be a ref's name if the refspec has a destination.
 	isRevision := push && !s.Negative && !s.IsPattern() && (s.Dst != "" || colon == 0)
-	switch stars := strings.Count(s.Src, "*"); {
+	stars := strings.Count(s.Src, "*")
+	switch {
 	case s.Negative && colon >= 0:
 		problem = "a negative refspec has no destination"
 	case stars > 1, s.Dst != "" && strings.Count(s.Dst, "*") != stars:
@@ -87,6 +100,8 @@ func (s Spec) Unmap(name string) (string, bool) {
 	return src, ok && !s.Negative
 }
 
+// translate matches a name against from, and returns to. In a pattern, the "*" of
+// to is replaced with the text that the "*" of from stood for.
 func translate(name, from, to string) (string, bool) {
 	prefix, suffix, isPattern := strings.Cut(from, "*")
 	if !isPattern {
@@ -112,7 +127,8 @@ func (l List) Excludes(name string) bool {
 	return false
 }
 
-// Map returns the first destination of a source that is not excluded.
+// Map returns the first destination that the list gives a source, and the refspec
+// that gives it. An excluded source has none.
 func (l List) Map(name string) (dst string, by Spec, ok bool) {
 	for _, s := range l {
 		if dst, ok := s.Map(name); ok && dst != "" && !l.Excludes(name) {
@@ -122,15 +138,17 @@ func (l List) Map(name string) (dst string, by Spec, ok bool) {
 	return "", Spec{}, false
 }
 
-// Prefixes returns what the name of every ref that a source can match starts with.
+// Prefixes returns prefixes to list the remote's refs by. Every ref that the list
+// can match starts with one of them.
 func (l List) Prefixes() []string {
 	var prefixes []string
 	for _, s := range l {
-		switch prefix, _, isPattern := strings.Cut(s.Src, "*"); {
-		case s.Negative:
-		case isPattern:
+		if s.Negative {
+			continue
+		}
+		if prefix, _, isPattern := strings.Cut(s.Src, "*"); isPattern {
 			prefixes = append(prefixes, prefix)
-		default:
+		} else {
 			prefixes = append(prefixes, Expand(s.Src)...)
 		}
 	}
@@ -145,7 +163,8 @@ func Expand(name string) []string {
 // qualify returns the full name of a fetch's destination. A short one is a
 // branch unless it starts with the name of another kind.
 func qualify(dst string) string {
-	switch kind, _, nested := strings.Cut(dst, "/"); {
+	kind, _, nested := strings.Cut(dst, "/")
+	switch {
 	case dst == "" || nested && kind == "refs":
 		return dst
 	case nested && (kind == "heads" || kind == "tags" || kind == "remotes"):

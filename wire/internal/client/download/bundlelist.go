@@ -50,7 +50,8 @@ func ParseBundleList(c *config.Config, base *url.URL) (*BundleList, error) {
 			continue
 		}
 		list.URLs = append(list.URLs, u)
-		if tokens[u], err = strconv.ParseUint(get("creationToken"), 10, 64); err != nil {
+		tokens[u], err = strconv.ParseUint(get("creationToken"), 10, 64)
+		if err != nil {
 			list.NewestFirst = false
 		}
 	}

@@ -1,7 +1,6 @@
 package download
 
 import (
-	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -24,7 +23,8 @@ type Resource struct {
 	URL *url.URL
 
 	// Checksum, if known, identifies the content wherever it comes from.
-	// Otherwise the URL without its query does, with the server's validator.
+	// Otherwise the content is identified by the URL without its query, together
+	// with the server's validator.
 	Checksum object.ID
 }
 
@@ -36,9 +36,9 @@ func Read(ctx context.Context, d *transport.Dialer, f *Folder, r Resource, use f
 	defer t.hangUp()
 	var err error
 	if f != nil {
-		err = t.keep(f, use)
-	} else if err = t.request(); err == nil {
-		err = use(t)
+		err = t.readAndKeep(f, use)
+	} else {
+		err = t.readOnce(use)
 	}
 	if err != nil {
 		return fmt.Errorf("download %s: %w", transport.Redact(r.URL), err)
@@ -54,19 +54,30 @@ type transfer struct {
 
 	validator string // The ETag or date of the version being read.
 	offset    int64  // Of the next byte.
-	start     int64  // The offset at the latest request.
+	start     int64  // The offset that the latest response started at.
 	body      io.ReadCloser
 	retries   int
 	err       error // Why reading stopped.
 }
 
-// keep is [Read] with a folder.
-func (t *transfer) keep(f *Folder, use func(io.Reader) error) (err error) {
+// readOnce is [Read] without a folder.
+func (t *transfer) readOnce(use func(io.Reader) error) error {
+	if err := t.request(); err != nil {
+		return err
+	}
+	return use(t)
+}
+
+// readAndKeep is [Read] with a folder.
+func (t *transfer) readAndKeep(f *Folder, use func(io.Reader) error) (err error) {
 	name := f.path(digest(transport.Redact(t.URL)))
 	if !t.Checksum.IsZero() {
 		name = f.path(t.Checksum.String())
 	}
-	if t.validator, err = readRecord(f.fsys, name+".tag"); err != nil {
+
+	// Ask for what follows the part that an earlier attempt has left.
+	t.validator, err = readRecord(f.fsys, name+".tag")
+	if err != nil {
 		return err
 	}
 	if info, err := f.fsys.Stat(name + ".part"); err == nil && t.resumable() {
@@ -75,42 +86,51 @@ func (t *transfer) keep(f *Folder, use func(io.Reader) error) (err error) {
 	if err := t.request(); err != nil {
 		return err
 	}
-	if !t.resumable() {
-		return errors.Join(drop(f.fsys, name), use(t))
+	if !t.resumable() { // Keeping it would be of no use.
+		return errors.Join(removeDownload(f.fsys, name), use(t))
 	}
 	if t.offset == 0 {
 		// The old bytes must be gone before the new validator can vouch for them.
-		if err := drop(f.fsys, name); err != nil {
+		if err := removeDownload(f.fsys, name); err != nil {
 			return err
 		}
 		if err := writeRecord(f.fsys, name+".tag", t.validator); err != nil {
 			return err
 		}
 	}
-	// The bytes are not synced: whoever uses them checks them.
+
+	// Copy what arrives to the file. It is not synced: whoever uses the bytes checks them.
 	part, err := f.fsys.OpenFile(name+".part", os.O_RDWR|os.O_CREATE, 0o666)
 	if err != nil {
 		return err
 	}
 	content := io.TeeReader(t, io.NewOffsetWriter(part, t.offset))
 	if t.offset > 0 {
-		// The server would not wait while a long start is being indexed.
+		// The server would not wait while use works through a long kept part. So
+		// finish the download first, and then give use the whole file.
 		if _, err := io.Copy(io.Discard, content); err != nil {
 			return errors.Join(err, part.Close())
 		}
 		content = io.NewSectionReader(part, 0, t.offset)
 	}
 	err = errors.Join(use(content), part.Close())
-	if interrupted := t.err != nil && t.err != io.EOF || t.ctx.Err() != nil; err != nil && !interrupted { //nolint:errorlint // Readers return it bare.
-		return errors.Join(err, drop(f.fsys, name))
+	if err != nil && !t.interrupted() { // The content itself is bad.
+		return errors.Join(err, removeDownload(f.fsys, name))
 	}
 	return err
 }
 
-func drop(fsys vfs.FS, name string) error {
+// interrupted reports whether the connection broke, or the context ended.
+func (t *transfer) interrupted() bool {
+	return t.err != nil && t.err != io.EOF || t.ctx.Err() != nil
+}
+
+func removeDownload(fsys vfs.FS, name string) error {
 	return errors.Join(vfs.RemoveAll(fsys, name+".part"), vfs.RemoveAll(fsys, name+".tag"))
 }
 
+// resumable reports whether there is a way to tell that a later response continues
+// the same content.
 func (t *transfer) resumable() bool { return t.validator != "" || !t.Checksum.IsZero() }
 
 // request asks for the rest. If the resource has changed, the offset goes back to 0.
@@ -128,18 +148,27 @@ func (t *transfer) request() error {
 		return err
 	}
 	t.body = resp.Body
-	validator, served := validatorOf(resp), resp.Header.Get("Content-Range")
-	// Some servers ignore If-Range.
-	same := !t.Checksum.IsZero() || cmp.Or(validator, t.validator) == t.validator
-	switch partial, beyond := resp.StatusCode == http.StatusPartialContent, resp.StatusCode == http.StatusRequestedRangeNotSatisfiable; {
+
+	// Some servers ignore If-Range, so compare the validators here too.
+	validator := validatorOf(resp)
+	sameContent := !t.Checksum.IsZero() || validator == "" || validator == t.validator
+	servedRange := resp.Header.Get("Content-Range")
+	partial := resp.StatusCode == http.StatusPartialContent
+	pastTheEnd := resp.StatusCode == http.StatusRequestedRangeNotSatisfiable
+	switch {
 	case resp.StatusCode == http.StatusOK:
-		t.offset, t.validator = 0, validator
-	case t.offset == 0 || !partial && !beyond:
+		// The body is the whole resource.
+		t.offset = 0
+		t.validator = validator
+	case t.offset == 0 || !partial && !pastTheEnd:
 		return transport.StatusError(resp)
-	case same && partial && strings.HasPrefix(served, fmt.Sprintf("bytes %d-", t.offset)):
-	case same && beyond && served == fmt.Sprintf("bytes */%d", t.offset):
+	case sameContent && partial && strings.HasPrefix(servedRange, fmt.Sprintf("bytes %d-", t.offset)):
+		// The body is the rest.
+	case sameContent && pastTheEnd && servedRange == fmt.Sprintf("bytes */%d", t.offset):
+		// We have all of it already.
 		t.err = io.EOF
 	default:
+		// The answer does not fit our part, so start again.
 		t.offset = 0
 		return t.request()
 	}
@@ -147,7 +176,8 @@ func (t *transfer) request() error {
 	return nil
 }
 
-// validatorOf returns a value for If-Range, which a weak ETag is not.
+// validatorOf returns the response's ETag, or else its date. A weak ETag does not
+// count, because If-Range does not take one.
 func validatorOf(resp *http.Response) string {
 	if tag := resp.Header.Get("ETag"); strings.HasPrefix(tag, `"`) {
 		return tag
@@ -162,14 +192,24 @@ func (t *transfer) Read(p []byte) (n int, err error) {
 	}
 	n, err = t.body.Read(p)
 	t.offset += int64(n)
-	if err != nil && err != io.EOF && t.resumable() && t.offset > t.start && t.retries < maxRetries {
-		t.retries++
-		if reached := t.offset; t.request() == nil && t.offset == reached {
-			return n, nil
-		}
+	if err != nil && err != io.EOF && t.reconnect() {
+		return n, nil
 	}
 	t.err = err
 	return n, err
+}
+
+// reconnect asks for the rest after a broken connection, and reports whether
+// reading can go on from the same offset.
+func (t *transfer) reconnect() bool {
+	madeProgress := t.offset > t.start
+	if !t.resumable() || !madeProgress || t.retries >= maxRetries {
+		return false
+	}
+	t.retries++
+	reached := t.offset
+	err := t.request()
+	return err == nil && t.offset == reached
 }
 
 func (t *transfer) hangUp() {

@@ -1,10 +1,14 @@
 // Package negotiate chooses the commits that a fetch offers as "have".
 //
-// It walks back from the local tips, newest first, and after each offer skips
+// The remote answers each offer by saying whether it has that commit too. Once it
+// has one, it has all ancestors, so those need not be offered. The aim is to find
+// with few offers where the two histories fork.
+//
+// The walk goes back from the local tips, newest first. After each offer it skips
 // one more commit than after the last. A stretch of n commits that the remote
-// lacks thus costs about √2n offers, and the remote sends at most as many
-// commits below the fork again. Longer strides would save cheap offers at the
-// price of dear commits.
+// lacks thus costs about √2n offers. The walk may overshoot the fork by about as
+// many commits, which the remote then sends again. Longer strides would save
+// offers, which are cheap, at the price of commits, which are not.
 package negotiate
 
 import (
@@ -19,10 +23,10 @@ type Loader func(id object.ID) (object.ID, object.CommitLinks, error)
 // Walker offers commits until the remote's answers cover the local history.
 // It is not safe for concurrent use.
 type Walker struct {
-	load    Loader
-	commits map[object.ID]*commit
-	queue   commitqueue.Queue[*commit]
-	unsure  int // How many in the queue the remote may lack.
+	load         Loader
+	commits      map[object.ID]*commit
+	queue        commitqueue.Queue[*commit]
+	queuedUnsure int // How many of the queued commits the remote may lack.
 }
 
 type commit struct {
@@ -38,13 +42,13 @@ type commit struct {
 type state uint8
 
 const (
-	unsure     state = iota
-	advertised       // The remote has it, but must be told that we do.
-	common           // Both sides know that both have it.
+	unsure     state = iota // The remote may lack it.
+	advertised              // The remote has it, but must be told that we do.
+	common                  // Both sides know that both have it.
 )
 
-// New returns a Walker from the local tips and from those of the remote's that
-// are complete here.
+// New returns a Walker that starts from the local tips, and from the shared ones.
+// Those are the remote's tips that are complete here too.
 func New(load Loader, local, shared []object.ID) (*Walker, error) {
 	w := &Walker{load: load, commits: make(map[object.ID]*commit)}
 	for _, id := range shared {
@@ -67,17 +71,19 @@ func (w *Walker) Next(n int) ([]object.ID, error) {
 		c := w.queue.Pop()
 		c.queued = false
 		if c.state == unsure {
-			w.unsure--
+			w.queuedUnsure--
 		}
-		isRoot := true
-		// Common history is walked only to meet the lines that are still unsure.
-		if c.state == unsure || w.unsure > 0 {
+		// Common history is walked only while there are unsure lines that it may meet.
+		endsLine := true
+		if c.state == unsure || w.queuedUnsure > 0 {
 			var err error
-			if isRoot, err = w.visitParents(c); err != nil {
+			endsLine, err = w.visitParents(c)
+			if err != nil {
 				return nil, err
 			}
 		}
-		if c.state == advertised || c.state == unsure && (c.skip == 0 || isRoot) {
+		// The last commit of a line is offered even if it was to be skipped.
+		if c.state == advertised || c.state == unsure && (c.skip == 0 || endsLine) {
 			haves = append(haves, c.id)
 		}
 	}
@@ -94,11 +100,12 @@ func (w *Walker) Ack(id object.ID) bool {
 	return true
 }
 
-// visitParents reports whether the walk ends at c, which must then be offered
-// even if it was to be skipped.
+// visitParents queues the parents of c, and passes on to them either that they are
+// common, or how many commits to skip. It reports whether the line ends at c,
+// because none of its parents is left to visit.
 func (w *Walker) visitParents(c *commit) (ends bool, err error) {
 	stride, skip := c.stride, c.skip-1
-	if c.skip == 0 {
+	if c.skip == 0 { // c is offered, so the next gap is one longer.
 		stride, skip = c.stride+1, c.stride
 	}
 	ends = true
@@ -111,7 +118,7 @@ func (w *Walker) visitParents(c *commit) (ends bool, err error) {
 			continue
 		case c.state != unsure:
 			w.markCommon(parent)
-		case parent.stride < stride:
+		case parent.stride < stride: // Where lines meet, the longest stride wins.
 			parent.stride, parent.skip = stride, skip
 		}
 		ends = ends && !parent.queued
@@ -127,7 +134,7 @@ func (w *Walker) markCommon(c *commit) {
 			continue
 		}
 		if c.queued && c.state == unsure {
-			w.unsure--
+			w.queuedUnsure--
 		}
 		c.state = common
 		for _, id := range c.parents {
@@ -136,7 +143,8 @@ func (w *Walker) markCommon(c *commit) {
 	}
 }
 
-// enqueue returns the commit that id leads to, or nil, and queues it if it is new.
+// enqueue returns the commit that id leads to, or nil if there is none. A commit
+// that is new to the walk is queued with the state s.
 func (w *Walker) enqueue(id object.ID, s state) (*commit, error) {
 	if c, ok := w.commits[id]; ok {
 		return c, nil
@@ -151,7 +159,7 @@ func (w *Walker) enqueue(id object.ID, s state) (*commit, error) {
 		w.commits[peeled] = c
 		w.queue.Push(c)
 		if s == unsure {
-			w.unsure++
+			w.queuedUnsure++
 		}
 	}
 	w.commits[id] = c

@@ -11,6 +11,7 @@ import (
 	"github.com/gitkeel/gitkeel/refs"
 )
 
+// openBundle takes a bundle file's header for the advertisement.
 func (s *Session) openBundle(ctx context.Context) error {
 	if err := s.readBundle(ctx, func(io.Reader) error { return nil }); err != nil {
 		return err
@@ -28,6 +29,7 @@ func (s *Session) openBundle(ctx context.Context) error {
 	return nil
 }
 
+// readBundle opens the file, reads its header into s.bundle, and calls usePack with the rest.
 func (s *Session) readBundle(ctx context.Context, usePack func(io.Reader) error) error {
 	f, err := vfs.Open(vfs.From(ctx), s.dialer.Path)
 	if err != nil {
@@ -35,7 +37,8 @@ func (s *Session) readBundle(ctx context.Context, usePack func(io.Reader) error)
 	}
 	defer f.Close()
 	in := bufio.NewReader(f)
-	if s.bundle, err = bundle.ReadHeader(in); err != nil {
+	s.bundle, err = bundle.ReadHeader(in)
+	if err != nil {
 		return err
 	}
 	return usePack(in)

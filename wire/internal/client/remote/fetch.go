@@ -27,19 +27,19 @@ type FetchRequest struct {
 	Depth    int
 	Relative bool // Depth counts from Shallow.
 	Since    time.Time
-	Not      []string
+	Not      []string // Refs of the remote whose history is left out.
 
 	Filter       string // Ignored by a remote that cannot filter.
 	Thin         bool
 	IncludeTags  bool
-	URIProtocols []string
-	ODBs         []string // The remote's that we have too.
+	URIProtocols []string // The schemes of the URIs that the remote may send in place of objects.
+	ODBs         []string // The names of the remote's ODBs that we have too.
 }
 
 // Negotiator chooses what to offer the remote.
 type Negotiator interface {
 	Next(n int) ([]object.ID, error) // Fewer than n means that none are left.
-	Ack(id object.ID) (news bool)
+	Ack(id object.ID) (news bool)    // The remote has id. The result says whether that was unknown.
 }
 
 // FetchResponse is what comes before the pack.
@@ -47,7 +47,7 @@ type FetchResponse struct {
 	Shallow, Unshallow []object.ID
 	Refs               map[string]object.ID // The values of wants that were asked for by name.
 	URIs               []PackURI
-	Prerequisites      []object.ID // A bundle's.
+	Prerequisites      []object.ID // If the remote is a bundle: the commits that it builds on.
 }
 
 // PackURI is a part of the reply that is to be downloaded.
@@ -82,22 +82,38 @@ func (s *Session) Fetch(ctx context.Context, req *FetchRequest, receive Receiver
 	}
 	resp, pack, err := fetch(ctx, req)
 	if err == nil {
-		err = receive(resp, pack)
+		err = s.deliverPack(resp, pack, receive)
 	}
-	if err == nil && pack != io.Reader(s.in.Rest()) {
-		// The remote may yet report a failure, up to the flush that ends the sideband.
-		if _, err = io.CopyN(io.Discard, pack, 1); err == nil {
-			err = fmt.Errorf("%w: the remote sent more after the end of the pack", object.ErrCorrupt)
-		} else if err == io.EOF {
-			err = nil
-		}
-	}
-	if s.idle = err == nil && s.v2; !s.idle {
+
+	// Only version 2 takes another request on the same stream, and only after a
+	// whole reply.
+	s.remoteWaits = err == nil && s.v2
+	if !s.remoteWaits {
 		s.Pause()
 	}
 	return err
 }
 
+// deliverPack hands the pack to receive, and then reads the reply to its end.
+func (s *Session) deliverPack(resp *FetchResponse, pack io.Reader, receive Receiver) error {
+	if err := receive(resp, pack); err != nil {
+		return err
+	}
+	if pack == io.Reader(s.in.Rest()) {
+		return nil // There is no sideband, so the pack is the end.
+	}
+	// The remote may yet report a failure, up to the flush that ends the sideband.
+	_, err := io.CopyN(io.Discard, pack, 1)
+	if err == io.EOF {
+		return nil
+	}
+	if err != nil {
+		return err
+	}
+	return fmt.Errorf("%w: the remote sent more after the end of the pack", object.ErrCorrupt)
+}
+
+// checkRequest refuses a request that needs a capability which the remote lacks.
 func (s *Session) checkRequest(req *FetchRequest) error {
 	for _, name := range req.Not {
 		if err := checkText("excluded ref", name); err != nil {
@@ -108,6 +124,7 @@ func (s *Session) checkRequest(req *FetchRequest) error {
 	case (req.Deepens() || len(req.Shallow) > 0) && !s.Can("shallow"):
 		return unsupported("shallow repositories")
 	case s.v2:
+		// Version 2 has no separate capabilities for the rest.
 	case req.Relative && !s.Can("deepen-relative"):
 		return unsupported("deepening by a number of commits")
 	case !req.Since.IsZero() && !s.Can("deepen-since"):
@@ -115,7 +132,7 @@ func (s *Session) checkRequest(req *FetchRequest) error {
 	case len(req.Not) > 0 && !s.Can("deepen-not"):
 		return unsupported("cutting history at a ref")
 	case !s.Can("allow-tip-sha1-in-want") && !s.Can("allow-reachable-sha1-in-want") && !s.advertises(req.Wants):
-		// Its refusal would read as if the object did not exist.
+		// The remote's own refusal would read as if the object did not exist.
 		return unsupported("fetching objects by id")
 	}
 	return checkText("filter", req.Filter)
@@ -130,8 +147,8 @@ func (s *Session) advertises(wants []refs.Ref) bool {
 	return !slices.ContainsFunc(wants, func(want refs.Ref) bool { return want.Name == "" && !tips[want.ID] })
 }
 
-// writeBounds writes the lines that limit the pack, which all versions share.
-func (s *Session) writeBounds(w *pktline.Writer, req *FetchRequest) {
+// writeLimits writes the lines that limit the pack, which all versions share.
+func (s *Session) writeLimits(w *pktline.Writer, req *FetchRequest) {
 	s.writeIDs(w, "shallow ", req.Shallow)
 	if req.Depth > 0 {
 		w.Line("deepen ", strconv.Itoa(req.Depth))
@@ -149,50 +166,12 @@ func (s *Session) writeBounds(w *pktline.Writer, req *FetchRequest) {
 
 // readShallow reads a line of "shallow ID" or "unshallow ID".
 func (s *Session) readShallow(resp *FetchResponse, line string) error {
-	switch verb, hex, _ := strings.Cut(line, " "); verb {
+	verb, hex, _ := strings.Cut(line, " ")
+	switch verb {
 	case "shallow":
 		return s.appendID(&resp.Shallow, hex)
 	case "unshallow":
 		return s.appendID(&resp.Unshallow, hex)
 	}
 	return unexpected(line)
-}
-
-const (
-	firstRound = 32
-	maxRound   = 8192
-
-	// maxInVain ends a negotiation that has found something and then stalls.
-	maxInVain = 256
-)
-
-// rounds paces a negotiation. Each round offers four times as much as the last.
-type rounds struct {
-	negotiator Negotiator
-	common     []object.ID // A stateless remote must be reminded of these.
-	size       int
-	inVain     int // Offers since the last news.
-	over       bool
-}
-
-func newRounds(req *FetchRequest) *rounds {
-	return &rounds{negotiator: req.Negotiator, size: firstRound, over: req.Negotiator == nil}
-}
-
-// next returns a round's new offers, and whether it is the last round.
-func (r *rounds) next() (haves []object.ID, last bool, err error) {
-	if r.over || len(r.common) > 0 && r.inVain >= maxInVain {
-		return nil, true, nil
-	}
-	haves, err = r.negotiator.Next(r.size)
-	last = len(haves) < r.size
-	r.inVain += len(haves)
-	r.size = min(4*r.size, maxRound)
-	return haves, last, err
-}
-
-func (r *rounds) ack(id object.ID) {
-	if r.negotiator != nil && r.negotiator.Ack(id) {
-		r.common, r.inVain = append(r.common, id), 0
-	}
 }

@@ -11,43 +11,54 @@ import (
 	"github.com/gitkeel/gitkeel/wire/internal/protocol"
 )
 
-// fetchV0 sends the wants, then rounds of haves, then "done". A stateless
-// remote gets the wants and the common commits again in every round.
+// fetchV0 sends the wants, then rounds of haves, then "done", and returns the
+// reply up to its pack. A stateless remote gets the wants and the common commits
+// again in every round.
 func (s *Session) fetchV0(_ context.Context, req *FetchRequest) (*FetchResponse, io.Reader, error) {
-	resp, rounds := &FetchResponse{Shallow: s.shallow}, newRounds(req)
+	resp := &FetchResponse{Shallow: s.shallow}
+	rounds := newRounds(req)
+
+	// Without multi_ack, a remote that has found a common commit answers no more
+	// rounds. That cannot be told from a slow answer, so there is one large round.
 	multiAck := s.Can("multi_ack") || s.Can("multi_ack_detailed")
 	if !multiAck {
-		rounds.size = maxInVain // Its silences cannot be told apart, so there is one round.
+		rounds.size = maxInVain
 	}
-	for first, last := true, false; !last; first = false {
+	for round := 0; ; round++ {
 		haves, exhausted, err := rounds.next()
 		if err != nil {
 			return nil, nil, err
 		}
-		last = exhausted || !multiAck
-		whole := first || s.conn.Stateless()
+		last := exhausted || !multiAck
+		withWants := round == 0 || s.conn.Stateless()
 		err = s.send(func(w *pktline.Writer) {
-			if whole {
+			if withWants {
 				s.writeRequestV0(w, req)
 				s.writeIDs(w, "have ", slices.Concat(req.Haves, rounds.common))
 			}
-			if s.writeIDs(w, "have ", haves); last {
+			s.writeIDs(w, "have ", haves)
+			if last {
 				w.Line("done")
 			} else {
 				w.Mark(pktline.Flush)
 			}
 		})
-		if err == nil && whole && req.Deepens() {
-			resp.Shallow, resp.Unshallow = slices.Clip(s.shallow), nil
-			_, err = linesOf(s.in.Next).each(func(line string) error { return s.readShallow(resp, line) })
-		}
-		if err == nil && !last {
-			err = s.readAcks(rounds)
-		}
 		if err != nil {
 			return nil, nil, err
 		}
+		if withWants && req.Deepens() {
+			if err := s.readNewEdge(resp); err != nil {
+				return nil, nil, err
+			}
+		}
+		if last {
+			break
+		}
+		if err := s.readAcks(rounds); err != nil {
+			return nil, nil, err
+		}
 	}
+
 	if err := s.skipAcks(); err != nil {
 		return nil, nil, err
 	}
@@ -57,8 +68,19 @@ func (s *Session) fetchV0(_ context.Context, req *FetchRequest) (*FetchResponse,
 	return resp, s.in.Rest(), nil
 }
 
+// readNewEdge reads where the remote will cut the history. The remote says so each
+// time that it gets the wants, so this replaces what an earlier round has read.
+func (s *Session) readNewEdge(resp *FetchResponse) error {
+	resp.Shallow = slices.Clip(s.shallow)
+	resp.Unshallow = nil
+	_, err := readLines(s.in.Next).each(func(line string) error { return s.readShallow(resp, line) })
+	return err
+}
+
+// writeRequestV0 writes the wants, the limits and a flush. The first want carries
+// the capabilities.
 func (s *Session) writeRequestV0(w *pktline.Writer, req *FetchRequest) {
-	caps := s.choose(map[string]bool{
+	caps := s.chooseCapabilities(map[string]bool{
 		"multi_ack_detailed": true,
 		"multi_ack":          !s.Can("multi_ack_detailed"),
 		"side-band-64k":      true,
@@ -77,27 +99,29 @@ func (s *Session) writeRequestV0(w *pktline.Writer, req *FetchRequest) {
 	for _, want := range req.Wants {
 		if !seen[want.ID] {
 			w.Line("want ", want.ID.String(), caps)
-			seen[want.ID], caps = true, ""
+			seen[want.ID] = true
+			caps = ""
 		}
 	}
-	s.writeBounds(w, req)
+	s.writeLimits(w, req)
 	w.Mark(pktline.Flush)
 }
 
-// choose returns the wanted capabilities that the remote has, each after a space.
-func (s *Session) choose(wanted map[string]bool) string {
+// chooseCapabilities returns the wanted capabilities that the remote has, each after a space.
+func (s *Session) chooseCapabilities(wanted map[string]bool) string {
 	chosen := []string{""}
 	for _, c := range s.caps {
 		if wanted[c] {
 			chosen = append(chosen, c)
 		}
 	}
-	return strings.Join(append(chosen, s.identity()...), " ")
+	return strings.Join(append(chosen, s.commonCapabilities()...), " ")
 }
 
 // readAcks reads a round's "ACK ID continue|common|ready" lines, which NAK ends.
 func (s *Session) readAcks(rounds *rounds) error {
-	for next := linesOf(s.in.Next); ; {
+	next := readLines(s.in.Next)
+	for {
 		_, line, err := next()
 		if err != nil || line == "NAK" {
 			return err
@@ -121,14 +145,17 @@ func (s *Session) readAcks(rounds *rounds) error {
 // skipAcks moves to the pack. Servers differ in how many ACK and NAK lines
 // answer "done", so it looks ahead instead of counting.
 func (s *Session) skipAcks() error {
-	for next := linesOf(s.in.Next); ; {
+	next := readLines(s.in.Next)
+	for {
 		ahead, err := s.in.Rest().Peek(len("0008NAK"))
 		if err == io.EOF {
 			return errHungUp
-		} else if err != nil {
+		}
+		if err != nil {
 			return err
 		}
-		if word := string(ahead[4:]); word != "ACK" && word != "NAK" && word != "ERR" {
+		word := string(ahead[4:]) // After the packet's length.
+		if word != "ACK" && word != "NAK" && word != "ERR" {
 			return nil
 		}
 		if _, _, err := next(); err != nil {

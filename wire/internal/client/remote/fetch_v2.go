@@ -15,7 +15,8 @@ import (
 
 // fetchV2 repeats the whole request in every round, until the reply has a pack.
 func (s *Session) fetchV2(ctx context.Context, req *FetchRequest) (*FetchResponse, io.Reader, error) {
-	for rounds := newRounds(req); ; {
+	rounds := newRounds(req)
+	for {
 		haves, last, err := rounds.next()
 		if err != nil {
 			return nil, nil, err
@@ -41,7 +42,8 @@ func (s *Session) fetchV2(ctx context.Context, req *FetchRequest) (*FetchRespons
 	}
 }
 
-// writeRequestV2 notes in named the wants that it asks for by name.
+// writeRequestV2 writes the arguments of a fetch command, except for the haves. It
+// asks for a want by name if the remote allows that, and then adds it to named.
 func (s *Session) writeRequestV2(w *pktline.Writer, req *FetchRequest, named map[string]object.ID) {
 	flag := func(name string, on bool) {
 		if on {
@@ -58,8 +60,9 @@ func (s *Session) writeRequestV2(w *pktline.Writer, req *FetchRequest, named map
 	for _, name := range req.ODBs {
 		w.Line("odb ", protocol.EscapeODB(name))
 	}
-	s.writeBounds(w, req)
-	byName, seen := s.Can("ref-in-want"), make(map[object.ID]bool)
+	s.writeLimits(w, req)
+	byName := s.Can("ref-in-want")
+	seen := make(map[object.ID]bool)
 	for _, want := range req.Wants {
 		if _, again := named[want.Name]; again {
 			continue
@@ -67,21 +70,23 @@ func (s *Session) writeRequestV2(w *pktline.Writer, req *FetchRequest, named map
 		if byName && strings.HasPrefix(want.Name, "refs/") {
 			named[want.Name] = want.ID
 			w.Line("want-ref ", want.Name)
-		} else if !seen[want.ID] {
+			continue
+		}
+		if !seen[want.ID] {
 			seen[want.ID] = true
 			w.Line("want ", want.ID.String())
 		}
 	}
 }
 
-// readSections reads a reply up to its pack, which is nil if the negotiation
-// goes on. It takes the sections in any order, because git's differs from the
-// specification's.
+// readSections reads a reply up to its pack, and returns a reader of that. It
+// returns nil if the reply has no pack, because the negotiation goes on. It takes
+// the sections in any order, because git's order differs from the specification's.
 func (s *Session) readSections(resp *FetchResponse, rounds *rounds) (io.Reader, error) {
 	band := protocol.NewDemux(s.in, s.opts.Message)
-	next := linesOf(s.in.Next)
+	next := readLines(s.in.Next)
 	if s.Can("sideband-all") {
-		next = linesOf(band.Next)
+		next = readLines(band.Next)
 	}
 	for {
 		kind, section, err := next()

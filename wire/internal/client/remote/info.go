@@ -20,7 +20,7 @@ func (s *Session) Sizes(ctx context.Context, ids []object.ID) (map[object.ID]int
 		return nil, err
 	}
 	sizes := make(map[object.ID]int64, len(ids))
-	return sizes, s.reply(func(line string) error {
+	return sizes, s.readReply(func(line string) error {
 		hex, size, _ := strings.Cut(line, " ")
 		if size == "" { // The heading, or an object that the remote lacks.
 			return nil
@@ -29,7 +29,8 @@ func (s *Session) Sizes(ctx context.Context, ids []object.ID) (map[object.ID]int
 		if err != nil {
 			return err
 		}
-		if sizes[id], err = strconv.ParseInt(size, 10, 64); err != nil || sizes[id] < 0 {
+		sizes[id], err = strconv.ParseInt(size, 10, 64)
+		if err != nil || sizes[id] < 0 {
 			return unexpected(line)
 		}
 		return nil
@@ -42,19 +43,24 @@ func (s *Session) BundleList(ctx context.Context) (*config.Config, error) {
 	if !s.v2 || !s.caps.Has("bundle-uri") {
 		return list, nil
 	}
-	err := s.command(ctx, "bundle-uri", func(*pktline.Writer) {})
-	if err == nil {
-		err = s.reply(func(line string) error {
-			if entry, err := config.ParseOverride(line); err == nil {
-				list.Entries = append(list.Entries, entry)
-			}
-			return nil
-		})
-	}
-	if err != nil {
+	if err := s.readBundleList(ctx, list); err != nil {
 		s.Close() // The fetch that follows starts afresh.
+		return list, err
 	}
-	return list, err
+	return list, nil
+}
+
+// readBundleList adds the remote's "KEY=VALUE" lines to list, and ignores malformed ones.
+func (s *Session) readBundleList(ctx context.Context, list *config.Config) error {
+	if err := s.command(ctx, "bundle-uri", func(*pktline.Writer) {}); err != nil {
+		return err
+	}
+	return s.readReply(func(line string) error {
+		if entry, err := config.ParseOverride(line); err == nil {
+			list.Entries = append(list.Entries, entry)
+		}
+		return nil
+	})
 }
 
 func (s *Session) writeIDs(w *pktline.Writer, prefix string, ids []object.ID) {

@@ -1,6 +1,7 @@
 package remote
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -29,18 +30,21 @@ type PushRequest struct {
 	Sent      func(done, total int64) // Told how much of the request has gone. May be nil.
 }
 
-// Tips returns objects that receive-pack has, with all that they reach.
+// Tips returns the objects that receive-pack has advertised. It has each of them
+// with all that they reach.
 func (s *Session) Tips() []object.ID {
-	tips := slices.Clone(s.borrowed)
+	tips := slices.Clone(s.alternateTips)
 	for _, ref := range s.refs {
 		tips = append(tips, ref.ID)
 	}
 	return tips
 }
 
-// Push returns the remote's reason for refusing each command, which is "" if
-// it did not. Nothing is sent until the whole pack is ready, because some
-// hosts give up on a request that pauses.
+// Push sends a request, reads the report, and hangs up. For each command it returns
+// the remote's reason for refusing, or "" if the remote accepted it.
+//
+// Nothing is sent until the whole pack is ready, because some hosts give up on a
+// request that pauses.
 func (s *Session) Push(ctx context.Context, req *PushRequest) (reasons []string, err error) {
 	if err := s.connect(ctx); err != nil {
 		return nil, err
@@ -61,10 +65,12 @@ func (s *Session) Push(ctx context.Context, req *PushRequest) (reasons []string,
 		return s.readReport(s.in, req.Commands)
 	}
 	band := protocol.NewDemux(s.in, s.opts.Message)
-	if reasons, err = s.readReport(pktline.NewReader(band), req.Commands); err == nil {
-		_, _ = io.Copy(io.Discard, band) // Hooks speak after the report.
+	reasons, err = s.readReport(pktline.NewReader(band), req.Commands)
+	if err != nil {
+		return reasons, err
 	}
-	return reasons, err
+	_, _ = io.Copy(io.Discard, band) // This passes on what hooks say after the report.
+	return reasons, nil
 }
 
 func (s *Session) checkPush(req *PushRequest) error {
@@ -82,12 +88,18 @@ func (s *Session) checkPush(req *PushRequest) error {
 	return nil
 }
 
-// writePush writes "shallow ID" lines, "OLD NEW NAME" lines of which the first
-// has the capabilities after a NUL, a flush, perhaps options and a flush, and the pack.
+// writePush writes a whole request:
+//
+//	shallow ID...
+//	OLD NEW NAME\0CAPABILITY...  the first command
+//	OLD NEW NAME...              the others
+//	flush
+//	OPTION..., flush             if there are options
+//	the pack                     unless every command deletes
 func (s *Session) writePush(out io.Writer, req *PushRequest) error {
 	w := pktline.NewWriter(out)
 	s.writeIDs(w, "shallow ", req.Shallow)
-	caps := "\x00" + s.choose(map[string]bool{
+	caps := "\x00" + s.chooseCapabilities(map[string]bool{
 		"report-status": true,
 		"side-band-64k": true,
 		"quiet":         s.opts.Message == nil,
@@ -105,8 +117,12 @@ func (s *Session) writePush(out io.Writer, req *PushRequest) error {
 		}
 		w.Mark(pktline.Flush)
 	}
-	if err := w.Send(); err != nil || !slices.ContainsFunc(req.Commands, func(c Command) bool { return !c.New.IsZero() }) {
+	if err := w.Send(); err != nil {
 		return err
+	}
+	needsPack := slices.ContainsFunc(req.Commands, func(c Command) bool { return !c.New.IsZero() })
+	if !needsPack {
+		return nil
 	}
 	return req.WritePack(out)
 }
@@ -118,18 +134,18 @@ func (s *Session) readReport(in *pktline.Reader, commands []Command) ([]string, 
 		_, err := io.Copy(io.Discard, in.Rest())
 		return reasons, err
 	}
-	reported, unpack := make(map[string]string, len(commands)), ""
-	_, err := linesOf(in.Next).each(func(line string) error {
-		switch verb, rest, _ := strings.Cut(line, " "); verb {
+	var unpack string
+	reported := make(map[string]string, len(commands)) // Each ref's reason, or "" for "ok".
+	_, err := readLines(in.Next).each(func(line string) error {
+		verb, rest, _ := strings.Cut(line, " ")
+		switch verb {
 		case "unpack":
 			unpack = rest
 		case "ok":
 			reported[rest] = ""
 		case "ng":
 			name, reason, _ := strings.Cut(rest, " ")
-			if reported[name] = reason; reason == "" {
-				reported[name] = "no reason given"
-			}
+			reported[name] = cmp.Or(reason, "no reason given")
 		default:
 			return unexpected(line)
 		}
@@ -145,6 +161,7 @@ func (s *Session) readReport(in *pktline.Reader, commands []Command) ([]string, 
 		reason, ok := reported[c.Name]
 		switch {
 		case unpack != "ok" && (reason != "" || !ok):
+			// The pack's fault says more than the reason that each ref then gets.
 			reason = "unpack failed: " + unpack
 		case !ok:
 			reason = "no status reported"

@@ -1,5 +1,19 @@
 // Package remote is the client's half of git's protocols, versions 0 to 2. It
 // turns requests into packets and replies into values, and touches no repository.
+//
+// A [Session] starts by reading the remote's advertisement (advertisement.go),
+// which tells the version and the capabilities. Before version 2 it lists all refs
+// too, and one fetch or push follows. In version 2 the client sends any number of
+// commands, such as ls-refs and fetch. A push never uses version 2.
+//
+// A fetch names the tips that it wants, and then offers commits that it has, in
+// rounds, until the remote knows enough to send a pack (fetch.go, fetch_v0.go,
+// fetch_v2.go). A push is one request with the refs to move and a pack, and the
+// reply is a report on each ref (push.go).
+//
+// Over HTTP the remote is stateless: it forgets each request once it has replied.
+// Other connections are streams on which the remote waits for us. So a session can
+// hang up during long local work, and connects again for its next request.
 package remote
 
 import (
@@ -24,7 +38,7 @@ import (
 type Options struct {
 	V0            bool // Do not ask for version 2.
 	ServerOptions []string
-	Format        object.Format     // The one to take if the remote offers a choice.
+	Format        object.Format     // The object format to take if the remote offers a choice.
 	Message       func(text []byte) // Gets the remote's words for the user. Nil asks it to be quiet.
 }
 
@@ -37,16 +51,18 @@ type Session struct {
 	service string
 	opts    Options
 
-	conn transport.Conn // Nil while hung up.
-	in   *pktline.Reader
-	idle bool // The remote waits for a request.
+	conn        transport.Conn // Nil while hung up.
+	in          *pktline.Reader
+	remoteWaits bool // The last reply has been read to its end, and the remote waits for a request.
 
-	v2       bool
-	caps     protocol.Capabilities
-	refs     []refs.Ref     // Before version 2, the advertisement has them all,
-	shallow  []object.ID    // and the remote's own shallow commits.
-	borrowed []object.ID    // Tips of receive-pack's alternates.
-	bundle   *bundle.Header // Set if the remote is a bundle file.
+	v2     bool
+	caps   protocol.Capabilities
+	bundle *bundle.Header // Set if the remote is a bundle file.
+
+	// An advertisement before version 2 also has these.
+	refs          []refs.Ref
+	shallow       []object.ID // The commits at which the remote's own history is cut.
+	alternateTips []object.ID // The tips of the repositories that receive-pack borrows objects from.
 }
 
 // Open connects and reads the advertisement. The connection ends with ctx.
@@ -77,14 +93,15 @@ func (s *Session) Close() {
 	if s.conn == nil {
 		return
 	}
-	if s.idle && !s.conn.Stateless() {
-		_ = s.conn.Send(transport.Bytes([]byte("0000")))
+	if s.remoteWaits && !s.conn.Stateless() {
+		_ = s.conn.Send(transport.Bytes([]byte("0000"))) // A flush says that no more comes.
 	}
 	_ = s.conn.Close()
 	s.conn = nil
 }
 
-// Pause hangs up if that frees the remote from waiting while we do other work.
+// Pause hangs up a stream, so that the remote does not wait while we do other work.
+// A stateless remote is not waiting anyway.
 func (s *Session) Pause() {
 	if s.conn != nil && !s.conn.Stateless() {
 		s.Close()
@@ -110,26 +127,29 @@ func (s *Session) Can(feature string) bool {
 	return s.caps.Has(feature)
 }
 
-func (s *Session) connect(ctx context.Context) (err error) {
+// connect dials and reads the advertisement, unless the session is connected.
+func (s *Session) connect(ctx context.Context) error {
 	if s.conn != nil {
 		return nil
 	}
-	if s.conn, err = s.dialer.Dial(ctx, s.service, !s.opts.V0 && s.service == protocol.UploadPack); err != nil {
-		s.conn = nil
+	askForV2 := !s.opts.V0 && s.service == protocol.UploadPack
+	conn, err := s.dialer.Dial(ctx, s.service, askForV2)
+	if err != nil {
 		return err
 	}
-	// With room for two whole packets, most are used where they were read.
+	s.conn = conn
+	// The buffer has room for two whole packets, so most are used without a copy.
 	s.in = pktline.NewReader(bufio.NewReaderSize(s.conn, 128<<10))
-	s.idle = false
+	s.remoteWaits = false
 	if err := s.readAdvertisement(); err != nil {
 		s.Close()
 		return err
 	}
-	s.idle = true
+	s.remoteWaits = true
 	return nil
 }
 
-// send makes a request of what write writes.
+// send collects the packets that write writes, and sends them as one request.
 func (s *Session) send(write func(w *pktline.Writer)) error {
 	var request bytes.Buffer
 	w := pktline.NewWriter(&request)
@@ -140,8 +160,10 @@ func (s *Session) send(write func(w *pktline.Writer)) error {
 	return s.post(transport.Bytes(request.Bytes()))
 }
 
+// post sends a request. With a stateless remote the reply is a new stream, so what
+// is still buffered of the last one is dropped.
 func (s *Session) post(request *io.SectionReader) error {
-	s.idle = false
+	s.remoteWaits = false
 	if s.conn.Stateless() {
 		s.in.Rest().Reset(s.conn)
 	}
@@ -158,7 +180,7 @@ func (s *Session) command(ctx context.Context, name string, args func(w *pktline
 	}
 	return s.send(func(w *pktline.Writer) {
 		w.Line("command=", name)
-		for _, c := range s.identity() {
+		for _, c := range s.commonCapabilities() {
 			w.Line(c)
 		}
 		for _, option := range s.opts.ServerOptions {
@@ -170,8 +192,8 @@ func (s *Session) command(ctx context.Context, name string, args func(w *pktline
 	})
 }
 
-// identity returns the capabilities that every request carries.
-func (s *Session) identity() (caps []string) {
+// commonCapabilities returns the capabilities that every request carries.
+func (s *Session) commonCapabilities() (caps []string) {
 	if s.caps.Has("agent") {
 		caps = append(caps, "agent="+protocol.Agent)
 	}
@@ -181,12 +203,13 @@ func (s *Session) identity() (caps []string) {
 	return caps
 }
 
-// A lineReader returns the next packet as text. The remote's ERR is an error.
+// A lineReader returns the next packet as text, without its newline. It turns an
+// ERR packet into an error.
 type lineReader func() (pktline.Kind, string, error)
 
 var errHungUp = fmt.Errorf("the remote hung up before the end of its reply: %w", io.ErrUnexpectedEOF)
 
-func linesOf(next func() (pktline.Kind, []byte, error)) lineReader {
+func readLines(next func() (pktline.Kind, []byte, error)) lineReader {
 	return func() (pktline.Kind, string, error) {
 		kind, data, err := next()
 		switch err { //nolint:errorlint // A wrapped EOF has its explanation.
@@ -199,7 +222,7 @@ func linesOf(next func() (pktline.Kind, []byte, error)) lineReader {
 	}
 }
 
-// each calls f for every line up to a marker, which it returns.
+// each calls f for every line up to a marker, such as a flush, and returns that marker.
 func (next lineReader) each(f func(line string) error) (pktline.Kind, error) {
 	for {
 		kind, line, err := next()
@@ -212,10 +235,10 @@ func (next lineReader) each(f func(line string) error) (pktline.Kind, error) {
 	}
 }
 
-// reply reads a whole reply that is one list of lines.
-func (s *Session) reply(f func(line string) error) error {
-	_, err := linesOf(s.in.Next).each(f)
-	s.idle = err == nil
+// readReply reads a whole reply that is one list of lines.
+func (s *Session) readReply(f func(line string) error) error {
+	_, err := readLines(s.in.Next).each(f)
+	s.remoteWaits = err == nil
 	return err
 }
 

@@ -21,20 +21,7 @@ type Endpoint struct {
 // ParseEndpoint reads a URL, an scp-style address ("user@host:path") or a local
 // path. Its errors never repeat the address, which may hold a password.
 func ParseEndpoint(address string) (*Endpoint, error) {
-	var e *Endpoint
-	var err error
-	switch scheme, rest, isURL := strings.Cut(address, "://"); {
-	case address == "":
-		err = errors.New("it is empty")
-	case isURL && strings.EqualFold(scheme, "file"):
-		e, err = parseFileURL(rest)
-	case isURL && !strings.ContainsAny(scheme, "/@"):
-		e, err = parseURL(address)
-	default:
-		if e = parseSCP(address); e == nil {
-			e, err = localEndpoint(address)
-		}
-	}
+	e, err := parseAnyForm(address)
 	if err == nil {
 		err = e.check()
 	}
@@ -42,6 +29,23 @@ func ParseEndpoint(address string) (*Endpoint, error) {
 		return nil, fmt.Errorf("bad remote address: %w", err)
 	}
 	return e, nil
+}
+
+func parseAnyForm(address string) (*Endpoint, error) {
+	if address == "" {
+		return nil, errors.New("it is empty")
+	}
+	scheme, rest, isURL := strings.Cut(address, "://")
+	if isURL && strings.EqualFold(scheme, "file") {
+		return parseFileURL(rest)
+	}
+	if isURL && !strings.ContainsAny(scheme, "/@") {
+		return parseURL(address)
+	}
+	if e := parseSCP(address); e != nil {
+		return e, nil
+	}
+	return localEndpoint(address)
 }
 
 // String returns the address without credentials, fit to print and to store.
@@ -82,7 +86,7 @@ func parseURL(address string) (*Endpoint, error) {
 		}
 		fallthrough
 	case "git":
-		if strings.HasPrefix(e.Path, "/~") {
+		if strings.HasPrefix(e.Path, "/~") { // A path in a user's home directory.
 			e.Path = e.Path[1:]
 		}
 	default:
@@ -92,27 +96,30 @@ func parseURL(address string) (*Endpoint, error) {
 	return e, nil
 }
 
-// parseSCP returns nil for a local path, which has no colon before its first
-// slash, or starts with a drive.
+// parseSCP reads "[USER@]HOST:PATH". It returns nil for a local path, which has no
+// colon before its first slash, or starts with a drive.
 func parseSCP(address string) *Endpoint {
-	hostEnd := 0
+	// The path starts after the first colon that is not in brackets.
+	bracketsEnd := 0
 	if open := strings.IndexAny(address, "[:/"); open >= 0 && address[open] == '[' {
-		hostEnd = strings.IndexByte(address, ']') + 1
+		bracketsEnd = strings.IndexByte(address, ']') + 1
 	}
-	port, path, ok := strings.Cut(address[hostEnd:], ":")
-	host := address[:hostEnd] + port
+	restOfHost, path, ok := strings.Cut(address[bracketsEnd:], ":")
+	host := address[:bracketsEnd] + restOfHost
 	if !ok || strings.Contains(host, "/") || filepath.VolumeName(address) != "" {
 		return nil
 	}
 	e := &Endpoint{Scheme: "ssh", Path: path, text: address}
-	if strings.Contains(unbracket(host), "@") {
+	if strings.Contains(unbracket(host), "@") { // The user may be inside the brackets.
 		host = unbracket(host)
 	}
 	if at := strings.LastIndexByte(host, '@'); at >= 0 {
 		e.user, host = host[:at], host[at+1:]
 	}
 	// Brackets hold an IPv6 address, or let this form have a port: "[host:22]:path".
-	if e.Host = host; strings.Count(host, ":") <= 1 {
+	// Only an IPv6 address, which has several colons, keeps them.
+	e.Host = host
+	if strings.Count(host, ":") <= 1 {
 		e.Host = unbracket(host)
 	}
 	return e
@@ -133,7 +140,7 @@ func parseFileURL(rest string) (*Endpoint, error) {
 	if plain, err := url.PathUnescape(path); err == nil {
 		path = plain
 	}
-	if filepath.VolumeName(path[1:]) != "" {
+	if filepath.VolumeName(path[1:]) != "" { // On Windows, "/C:/dir" means "C:/dir".
 		path = path[1:]
 	}
 	return &Endpoint{Scheme: "file", Path: filepath.FromSlash(path), text: "file://" + rest}, nil

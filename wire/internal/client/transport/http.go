@@ -17,8 +17,8 @@ import (
 )
 
 const (
-	gzipAbove  = 1 << 10
-	probeAbove = 1 << 20
+	gzipAbove  = 1 << 10 // A fetch's request of more bytes than this is compressed.
+	probeAbove = 1 << 20 // Before a push of more bytes than this, an empty request goes first.
 	infoRefs   = "/info/refs"
 )
 
@@ -49,7 +49,8 @@ func (d *Dialer) dialHTTP(ctx context.Context, service, parameters string) (Conn
 		_ = c.Close()
 		return nil, fmt.Errorf("redirected to %s, which is not a repository", Redact(final))
 	}
-	if c.base, err = url.Parse(final.Scheme + "://" + final.Host + moved); err != nil {
+	c.base, err = url.Parse(final.Scheme + "://" + final.Host + moved)
+	if err != nil {
 		_ = c.Close()
 		return nil, err
 	}
@@ -91,6 +92,7 @@ func Bytes(b []byte) *io.SectionReader {
 	return io.NewSectionReader(bytes.NewReader(b), 0, int64(len(b)))
 }
 
+// below returns the repository's URL with a suffix on its path.
 func (c *httpConn) below(suffix string) *url.URL {
 	u := *c.base
 	u.Path += suffix
@@ -108,30 +110,14 @@ func (c *httpConn) header() http.Header {
 	return header
 }
 
-// exchange makes a request, again if the remote wants credentials that can be
-// had, and keeps the reply. It returns the URL that answered.
+// exchange makes a request, and keeps the reply as what c reads. It returns the URL
+// that answered, which a redirect may have changed.
 func (c *httpConn) exchange(target *url.URL, header http.Header, body *io.SectionReader) (*url.URL, error) {
-	d := c.dialer
-	resp, err := d.do(c.ctx, target, header, body)
-	for asked := false; err == nil && resp.StatusCode == http.StatusUnauthorized && !asked; {
-		asker := resp.Request.URL
-		known := d.keys.get(originOf(asker))
-		if !known.withheld && d.opts.Ask == nil {
-			break
-		}
-		_ = resp.Body.Close()
-		if asked = !known.withheld; asked {
-			if known.Credentials, err = c.ask(asker, known.Username); err != nil {
-				return nil, fmt.Errorf("%w: %w", protocol.ErrUnauthorized, err)
-			}
-		}
-		d.keys.set(originOf(asker), known.Credentials)
-		resp, err = d.do(c.ctx, target, header, body)
-	}
+	resp, err := c.doWithLogin(target, header, body)
 	if err != nil {
 		return nil, err
 	}
-	if err := c.judge(resp, body == nil); err != nil {
+	if err := c.checkResponse(resp, body == nil); err != nil {
 		_ = resp.Body.Close()
 		return nil, err
 	}
@@ -139,11 +125,44 @@ func (c *httpConn) exchange(target *url.URL, header http.Header, body *io.Sectio
 	return resp.Request.URL, nil
 }
 
+// doWithLogin makes a request, and repeats it while the remote answers 401 and
+// there are other credentials to try. The first to try is a user's name that was
+// withheld. The last is the caller's answer, who is asked at most once.
+func (c *httpConn) doWithLogin(target *url.URL, header http.Header, body *io.SectionReader) (*http.Response, error) {
+	d := c.dialer
+	askedCaller := false
+	for {
+		resp, err := d.do(c.ctx, target, header, body)
+		if err != nil {
+			return nil, err
+		}
+		if resp.StatusCode != http.StatusUnauthorized || askedCaller {
+			return resp, nil
+		}
+		asker := resp.Request.URL
+		known := d.keys.get(originOf(asker))
+		if !known.withheld && d.opts.Ask == nil {
+			return resp, nil
+		}
+		_ = resp.Body.Close()
+
+		next := known.Credentials
+		if !known.withheld {
+			askedCaller = true
+			next, err = c.ask(asker, known.Username)
+			if err != nil {
+				return nil, fmt.Errorf("%w: %w", protocol.ErrUnauthorized, err)
+			}
+		}
+		d.keys.set(originOf(asker), next)
+	}
+}
+
 // ask gets credentials for the origin that wants them, which after a redirect
 // is not the one in the address.
 func (c *httpConn) ask(asker *url.URL, user string) (Credentials, error) {
 	repository := url.URL{Scheme: asker.Scheme, Host: asker.Host, Path: strings.TrimSuffix(strings.TrimSuffix(asker.Path, infoRefs), "/"+c.service)}
-	if user != "" && !isToken(user) {
+	if user != "" && !mayBeToken(user) {
 		repository.User = url.User(user)
 	}
 	answer, err := c.dialer.opts.Ask(c.ctx, repository.String())
@@ -151,8 +170,11 @@ func (c *httpConn) ask(asker *url.URL, user string) (Credentials, error) {
 	return answer, err
 }
 
-func (c *httpConn) judge(resp *http.Response, first bool) error {
-	switch kind := mediaType(resp); {
+// checkResponse turns a response that is not a reply in git's protocol into an
+// error. first says that the advertisement was requested.
+func (c *httpConn) checkResponse(resp *http.Response, first bool) error {
+	kind := mediaType(resp)
+	switch {
 	case resp.StatusCode == http.StatusForbidden:
 		return fmt.Errorf("%w: %w", protocol.ErrForbidden, StatusError(resp))
 	case resp.StatusCode == http.StatusUnauthorized:

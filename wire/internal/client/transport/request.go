@@ -27,67 +27,70 @@ func (d *Dialer) do(ctx context.Context, u *url.URL, header http.Header, body *i
 	if u.Scheme != "http" && u.Scheme != "https" {
 		return nil, fmt.Errorf("%s is not an HTTP or HTTPS URL", Redact(u))
 	}
-	dog := newWatchdog(ctx, d.opts.Timeout)
-	req := (&http.Request{Method: http.MethodGet, URL: u, Header: header.Clone()}).WithContext(dog.ctx)
+	w := newWatchdog(ctx, d.opts.Timeout)
+	req := (&http.Request{Method: http.MethodGet, URL: u, Header: header.Clone()}).WithContext(w.ctx)
 	req.Header.Set("User-Agent", protocol.Agent)
 	d.authorize(req)
 	if body != nil {
 		req.Method, req.ContentLength = http.MethodPost, body.Size()
-		req.GetBody = func() (io.ReadCloser, error) { return io.NopCloser(dog.outgoing(body)), nil }
+		req.GetBody = func() (io.ReadCloser, error) { return io.NopCloser(w.outgoing(body)), nil }
 		req.Body, _ = req.GetBody()
 	}
 	var resp *http.Response
-	err := dog.wait(func() (err error) {
+	err := w.wait(func() (err error) {
 		resp, err = d.client().Do(req) //nolint:bodyclose // The caller does.
 		return err
 	})
 	if err != nil {
-		dog.cancel(nil)
+		w.cancel(nil)
 		if withURL, ok := errors.AsType[*url.Error](err); ok {
-			err = withURL.Err // The URL may be signed.
+			err = withURL.Err // Leave out the URL, whose query may be a signature.
 		}
 		if err == io.EOF {
 			err = errors.New("the remote hung up without a reply")
 		}
 		return nil, err
 	}
-	resp.Body = watchedBody{resp.Body, dog}
+	resp.Body = watchedBody{resp.Body, w}
 	return resp, nil
 }
 
-// client returns the caller's client with our rules for redirects: only a GET
-// follows one, never from HTTPS to HTTP, and credentials stay behind.
+// client returns a copy of the caller's client with our rules for redirects. Only a
+// GET follows one, and never from HTTPS to HTTP. The new request gets only the
+// credentials of its own origin.
 func (d *Dialer) client() *http.Client {
 	client := *cmp.Or(d.opts.HTTPClient, &http.Client{})
-	callers := client.CheckRedirect
+	callersCheck := client.CheckRedirect
 	client.CheckRedirect = func(req *http.Request, via []*http.Request) error {
-		switch to := req.URL.Scheme; {
+		from, to := via[len(via)-1].URL.Scheme, req.URL.Scheme
+		switch {
 		case via[0].Method != http.MethodGet:
 			return http.ErrUseLastResponse
 		case len(via) > maxRedirects:
 			return fmt.Errorf("more than %d redirects", maxRedirects)
-		case to != "https" && (to != "http" || via[len(via)-1].URL.Scheme == "https"):
+		case to != "https" && (to != "http" || from == "https"):
 			return fmt.Errorf("refused a redirect to %s", Redact(req.URL))
 		}
 		req.Header.Del("Referer")
 		d.authorize(req)
-		if callers != nil {
-			return callers(req, via)
+		if callersCheck != nil {
+			return callersCheck(req, via)
 		}
 		return nil
 	}
 	return &client
 }
 
+// watchedBody is a response's body whose reads are under the request's watchdog.
 type watchedBody struct {
-	body io.ReadCloser
-	dog  *watchdog
+	body     io.ReadCloser
+	watchdog *watchdog
 }
 
-func (b watchedBody) Read(p []byte) (int, error) { return b.dog.read(b.body, p) }
+func (b watchedBody) Read(p []byte) (int, error) { return b.watchdog.read(b.body, p) }
 
 func (b watchedBody) Close() error {
-	defer b.dog.cancel(nil)
+	defer b.watchdog.cancel(nil)
 	return b.body.Close()
 }
 
@@ -96,7 +99,7 @@ func (b watchedBody) Close() error {
 func StatusError(resp *http.Response) error {
 	text := "HTTP " + resp.Status
 	if mediaType(resp) == "text/plain" {
-		body, _ := io.ReadAll(io.LimitReader(resp.Body, maxComplaint))
+		body, _ := io.ReadAll(io.LimitReader(resp.Body, maxExplanation))
 		text = strings.TrimSuffix(text+": "+strings.TrimSpace(string(body)), ": ")
 	}
 	return errors.New(text)

@@ -14,9 +14,10 @@ import (
 type keyring struct {
 	mu      sync.Mutex
 	origins map[string]access
-	secrets []string // Every one seen, refused ones too.
+	secrets []string // For Clean: every secret that has been seen, refused ones too.
 }
 
+// access is what requests to one origin carry.
 type access struct {
 	Credentials
 	header http.Header
@@ -26,8 +27,8 @@ type access struct {
 	withheld bool
 }
 
-// isToken reports whether a user's name is so long that it may be a secret.
-func isToken(user string) bool { return len(user) >= 20 }
+// mayBeToken reports whether a user's name is so long that it may be a secret.
+func mayBeToken(user string) bool { return len(user) >= 20 }
 
 // origin returns "scheme://host", without a port that goes without saying.
 func origin(scheme, host string) string {
@@ -40,21 +41,25 @@ func origin(scheme, host string) string {
 	return scheme + "://" + strings.ToLower(host)
 }
 
-func (k *keyring) add(origin string, c Credentials, header http.Header) {
+// start fills a new keyring with the caller's credentials and header, for the
+// remote's own origin.
+func (k *keyring) start(origin string, c Credentials, header http.Header) {
 	k.origins = make(map[string]access)
 	for _, value := range header.Values("Authorization") {
 		k.secrets = append(k.secrets, value[strings.LastIndexByte(value, ' ')+1:])
 	}
 	k.set(origin, c)
-	k.origins[origin] = access{c, header, c.Username != "" && c.Password == "" && c.Token == ""}
+	userOnly := c.Username != "" && c.Password == "" && c.Token == ""
+	k.origins[origin] = access{Credentials: c, header: header, withheld: userOnly}
 }
 
+// set gives an origin credentials that are sent from now on, and notes their secrets.
 func (k *keyring) set(origin string, c Credentials) {
 	k.mu.Lock()
 	defer k.mu.Unlock()
 	k.origins[origin] = access{Credentials: c, header: k.find(origin).header}
-	k.secrets = append(k.secrets, basic(c), c.Password, c.Token)
-	if isToken(c.Username) {
+	k.secrets = append(k.secrets, basicAuth(c), c.Password, c.Token)
+	if mayBeToken(c.Username) {
 		k.secrets = append(k.secrets, c.Username)
 	}
 }
@@ -65,7 +70,8 @@ func (k *keyring) get(origin string) access {
 	return k.find(origin)
 }
 
-// find also gives a host's plain-text credentials to its HTTPS side.
+// find returns an origin's access. What was given for http://HOST holds for
+// https://HOST too, but not the other way round. The caller holds k.mu.
 func (k *keyring) find(origin string) access {
 	if a, ok := k.origins[origin]; ok {
 		return a
@@ -83,16 +89,17 @@ func (d *Dialer) authorize(req *http.Request) {
 	for name, values := range a.header {
 		req.Header[http.CanonicalHeaderKey(name)] = values
 	}
-	if a.Token != "" {
+	switch {
+	case a.Token != "":
 		req.Header.Set("Authorization", "Bearer "+a.Token)
-	} else if a.Credentials != (Credentials{}) && !a.withheld {
-		req.Header.Set("Authorization", "Basic "+basic(a.Credentials))
+	case a.Credentials != (Credentials{}) && !a.withheld:
+		req.Header.Set("Authorization", "Basic "+basicAuth(a.Credentials))
 	}
 }
 
 func originOf(u *url.URL) string { return origin(u.Scheme, u.Host) }
 
-func basic(c Credentials) string {
+func basicAuth(c Credentials) string {
 	return base64.StdEncoding.EncodeToString([]byte(c.Username + ":" + c.Password))
 }
 
@@ -103,7 +110,7 @@ func Redact(u *url.URL) string {
 
 // Blanking a secret shorter than this would garble every message, and give the
 // secret away by the gaps.
-const minSecret = 6
+const minBlankedSecret = 6
 
 // Clean makes text that a remote had a hand in safe to show. It blanks
 // credentials that the remote echoed, and replaces every character that could
@@ -112,7 +119,7 @@ func (d *Dialer) Clean(text string) string {
 	d.keys.mu.Lock()
 	defer d.keys.mu.Unlock()
 	for _, secret := range d.keys.secrets {
-		if len(secret) >= minSecret {
+		if len(secret) >= minBlankedSecret {
 			text = strings.ReplaceAll(text, secret, "***")
 		}
 	}
@@ -124,7 +131,8 @@ func (d *Dialer) Clean(text string) string {
 	}, text)
 }
 
-// CleanLine is [Dialer.Clean] for text that must not overwrite itself either.
+// CleanLine is [Dialer.Clean], and also removes carriage returns, with which text
+// could overwrite what was printed before it.
 func (d *Dialer) CleanLine(text string) string { return strings.ReplaceAll(d.Clean(text), "\r", "") }
 
 // CleanError returns err with a text that has been through [Dialer.CleanLine]. Nil stays nil.

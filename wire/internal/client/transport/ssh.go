@@ -16,8 +16,8 @@ import (
 	"github.com/gitkeel/gitkeel/wire/internal/protocol"
 )
 
-// maxComplaint bounds how much of a remote's own explanation goes into an error.
-const maxComplaint = 1024
+// maxExplanation bounds how much of a remote's own explanation goes into an error.
+const maxExplanation = 1024
 
 // openSSH runs the service as a remote command.
 func (d *Dialer) openSSH(w *watchdog, service, parameters string) (link, error) {
@@ -32,7 +32,7 @@ func (d *Dialer) openSSH(w *watchdog, service, parameters string) (link, error) 
 	}
 	secured, channels, requests, err := ssh.NewClientConn(conn, address, config)
 	if err != nil {
-		// The package has no type for this failure.
+		// Package ssh has no error type for this failure, so go by its text.
 		if strings.Contains(err.Error(), "unable to authenticate") {
 			err = fmt.Errorf("%w for the user %q (a key with a passphrase must be in the agent): %w", protocol.ErrUnauthorized, config.User, err)
 		}
@@ -48,12 +48,13 @@ func (d *Dialer) openSSH(w *watchdog, service, parameters string) (link, error) 
 	}
 	stdin, errIn := session.StdinPipe()
 	stdout, errOut := session.StdoutPipe()
-	var stderr complaint
+	var stderr cappedText
 	session.Stderr = &stderr
 	if err := errors.Join(errIn, errOut, session.Start(service+" "+shellQuote(d.Path))); err != nil {
 		return link{}, err
 	}
-	end := sync.OnceValue(func() error {
+	// When the replies end, the command's exit status says whether that is a failure.
+	awaitExit := sync.OnceValue(func() error {
 		if err := session.Wait(); err != nil {
 			return fmt.Errorf("%s failed: %s", service, cmp.Or(strings.TrimSpace(string(stderr)), err.Error()))
 		}
@@ -62,11 +63,11 @@ func (d *Dialer) openSSH(w *watchdog, service, parameters string) (link, error) 
 	replies := readerFunc(func(p []byte) (int, error) {
 		n, err := stdout.Read(p)
 		if err == io.EOF {
-			err = end()
+			err = awaitExit()
 		}
 		return n, err
 	})
-	return link{replies, stdin, func() { _ = end() }}, nil
+	return link{replies, stdin, func() { _ = awaitExit() }}, nil
 }
 
 // sshConfig fills in what the caller's configuration leaves open.
@@ -76,21 +77,25 @@ func (d *Dialer) sshConfig(w *watchdog, address string) (*ssh.ClientConfig, erro
 		config = *d.opts.SSH
 	}
 	given := d.Credentials()
-	if config.User = cmp.Or(given.Username, config.User); config.User == "" {
+	config.User = cmp.Or(given.Username, config.User)
+	if config.User == "" {
 		me, err := user.Current()
 		if err != nil {
 			return nil, fmt.Errorf("the address names no SSH user: %w", err)
 		}
+		// On Windows the name starts with a domain and a backslash.
 		config.User = me.Username[strings.LastIndexByte(me.Username, '\\')+1:]
 	}
 	if config.Auth == nil {
 		config.Auth = []ssh.AuthMethod{ssh.PublicKeysCallback(func() ([]ssh.Signer, error) {
 			return append(agentKeys(w.ctx), fileKeys()...), nil
 		})}
-		if given.Password != "" {
+		switch {
+		case given.Password != "":
 			config.Auth = append(config.Auth, ssh.Password(given.Password))
-		} else if d.opts.Ask != nil {
+		case d.opts.Ask != nil:
 			config.Auth = append(config.Auth, ssh.PasswordCallback(func() (string, error) {
+				// The time that a user takes to answer is not the remote's silence.
 				w.setWaiting(false)
 				defer w.setWaiting(true)
 				return d.askPassword(w.ctx, config.User)
@@ -112,10 +117,10 @@ func (d *Dialer) askPassword(ctx context.Context, user string) (string, error) {
 	return answer.Password, nil
 }
 
-// complaint keeps the start of what is written to it.
-type complaint []byte
+// cappedText keeps the first maxExplanation bytes that are written to it.
+type cappedText []byte
 
-func (c *complaint) Write(p []byte) (int, error) {
-	*c = append(*c, p[:min(len(p), maxComplaint-len(*c))]...)
+func (c *cappedText) Write(p []byte) (int, error) {
+	*c = append(*c, p[:min(len(p), maxExplanation-len(*c))]...)
 	return len(p), nil
 }

@@ -15,7 +15,8 @@ import (
 	"golang.org/x/crypto/ssh/knownhosts"
 )
 
-// agentKeys returns the keys of the user's agent, if one runs. They sign until ctx ends.
+// agentKeys returns the keys of the user's agent, if one runs. They can sign until
+// ctx ends, which closes the connection to the agent.
 func agentKeys(ctx context.Context) []ssh.Signer {
 	socket := os.Getenv("SSH_AUTH_SOCK")
 	if socket == "" {
@@ -34,10 +35,12 @@ func agentKeys(ctx context.Context) []ssh.Signer {
 func fileKeys() []ssh.Signer {
 	var keys []ssh.Signer
 	for _, name := range userFiles("id_ed25519", "id_ecdsa", "id_rsa") {
-		if pem, err := os.ReadFile(name); err == nil {
-			if key, err := ssh.ParsePrivateKey(pem); err == nil {
-				keys = append(keys, key)
-			}
+		pem, err := os.ReadFile(name)
+		if err != nil {
+			continue
+		}
+		if key, err := ssh.ParsePrivateKey(pem); err == nil {
+			keys = append(keys, key)
 		}
 	}
 	return keys
@@ -74,14 +77,15 @@ func useKnownHosts(config *ssh.ClientConfig, address string) error {
 		return err
 	}
 	if config.HostKeyAlgorithms == nil {
-		config.HostKeyAlgorithms = preferKnown(check, address)
+		config.HostKeyAlgorithms = preferListedAlgorithms(check, address)
 	}
 	return nil
 }
 
-// preferKnown orders the host key algorithms so that a host with several keys
-// shows one that is listed. Offering a wrong key is the only way to get the list.
-func preferKnown(check ssh.HostKeyCallback, address string) []string {
+// preferListedAlgorithms orders the host key algorithms so that a host with several
+// keys shows one that is in known_hosts. Package knownhosts tells which keys it has
+// for a host only in the error for a wrong key, so this offers it one.
+func preferListedAlgorithms(check ssh.HostKeyCallback, address string) []string {
 	wrong, _ := ssh.NewPublicKey(make(ed25519.PublicKey, ed25519.PublicKeySize))
 	listed, ok := errors.AsType[*knownhosts.KeyError](check(address, &net.TCPAddr{}, wrong))
 	if !ok || len(listed.Want) == 0 {

@@ -21,24 +21,25 @@ type link struct {
 	release        func() // If set, waits for the link's goroutines after the context has ended.
 }
 
+// An opener connects to a service. The link ends with the watchdog's context.
 type opener func(w *watchdog, service, parameters string) (link, error)
 
 // stream is a Conn over a link. It writes in the background, because a remote
 // may answer, or refuse, before it has read all of a request.
 type stream struct {
-	link    link
-	dog     *watchdog
-	writing sync.WaitGroup
+	link     link
+	watchdog *watchdog
+	writing  sync.WaitGroup
 }
 
 func (d *Dialer) dialStream(ctx context.Context, service, parameters string, open opener) (Conn, error) {
-	s := &stream{dog: newWatchdog(ctx, d.opts.Timeout)}
-	err := s.dog.wait(func() (err error) {
-		s.link, err = open(s.dog, service, parameters)
+	s := &stream{watchdog: newWatchdog(ctx, d.opts.Timeout)}
+	err := s.watchdog.wait(func() (err error) {
+		s.link, err = open(s.watchdog, service, parameters)
 		return err
 	})
 	if err != nil {
-		s.dog.cancel(nil)
+		s.watchdog.cancel(nil)
 		return nil, err
 	}
 	return s, nil
@@ -46,29 +47,31 @@ func (d *Dialer) dialStream(ctx context.Context, service, parameters string, ope
 
 func (s *stream) Stateless() bool { return false }
 
-func (s *stream) Read(p []byte) (int, error) { return s.dog.read(s.link, p) }
+func (s *stream) Read(p []byte) (int, error) { return s.watchdog.read(s.link, p) }
 
+// Send waits until the last request has been written, and starts to write this one.
 func (s *stream) Send(request *io.SectionReader) error {
-	_ = s.dog.wait(func() error {
+	_ = s.watchdog.wait(func() error {
 		s.writing.Wait()
 		return nil
 	})
 	s.writing.Go(func() {
-		// The reply tells more about a failed write than the write does.
-		if _, err := io.Copy(s.link, s.dog.outgoing(request)); err != nil {
+		// A failed write is not reported, because the reply will say more about it.
+		if _, err := io.Copy(s.link, s.watchdog.outgoing(request)); err != nil {
 			_ = s.link.Close()
 		}
 	})
-	return context.Cause(s.dog.ctx)
+	return context.Cause(s.watchdog.ctx)
 }
 
-// Close lets a last short request out, so that the remote sees an orderly end.
+// Close gives a last short request a moment to go out, so that the remote sees an
+// orderly end. Then it breaks the link.
 func (s *stream) Close() error {
-	impatience := time.AfterFunc(time.Second/4, func() { s.dog.cancel(nil) })
+	giveUp := time.AfterFunc(time.Second/4, func() { s.watchdog.cancel(nil) })
 	s.writing.Wait()
 	_ = s.link.Close()
-	impatience.Stop()
-	s.dog.cancel(nil)
+	giveUp.Stop()
+	s.watchdog.cancel(nil)
 	if s.link.release != nil {
 		s.link.release()
 	}
@@ -108,6 +111,7 @@ func (d *Dialer) openDaemon(w *watchdog, service, parameters string) (link, erro
 	return link{Reader: conn, WriteCloser: halfCloser{conn.(*net.TCPConn)}}, out.Send()
 }
 
+// halfCloser closes only the writing side, so that the reply can still be read.
 type halfCloser struct{ conn *net.TCPConn }
 
 func (h halfCloser) Write(p []byte) (int, error) { return h.conn.Write(p) }

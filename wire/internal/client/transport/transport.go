@@ -1,5 +1,14 @@
 // Package transport carries git's conversations to a remote over HTTP, SSH,
 // git:// or within the process. It knows nothing of what is said.
+//
+// A [Dialer] parses an address (endpoint.go), and opens a [Conn] of one of two
+// kinds. Over HTTP each request and its reply are one exchange (http.go,
+// request.go). The other three are streams that stay open (stream.go, ssh.go).
+//
+// Three rules hold for all of them. A wait for the remote ends when no byte has
+// moved for too long (watchdog.go). Credentials go only to the origin that they
+// were given for, which is a scheme, a host and a port. And text that a remote had
+// a hand in can be cleaned of secrets and control characters (both in secrets.go).
 package transport
 
 import (
@@ -69,7 +78,7 @@ func NewDialer(address string, opts Options) (*Dialer, error) {
 		given.Username = e.user
 	}
 	d := &Dialer{Endpoint: e, opts: opts}
-	d.keys.add(origin(e.Scheme, e.Host), given, opts.Header)
+	d.keys.start(origin(e.Scheme, e.Host), given, opts.Header)
 	return d, nil
 }
 

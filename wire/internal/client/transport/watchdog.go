@@ -24,6 +24,7 @@ type watchdog struct {
 func newWatchdog(ctx context.Context, limit time.Duration) *watchdog {
 	w := &watchdog{limit: limit}
 	w.ctx, w.cancel = context.WithCancelCause(ctx)
+	// The timer is made stopped. setWaiting starts it, with the real limit.
 	w.timer = time.AfterFunc(time.Hour, func() {
 		w.cancel(fmt.Errorf("the remote sent nothing for %v: %w", limit, os.ErrDeadlineExceeded))
 	})
@@ -51,17 +52,20 @@ func (w *watchdog) read(r io.Reader, p []byte) (n int, err error) {
 	return n, err
 }
 
+// setWaiting starts the timer afresh, or stops it.
 func (w *watchdog) setWaiting(waiting bool) {
 	w.mu.Lock()
 	defer w.mu.Unlock()
-	if w.waiting = waiting && w.limit > 0; w.waiting {
+	w.waiting = waiting && w.limit > 0
+	if w.waiting {
 		w.timer.Reset(w.limit)
 	} else {
 		w.timer.Stop()
 	}
 }
 
-// outgoing returns a reader of a request. The remote is alive while it takes more.
+// outgoing returns a reader of a request, from its start. Each read restarts the
+// timer, because a remote that takes more of the request is alive.
 func (w *watchdog) outgoing(request *io.SectionReader) io.Reader {
 	r := io.NewSectionReader(request, 0, request.Size())
 	return readerFunc(func(p []byte) (int, error) {
