@@ -19,43 +19,50 @@ const Attribute = "export-ignore"
 type Rules struct {
 	Options *attributes.Options
 	Budget  *patterncost.Budget
-	MaxSize int64 // Of the files along one path.
+	MaxSize int64 // The most that the files along one path may hold together.
 
-	levels []level // From the top to where the walk is.
+	levels []level // One for each directory from the top to where the walk is.
 }
 
+// level is the attributes that apply in one directory.
 type level struct {
 	dir  *attributes.Dir
-	size int64 // Of its file and those above.
+	size int64 // Of the directory's .gitattributes file and those above it, together.
 }
 
-// ignore reports whether a path is left out. It must be asked about every path
-// of a depth-first walk, from "." on.
+// ignore reports whether a path is left out. It must be asked about every path of a
+// depth-first walk, from "." on, because it loads each directory's rules on the way.
 func (r *Rules) ignore(files fs.FS, name string, d fs.DirEntry) (bool, error) {
-	var parent level
-	if name != "." {
-		r.levels = r.levels[:strings.Count(name, "/")+1]
-		parent = r.levels[len(r.levels)-1]
-		base := d.Name()
-		if d.IsDir() {
-			base += "/"
-		}
-		if err := r.Budget.Match(parent.dir.Cost(base)); err != nil {
-			return false, err
-		} else if ignored := parent.dir.Get(base, Attribute).State == attributes.Set; ignored || !d.IsDir() {
-			return ignored, nil
-		}
-	}
-	file, size, err := r.load(files, path.Join(name, ".gitattributes"), parent.size)
 	if name == "." {
+		file, size, err := r.load(files, ".gitattributes", 0)
 		r.levels = []level{{attributes.New(file, r.Options), size}}
-	} else {
-		r.levels = append(r.levels, level{parent.dir.Enter(d.Name(), file), size})
+		return false, err
 	}
+
+	// Drop the levels of the directories that the walk has left.
+	r.levels = r.levels[:strings.Count(name, "/")+1]
+	parent := r.levels[len(r.levels)-1]
+	base := d.Name()
+	if d.IsDir() {
+		base += "/"
+	}
+	if err := r.Budget.Match(parent.dir.Cost(base)); err != nil {
+		return false, err
+	}
+	ignored := parent.dir.Get(base, Attribute).State == attributes.Set
+	if ignored || !d.IsDir() {
+		return ignored, nil
+	}
+
+	// The walk enters this directory next.
+	file, size, err := r.load(files, path.Join(name, ".gitattributes"), parent.size)
+	r.levels = append(r.levels, level{parent.dir.Enter(d.Name(), file), size})
 	return false, err
 }
 
-// load parses a file, if git would, and adds its size to that of those above.
+// load parses an attributes file, unless it is absent or git would ignore it. above
+// is the size of the files in the directories above. load returns that plus this
+// file's size.
 func (r *Rules) load(files fs.FS, name string, above int64) (*attributes.File, int64, error) {
 	info, err := fs.Lstat(files, name)
 	switch {

@@ -1,5 +1,11 @@
 // Package treeedit applies changes of paths to a tree, writing only the trees
 // on their way.
+//
+// It works in two passes. The first checks the edits, and sorts them into a tree of
+// nodes, one for each element of their paths (plan.go). That also finds edits that
+// clash. The second descends the old tree along those nodes, writes the new blobs,
+// and on its way back up writes each changed directory. A directory that is left
+// empty disappears, as it does in git.
 package treeedit
 
 import (
@@ -11,7 +17,6 @@ import (
 	"io/fs"
 	"maps"
 	"slices"
-	"strings"
 
 	"github.com/gitkeel/gitkeel/attributes"
 	"github.com/gitkeel/gitkeel/internal/dotgit"
@@ -31,7 +36,7 @@ type Edit struct {
 // Editor writes edited trees. It is not safe for concurrent use.
 type Editor struct {
 	Format   object.Format
-	MaxDepth int // Of directories.
+	MaxDepth int // How deeply directories may nest.
 
 	Stat      func(context.Context, object.ID) (object.Info, error)
 	ReadTree  func(context.Context, object.ID) (*object.Tree, error)
@@ -43,84 +48,27 @@ type Editor struct {
 	Attributes *attributes.Options
 	Files      route.Files
 
-	written map[*Edit]object.ID
-}
-
-// node is what happens at a path, in this order: it is deleted, the paths below
-// it are edited, and it is set.
-type node struct {
-	deleted bool
-	below   map[string]*node
-	filled  bool // Something below is set.
-	set     *Edit
+	written map[*Edit]object.ID // The blob that each edit's Content was stored as.
 }
 
 // Apply returns the tree that edits make of root, which may be zero. It can be
 // called again with the same edits, and reads each Content only once.
 func (e *Editor) Apply(ctx context.Context, root object.ID, edits []Edit) (object.ID, error) {
-	top := new(node)
-	for i, edit := range edits {
-		if !edit.Delete && strings.Count(edit.Path, "/") > e.MaxDepth {
-			return root, fmt.Errorf("%.100q is nested deeper than the limit MaxTreeDepth or core.maxTreeDepth (%d)", edit.Path, e.MaxDepth)
-		} else if err := top.add(&edits[i]); err != nil {
-			return root, fmt.Errorf("%q: %w", edit.Path, err)
-		}
+	top, err := plan(edits, e.MaxDepth)
+	if err != nil {
+		return root, err
 	}
-	id, err := e.dir(ctx, root, top, nil, "")
-	if err == nil && id.IsZero() {
+	id, err := e.editDir(ctx, root, top, nil, "")
+	if err == nil && id.IsZero() { // Only the top may be an empty tree.
 		return e.WriteTree(ctx, nil)
 	}
 	return id, err
 }
 
-func (n *node) add(edit *Edit) error {
-	if err := edit.check(); err != nil {
-		return err
-	}
-	clash := errors.New("another change has this path, or needs a directory where one puts a file")
-	for name := range strings.SplitSeq(edit.Path, "/") {
-		climbs := !edit.Delete && strings.Contains(`\`+name+`\`, `\..\`) // On Windows.
-		if name == "" || name == "." || name == ".." || climbs || strings.ContainsRune(name, 0) || dotgit.Is([]byte(name)) {
-			return fmt.Errorf("%q cannot be part of a path", name)
-		} else if n.set != nil && !edit.Delete {
-			return clash
-		}
-		if n.filled = n.filled || !edit.Delete; n.below == nil {
-			n.below = map[string]*node{}
-		}
-		if n.below[name] == nil {
-			n.below[name] = new(node)
-		}
-		n = n.below[name]
-	}
-	switch {
-	case edit.Delete && !n.deleted:
-		n.deleted = true
-	case !edit.Delete && n.set == nil && !n.filled:
-		n.set = edit
-	default:
-		return clash
-	}
-	return nil
-}
-
-func (e *Edit) check() error {
-	content, id := e.Content != nil, !e.ID.IsZero()
-	modes := []object.Mode{0, object.ModeFile, object.ModeExecutable, object.ModeSymlink}
-	if id {
-		modes = append(modes, object.ModeDir, object.ModeSubmodule)
-	}
-	switch {
-	case content && id || (content || id) == e.Delete:
-		return errors.New("a change needs exactly one of Content, ID and Delete")
-	case !slices.Contains(modes, e.Mode):
-		return fmt.Errorf("mode %s is not one that this change can have", e.Mode)
-	}
-	return nil
-}
-
-// dir edits one directory and returns its id, or zero if it is left empty.
-func (e *Editor) dir(ctx context.Context, id object.ID, n *node, rules *attributes.Dir, path string) (_ object.ID, err error) {
+// editDir applies the edits below n to the directory id, which is zero if it is new.
+// It returns the new id, or zero if the directory is left empty. rules are the
+// attributes of the directory above, and path is empty or ends in a slash.
+func (e *Editor) editDir(ctx context.Context, id object.ID, n *node, rules *attributes.Dir, path string) (_ object.ID, err error) {
 	entries := map[string]object.TreeEntry{}
 	if !id.IsZero() {
 		tree, err := e.ReadTree(ctx, id)
@@ -132,13 +80,18 @@ func (e *Editor) dir(ctx context.Context, id object.ID, n *node, rules *attribut
 		}
 	}
 	apply := func(name string) error {
-		entry, err := e.entry(ctx, entries[name], name, n.below[name], rules, path+name)
-		if entries[name] = entry; entry.ID.IsZero() {
-			delete(entries, name)
+		entry, err := e.editEntry(ctx, entries[name], name, n.below[name], rules, path+name)
+		if err != nil {
+			return err
 		}
-		return err
+		if entry.ID.IsZero() {
+			delete(entries, name)
+		} else {
+			entries[name] = entry
+		}
+		return nil
 	}
-	// The attributes file goes first, because it decides where the others go.
+	// The attributes file goes first, because it decides which ODB each other file goes to.
 	if n.below[route.AttributesFile] != nil {
 		if err := apply(route.AttributesFile); err != nil {
 			return id, err
@@ -147,7 +100,8 @@ func (e *Editor) dir(ctx context.Context, id object.ID, n *node, rules *attribut
 	if e.Attributes != nil {
 		var file *attributes.File
 		if entry := entries[route.AttributesFile]; route.Regular(entry.Mode) {
-			if file, err = e.Files.Load(ctx, path, entry.ID); err != nil {
+			file, err = e.Files.Load(ctx, path, entry.ID)
+			if err != nil {
 				return id, err
 			}
 		}
@@ -156,7 +110,8 @@ func (e *Editor) dir(ctx context.Context, id object.ID, n *node, rules *attribut
 	for _, name := range slices.Sorted(maps.Keys(n.below)) {
 		if name == route.AttributesFile {
 			continue
-		} else if err := apply(name); err != nil {
+		}
+		if err := apply(name); err != nil {
 			return id, err
 		}
 	}
@@ -168,34 +123,42 @@ func (e *Editor) dir(ctx context.Context, id object.ID, n *node, rules *attribut
 	return e.WriteTree(ctx, tree.Encode())
 }
 
-// entry returns what becomes of an entry. One with a zero id is absent.
-func (e *Editor) entry(ctx context.Context, entry object.TreeEntry, name string, n *node, rules *attributes.Dir, path string) (_ object.TreeEntry, err error) {
-	if n.deleted && entry.ID.IsZero() {
-		return entry, fmt.Errorf("delete %q: %w", path, fs.ErrNotExist)
-	} else if n.deleted {
+// editEntry returns what n makes of an entry. An entry with a zero id is absent,
+// both as the argument and as the result.
+func (e *Editor) editEntry(ctx context.Context, entry object.TreeEntry, name string, n *node, rules *attributes.Dir, path string) (_ object.TreeEntry, err error) {
+	if n.deleted {
+		if entry.ID.IsZero() {
+			return entry, fmt.Errorf("delete %q: %w", path, fs.ErrNotExist)
+		}
 		entry = object.TreeEntry{}
 	}
 	if n.below != nil {
 		if !entry.ID.IsZero() && entry.Mode != object.ModeDir {
 			return entry, fmt.Errorf("%q is not a directory: delete it in the same commit to make it one", path)
-		} else if entry.ID, err = e.dir(ctx, entry.ID, n, rules, path+"/"); err != nil {
+		}
+		entry.ID, err = e.editDir(ctx, entry.ID, n, rules, path+"/")
+		if err != nil {
 			return entry, err
 		}
 		entry.Name, entry.Mode = name, object.ModeDir
 	}
 	if n.set != nil {
-		entry, err = e.set(ctx, entry, name, n.set, rules)
+		entry, err = e.setEntry(ctx, entry, name, n.set, rules)
+		if err != nil {
+			return entry, fmt.Errorf("%q: %w", path, err)
+		}
 	}
-	if err == nil && (n.set != nil || n.filled) {
-		err = checkSpecial(entry)
-	}
-	if err != nil {
-		return entry, fmt.Errorf("%q: %w", path, err)
+	// Edits that only delete make nothing new, so they are not checked.
+	if n.set != nil || n.setBelow {
+		if err := checkSpecial(entry); err != nil {
+			return entry, fmt.Errorf("%q: %w", path, err)
+		}
 	}
 	return entry, nil
 }
 
-// checkSpecial refuses what git's fsck objects to at the names of git's own files.
+// checkSpecial refuses a .gitmodules or .gitattributes that is no plain file, as
+// git's fsck would.
 func checkSpecial(e object.TreeEntry) error {
 	if !route.Regular(e.Mode) && (dotgit.IsModules([]byte(e.Name)) || e.Name == route.AttributesFile) {
 		return errors.New("git needs this to be a plain file")
@@ -203,20 +166,26 @@ func checkSpecial(e object.TreeEntry) error {
 	return nil
 }
 
-func (e *Editor) set(ctx context.Context, old object.TreeEntry, name string, edit *Edit, rules *attributes.Dir) (entry object.TreeEntry, err error) {
+// setEntry returns the entry that an edit puts in the place of old, which may be absent.
+func (e *Editor) setEntry(ctx context.Context, old object.TreeEntry, name string, edit *Edit, rules *attributes.Dir) (entry object.TreeEntry, err error) {
 	entry = object.TreeEntry{Name: name, Mode: cmp.Or(edit.Mode, object.ModeFile), ID: edit.ID}
-	switch {
-	case edit.Mode != 0 || old.ID.IsZero():
-	case route.Regular(old.Mode):
+
+	// Without a mode in the edit, a file keeps the one that it has.
+	if edit.Mode == 0 && !old.ID.IsZero() {
+		if !route.Regular(old.Mode) {
+			return entry, fmt.Errorf("it has mode %s, and so is no plain file: delete it, or give a Mode, to replace it", old.Mode)
+		}
 		entry.Mode = old.Mode
-	default:
-		return entry, fmt.Errorf("it has mode %s, and so is no plain file: delete it, or give a Mode, to replace it", old.Mode)
 	}
 	if edit.Content == nil {
 		return entry, e.checkID(ctx, entry)
-	} else if entry.ID = e.written[edit]; !entry.ID.IsZero() {
-		return entry, nil
 	}
+	entry.ID = e.written[edit]
+	if !entry.ID.IsZero() {
+		return entry, nil // An earlier call of Apply has read the content.
+	}
+
+	// Symbolic links and attributes files always stay in the repository.
 	attr := attributes.Attr{State: attributes.Unset}
 	if rules != nil && route.Regular(entry.Mode) && name != route.AttributesFile {
 		attr = rules.Get(name, route.Attribute)
@@ -229,19 +198,24 @@ func (e *Editor) set(ctx context.Context, old object.TreeEntry, name string, edi
 	return entry, err
 }
 
+// checkID makes sure that an entry names an object that exists and suits its mode.
 func (e *Editor) checkID(ctx context.Context, entry object.TreeEntry) error {
 	if f := entry.ID.Format(); f != e.Format {
 		return fmt.Errorf("%s is a %s id, and the repository has %s ids", entry.ID, f, e.Format)
-	} else if entry.Mode == object.ModeSubmodule {
-		return nil
+	}
+	if entry.Mode == object.ModeSubmodule {
+		return nil // Its commit is in another repository.
 	}
 	info, err := e.Stat(ctx, entry.ID)
-	switch {
-	case err != nil:
-	case info.Type != entry.Mode.Type():
-		err = fmt.Errorf("%s is a %s, which mode %s cannot name", entry.ID, info.Type, entry.Mode)
-	case info.Type == object.TypeTree && info.Size == 0:
-		_, err = e.WriteTree(ctx, nil) // It can be read without being stored, but fsck wants it.
+	if err != nil {
+		return err
+	}
+	if info.Type != entry.Mode.Type() {
+		return fmt.Errorf("%s is a %s, which mode %s cannot name", entry.ID, info.Type, entry.Mode)
+	}
+	if info.Type == object.TypeTree && info.Size == 0 {
+		// The empty tree can be read without being stored, but fsck wants it stored.
+		_, err = e.WriteTree(ctx, nil)
 	}
 	return err
 }

@@ -13,7 +13,7 @@ func (n node) stat() (fs.FileInfo, error) {
 	if n.isDir() {
 		return info{node: n}, nil
 	}
-	if err := n.fetch(); err != nil {
+	if err := n.prefetchSiblings(); err != nil {
 		return nil, err
 	}
 	blob, err := n.fs.objects.Stat(n.fs.ctx, n.ID)
@@ -47,6 +47,7 @@ func (i info) Mode() fs.FileMode {
 	}
 }
 
+// dir is an open directory.
 type dir struct {
 	node   node
 	unread []object.TreeEntry
@@ -62,13 +63,12 @@ func (d *dir) Read([]byte) (int, error) {
 func (d *dir) ReadDir(n int) ([]fs.DirEntry, error) {
 	if n > 0 && len(d.unread) == 0 {
 		return nil, io.EOF
-	} else if n <= 0 || n > len(d.unread) {
+	}
+	if n <= 0 || n > len(d.unread) {
 		n = len(d.unread)
 	}
 	f := d.node.fs
-	f.mu.Lock()
-	f.listed[d.node.ID] = true
-	f.mu.Unlock()
+	f.markListed(d.node.ID)
 	list := make([]fs.DirEntry, n)
 	for i, e := range d.unread[:n] {
 		list[i] = info{node: node{e, f, d.node.ID}}
@@ -77,11 +77,13 @@ func (d *dir) ReadDir(n int) ([]fs.DirEntry, error) {
 	return list, nil
 }
 
-// file seeks lazily: the next read skips ahead, or starts the blob again.
+// file is an open blob. A blob can only be streamed, so Seek just notes the offset.
+// The next Read then skips ahead, or starts the blob again.
 type file struct {
 	info     info
 	stream   io.ReadCloser // Nil once closed.
-	at, want int64
+	streamAt int64         // The offset of the stream's next byte.
+	offset   int64         // Where the next Read is to start.
 }
 
 func (f *file) Stat() (fs.FileInfo, error) { return f.info, nil }
@@ -89,40 +91,42 @@ func (f *file) Stat() (fs.FileInfo, error) { return f.info, nil }
 func (f *file) Read(p []byte) (int, error) {
 	if f.stream == nil {
 		return 0, fs.ErrClosed
-	} else if f.want != f.at && f.want >= f.info.size {
-		return 0, io.EOF
 	}
-	if f.want < f.at {
+	if f.offset != f.streamAt && f.offset >= f.info.size {
+		return 0, io.EOF // After a seek to the end, there is no need to read the blob.
+	}
+	if f.offset < f.streamAt {
 		again, err := f.info.node.open()
 		if err != nil {
 			return 0, err
 		}
 		_ = f.stream.Close()
-		f.stream, f.at = again, 0
+		f.stream, f.streamAt = again, 0
 	}
-	if f.at < f.want {
-		skipped, err := io.CopyN(io.Discard, f.stream, f.want-f.at)
-		if f.at += skipped; err != nil {
+	if f.streamAt < f.offset {
+		skipped, err := io.CopyN(io.Discard, f.stream, f.offset-f.streamAt)
+		f.streamAt += skipped
+		if err != nil {
 			return 0, err
 		}
 	}
 	n, err := f.stream.Read(p)
-	f.at += int64(n)
-	f.want = f.at
+	f.streamAt += int64(n)
+	f.offset = f.streamAt
 	return n, err
 }
 
 func (f *file) Seek(offset int64, whence int) (int64, error) {
 	switch whence {
 	case io.SeekCurrent:
-		offset += f.want
+		offset += f.offset
 	case io.SeekEnd:
 		offset += f.info.size
 	}
 	if offset < 0 {
 		return 0, &fs.PathError{Op: "seek", Path: f.info.Name(), Err: fs.ErrInvalid}
 	}
-	f.want = offset
+	f.offset = offset
 	return offset, nil
 }
 

@@ -1,4 +1,12 @@
 // Package treefs presents a git tree as an io/fs file system.
+//
+// It reads nothing until a path is used. It then walks the trees along that path,
+// and keeps them parsed in a small cache. A symbolic link is followed only within
+// the tree, and a submodule is an empty directory. A file streams its blob.
+//
+// In a partial clone every absent object costs a request. Someone who lists a
+// directory and then reads one of its entries is probably walking the tree, so the
+// other entries are fetched in the same request.
 package treefs
 
 import (
@@ -15,9 +23,9 @@ import (
 )
 
 const (
-	maxLinks    = 40 // Symbolic links followed for one path.
-	maxLinkSize = 4096
-	maxCached   = 1024 // Parsed trees.
+	maxLinks       = 40 // Symbolic links followed for one path.
+	maxLinkSize    = 4096
+	maxCachedTrees = 1024
 )
 
 // Objects is where the tree's objects come from.
@@ -36,8 +44,8 @@ type FS struct {
 	modified time.Time
 
 	mu     sync.Mutex
-	dirs   map[object.ID][]object.TreeEntry // Sorted by name, as io/fs wants.
-	listed map[object.ID]bool               // Directories whose entries are not yet prefetched.
+	dirs   map[object.ID][]object.TreeEntry // The cache of parsed trees, sorted by name as io/fs wants.
+	listed map[object.ID]bool               // Directories that have been listed, and whose entries are not yet prefetched.
 }
 
 // New returns the file system of a tree. Every file has the given time.
@@ -60,9 +68,9 @@ type node struct {
 
 func (n node) isDir() bool { return n.Mode == object.ModeDir || n.Mode == object.ModeSubmodule }
 
-// fetch brings a partial clone all of a listed directory when the first of its
-// entries is used: someone who lists and then reads is walking the tree.
-func (n node) fetch() error {
+// prefetchSiblings fetches the entries next to n in one request, if their directory
+// has been listed. It takes the subdirectories if n is one, and else the files.
+func (n node) prefetchSiblings() error {
 	f := n.fs
 	f.mu.Lock()
 	entries, walking := f.dirs[n.parent], f.listed[n.parent]
@@ -78,14 +86,19 @@ func (n node) fetch() error {
 		}
 	}
 	err := f.objects.Prefetch(f.ctx, ids)
-	if n.isDir() { // The files are still to come.
-		f.mu.Lock()
-		f.listed[n.parent] = true
-		f.mu.Unlock()
+	if n.isDir() {
+		f.markListed(n.parent) // The files are still to be fetched.
 	}
 	return err
 }
 
+func (f *FS) markListed(dir object.ID) {
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	f.listed[dir] = true
+}
+
+// entries returns a directory's entries, which the caller must not change.
 func (n node) entries() ([]object.TreeEntry, error) {
 	f := n.fs
 	f.mu.Lock()
@@ -94,7 +107,7 @@ func (n node) entries() ([]object.TreeEntry, error) {
 	if ok || n.Mode == object.ModeSubmodule || n.ID.IsZero() {
 		return entries, nil
 	}
-	if err := n.fetch(); err != nil {
+	if err := n.prefetchSiblings(); err != nil {
 		return nil, err
 	}
 	tree, err := f.objects.ReadTree(f.ctx, n.ID)
@@ -109,7 +122,7 @@ func (n node) entries() ([]object.TreeEntry, error) {
 	entries = slices.CompactFunc(entries, func(a, b object.TreeEntry) bool { return a.Name == b.Name })
 	f.mu.Lock()
 	defer f.mu.Unlock()
-	if len(f.dirs) >= maxCached {
+	if len(f.dirs) >= maxCachedTrees {
 		clear(f.dirs)
 		clear(f.listed)
 	}
@@ -118,12 +131,13 @@ func (n node) entries() ([]object.TreeEntry, error) {
 }
 
 func (n node) open() (*object.Reader, error) {
-	if err := n.fetch(); err != nil {
+	if err := n.prefetchSiblings(); err != nil {
 		return nil, err
 	}
 	return n.fs.objects.Read(n.fs.ctx, n.ID)
 }
 
+// target returns where a symbolic link points.
 func (n node) target() (string, error) {
 	r, err := n.open()
 	if err != nil {
@@ -143,14 +157,17 @@ func (f *FS) find(name string, follow bool) (node, error) {
 	if !fs.ValidPath(strings.ToValidUTF8(name, "?")) {
 		return node{}, fs.ErrInvalid
 	}
-	way, todo := []node{{TreeEntry: f.root, fs: f}}, strings.Split(name, "/")
-	for links := 0; len(todo) > 0; {
-		here, part := way[len(way)-1], todo[0]
-		switch todo = todo[1:]; {
-		case !here.isDir() || part == ".." && len(way) == 1:
+	trail := []node{{TreeEntry: f.root, fs: f}} // From the top to where the walk is.
+	todo := strings.Split(name, "/")            // A link's target may add ".." to these.
+	links := 0
+	for len(todo) > 0 {
+		here, part := trail[len(trail)-1], todo[0]
+		todo = todo[1:]
+		switch {
+		case !here.isDir() || part == ".." && len(trail) == 1:
 			return node{}, fs.ErrNotExist
 		case part == "..":
-			way = way[:len(way)-1]
+			trail = trail[:len(trail)-1]
 			continue
 		case part == "." || part == "":
 			continue
@@ -165,26 +182,30 @@ func (f *FS) find(name string, follow bool) (node, error) {
 		}
 		next := node{entries[i], f, here.ID}
 		if next.Mode != object.ModeSymlink || len(todo) == 0 && !follow {
-			way = append(way, next)
+			trail = append(trail, next)
 			continue
 		}
 		target, err := next.target()
-		if links++; err != nil {
+		if err != nil {
 			return node{}, err
-		} else if links > maxLinks {
+		}
+		links++
+		if links > maxLinks {
 			return node{}, errors.New("too many symbolic links")
-		} else if strings.HasPrefix(target, "/") {
-			return node{}, fs.ErrNotExist
+		}
+		if strings.HasPrefix(target, "/") {
+			return node{}, fs.ErrNotExist // It points outside the tree.
 		}
 		todo = append(strings.Split(target, "/"), todo...)
 	}
-	found := way[len(way)-1]
+	found := trail[len(trail)-1]
+	// What a link leads to goes by the link's name.
 	found.Name = name[strings.LastIndexByte(name, '/')+1:]
 	return found, nil
 }
 
-// at finds a path and calls do on it, and names the path in any error.
-func at[T any](f *FS, op, name string, follow bool, do func(node) (T, error)) (result T, err error) {
+// withNode finds a path and calls do on it, and names the path in any error.
+func withNode[T any](f *FS, op, name string, follow bool, do func(node) (T, error)) (result T, err error) {
 	n, err := f.find(name, follow)
 	if err == nil {
 		result, err = do(n)
@@ -197,7 +218,7 @@ func at[T any](f *FS, op, name string, follow bool, do func(node) (T, error)) (r
 
 // Open implements [fs.FS].
 func (f *FS) Open(name string) (fs.File, error) {
-	return at(f, "open", name, true, func(n node) (fs.File, error) {
+	return withNode(f, "open", name, true, func(n node) (fs.File, error) {
 		if n.isDir() {
 			entries, err := n.entries()
 			return &dir{node: n, unread: entries}, err
@@ -211,14 +232,18 @@ func (f *FS) Open(name string) (fs.File, error) {
 }
 
 // Stat implements [fs.StatFS].
-func (f *FS) Stat(name string) (fs.FileInfo, error) { return at(f, "stat", name, true, node.stat) }
+func (f *FS) Stat(name string) (fs.FileInfo, error) {
+	return withNode(f, "stat", name, true, node.stat)
+}
 
 // Lstat implements [fs.ReadLinkFS].
-func (f *FS) Lstat(name string) (fs.FileInfo, error) { return at(f, "lstat", name, false, node.stat) }
+func (f *FS) Lstat(name string) (fs.FileInfo, error) {
+	return withNode(f, "lstat", name, false, node.stat)
+}
 
 // ReadLink implements [fs.ReadLinkFS].
 func (f *FS) ReadLink(name string) (string, error) {
-	return at(f, "readlink", name, false, func(n node) (string, error) {
+	return withNode(f, "readlink", name, false, func(n node) (string, error) {
 		if n.Mode != object.ModeSymlink {
 			return "", fs.ErrInvalid
 		}

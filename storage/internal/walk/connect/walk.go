@@ -19,22 +19,26 @@ type Walk struct {
 	// Stat describes an object that the View lacks.
 	Stat func(context.Context, object.ID) (object.Info, error)
 
-	// The results. What an object in a promisor pack names is not followed.
-	Blobs   []object.ID // Those that the View lacks, which an ODB may have.
+	// From appends its results to these. It does not follow the links of an object
+	// in a promisor pack.
+	Blobs   []object.ID // The blobs that the View lacks, which an ODB may have.
 	Missing []object.ID // The other objects that are nowhere.
 
-	seen map[object.ID]object.Type
+	seen map[object.ID]object.Type // The trees and blobs that have been checked.
 }
 
-// From checks what tips reach and known, which are whole, do not. It fails if
-// an object is malformed or has not the type that names it.
+// From checks the objects that tips reach and known do not. All that known reach
+// must be present. An absent object goes into w.Blobs or w.Missing. From fails if
+// an object is malformed, or does not have the type that a link to it says.
 func (w *Walk) From(ctx context.Context, tips, known []object.ID) error {
 	w.seen = map[object.ID]object.Type{}
 	var heads []object.ID
 	for _, id := range tips {
-		if commit, err := w.tip(ctx, id); err != nil {
+		commit, err := w.checkTip(ctx, id)
+		if err != nil {
 			return err
-		} else if !commit.IsZero() {
+		}
+		if !commit.IsZero() {
 			heads = append(heads, commit)
 		}
 	}
@@ -42,71 +46,88 @@ func (w *Walk) From(ctx context.Context, tips, known []object.ID) error {
 	if absent, ok := errors.AsType[*object.NotFoundError](err); ok {
 		w.Missing = append(w.Missing, absent.ID)
 		return nil
-	} else if err != nil {
+	}
+	if err != nil {
 		return err
 	}
-	// Parents come first, so the tree that each is compared with is whole, or
-	// its gaps have been reported.
+	return w.checkCommits(ctx, commits)
+}
+
+// checkCommits checks each commit's tree against that of its first parent. Parents
+// come first in the list. So the parent's tree is whole, or its gaps have been reported.
+func (w *Walk) checkCommits(ctx context.Context, commits []reach.Commit) error {
 	trees := make(map[object.ID]object.ID, len(commits))
 	for _, c := range commits {
 		trees[c.ID] = c.Tree
-		if promised, err := w.promised(c.ID); err != nil {
+		promised, err := w.inPromisorPack(c.ID)
+		if err != nil {
 			return err
-		} else if promised {
+		}
+		if promised {
 			continue
 		}
 		var base object.ID
 		if len(c.Parents) > 0 {
-			if base = trees[c.Parents[0]]; base.IsZero() {
+			base = trees[c.Parents[0]]
+			if base.IsZero() { // The parent is an old commit.
 				base = w.treeOf(ctx, c.Parents[0])
 			}
 		}
-		if err := w.tree(ctx, c.Tree, base, 0); err != nil {
+		if err := w.checkTree(ctx, c.Tree, base, 0); err != nil {
 			return err
 		}
 	}
 	return nil
 }
 
-// treeOf returns a commit's tree, or zero: without a base a check is only slower.
+// treeOf returns a commit's tree, or zero if the commit cannot be read. That is no
+// error, because without a base a check is only slower.
 func (w *Walk) treeOf(ctx context.Context, commit object.ID) object.ID {
+	t, data, err := w.Source.View.Bytes(ctx, commit)
+	if err != nil || t != object.TypeCommit {
+		return object.ID{}
+	}
 	var c object.CommitLinks
-	if t, data, err := w.Source.View.Bytes(ctx, commit); err != nil || t != object.TypeCommit || c.Parse(w.Source.Format, data) != nil {
+	if err := c.Parse(w.Source.Format, data); err != nil {
 		return object.ID{}
 	}
 	return c.Tree
 }
 
-// tip checks all that a tip leads to, except for a commit, which it returns.
-func (w *Walk) tip(ctx context.Context, id object.ID) (commit object.ID, err error) {
-	for want := object.Type(0); ; {
+// checkTip follows tags from a tip. If they lead to a commit it returns that, for
+// the caller to check. Anything else it checks itself, and returns zero.
+func (w *Walk) checkTip(ctx context.Context, id object.ID) (object.ID, error) {
+	var none object.ID
+	var want object.Type // What the last tag says that id is.
+	for {
 		t, err := w.typeOf(ctx, id)
 		switch {
 		case errors.Is(err, object.ErrNotFound):
 			w.Missing = append(w.Missing, id)
-			return commit, nil
+			return none, nil
 		case err != nil:
-			return commit, err
+			return none, err
 		case want != 0 && t != want:
-			return commit, wrongType(id, t, want)
+			return none, wrongType(id, t, want)
 		}
-		if promised, err := w.promised(id); promised || err != nil {
-			return commit, err
+		if promised, err := w.inPromisorPack(id); promised || err != nil {
+			return none, err
 		}
 		switch t {
 		case object.TypeCommit:
 			return id, nil
 		case object.TypeTree:
-			return commit, w.tree(ctx, id, object.ID{}, 0)
+			return none, w.checkTree(ctx, id, none, 0)
 		case object.TypeBlob:
-			return commit, w.blob(ctx, id)
+			return none, w.checkBlob(ctx, id)
 		}
-		data, err := w.load(ctx, id, t)
-		if err == nil {
-			err = Named(w.Source.Format, t, data, nil, func(target object.ID, t object.Type) { id, want = target, t })
-		}
+		tag, err := w.load(ctx, id, t)
 		if err != nil {
-			return commit, err
+			return none, err
+		}
+		err = Named(w.Source.Format, t, tag, nil, func(target object.ID, t object.Type) { id, want = target, t })
+		if err != nil {
+			return none, err
 		}
 	}
 }
@@ -119,7 +140,7 @@ func (w *Walk) typeOf(ctx context.Context, id object.ID) (object.Type, error) {
 	return info.Type, err
 }
 
-func (w *Walk) promised(id object.ID) (bool, error) {
+func (w *Walk) inPromisorPack(id object.ID) (bool, error) {
 	p, err := w.Source.View.Packed(id)
 	return p != nil && p.Has(".promisor"), err
 }
@@ -128,10 +149,14 @@ func wrongType(id object.ID, is, want object.Type) error {
 	return fmt.Errorf("%w: object %s is a %s, but is named as a %s", object.ErrCorrupt, id, is, want)
 }
 
+// load returns an object's content. It asks for the type first, so that a huge blob
+// is not loaded by mistake.
 func (w *Walk) load(ctx context.Context, id object.ID, want object.Type) ([]byte, error) {
-	if t, err := w.typeOf(ctx, id); err != nil {
+	t, err := w.typeOf(ctx, id)
+	if err != nil {
 		return nil, err
-	} else if t != want {
+	}
+	if t != want {
 		return nil, wrongType(id, t, want)
 	}
 	_, data, err := w.Source.View.Bytes(ctx, id)
@@ -145,69 +170,91 @@ func (w *Walk) load(ctx context.Context, id object.ID, want object.Type) ([]byte
 	return local.ReadAll(r)
 }
 
-// again reports whether id has been checked as a t, and notes that it now is.
-func (w *Walk) again(id object.ID, t object.Type) (bool, error) {
-	if before, ok := w.seen[id]; ok && before != t {
-		return true, wrongType(id, before, t)
-	} else if ok {
-		return true, nil
+// markSeen notes that id is being checked as an object of type t, and reports whether
+// it has been seen before. It fails if that was as another type.
+func (w *Walk) markSeen(id object.ID, t object.Type) (seenBefore bool, err error) {
+	earlier, ok := w.seen[id]
+	if !ok {
+		w.seen[id] = t
+		return false, nil
 	}
-	w.seen[id] = t
-	return false, nil
+	if earlier != t {
+		return true, wrongType(id, earlier, t)
+	}
+	return true, nil
 }
 
-func (w *Walk) blob(ctx context.Context, id object.ID) error {
-	if again, err := w.again(id, object.TypeBlob); again {
+func (w *Walk) checkBlob(ctx context.Context, id object.ID) error {
+	if seenBefore, err := w.markSeen(id, object.TypeBlob); seenBefore {
 		return err
 	}
 	info, err := w.Source.View.Stat(ctx, id)
 	if errors.Is(err, object.ErrNotFound) {
 		w.Blobs = append(w.Blobs, id)
 		return nil
-	} else if err == nil && info.Type != object.TypeBlob {
+	}
+	if err != nil {
+		return err
+	}
+	if info.Type != object.TypeBlob {
 		return wrongType(id, info.Type, object.TypeBlob)
 	}
-	return err
+	return nil
 }
 
-// tree checks what a tree has that base, a checked one or zero, has not.
-func (w *Walk) tree(ctx context.Context, id, base object.ID, depth int) error {
-	if again, err := w.again(id, object.TypeTree); again || id == base {
+// checkTree checks the entries that a tree has and base has not. base is a tree
+// that has been checked, or zero.
+func (w *Walk) checkTree(ctx context.Context, id, base object.ID, depth int) error {
+	if seenBefore, err := w.markSeen(id, object.TypeTree); seenBefore {
 		return err
-	} else if depth > w.Source.MaxTreeDepth {
+	}
+	if id == base {
+		return nil
+	}
+	if depth > w.Source.MaxTreeDepth {
 		return reach.TooDeep(id, w.Source.MaxTreeDepth)
 	}
-	if promised, err := w.promised(id); promised || err != nil {
+	if promised, err := w.inPromisorPack(id); promised || err != nil {
 		return err
 	}
 	content, err := w.load(ctx, id, object.TypeTree)
 	if errors.Is(err, object.ErrNotFound) {
 		w.Missing = append(w.Missing, id)
 		return nil
-	} else if err != nil {
+	}
+	if err != nil {
 		return err
 	}
-	var before []byte
+	var baseContent []byte
 	if !base.IsZero() {
-		_, before, _ = w.Source.View.Bytes(ctx, base)
+		_, baseContent, _ = w.Source.View.Bytes(ctx, base) // Without it, every entry is checked.
 	}
-	replaced := w.subtrees(before, content)
-	s := object.ScanTreeChanges(w.Source.Format, content, before)
-	for err = ctx.Err(); err == nil && s.Next(); {
+	if err := ctx.Err(); err != nil {
+		return err
+	}
+
+	// A changed directory is in turn compared with what base has under the same name.
+	replaced := w.subtrees(baseContent, content)
+	s := object.ScanTreeChanges(w.Source.Format, content, baseContent)
+	for s.Next() {
 		switch s.Mode().Type() {
 		case object.TypeTree:
-			err = w.tree(ctx, s.ID(), replaced[string(s.Name())], depth+1)
+			err = w.checkTree(ctx, s.ID(), replaced[string(s.Name())], depth+1)
 		case object.TypeBlob:
-			err = w.blob(ctx, s.ID())
+			err = w.checkBlob(ctx, s.ID())
+		}
+		if err != nil {
+			return err
 		}
 	}
-	if err == nil && s.Err() != nil {
-		err = fmt.Errorf("tree %s: %w", id, s.Err())
+	if err := s.Err(); err != nil {
+		return fmt.Errorf("tree %s: %w", id, err)
 	}
-	return err
+	return nil
 }
 
-// subtrees returns by name the directories of a tree that another lacks.
+// subtrees returns by name the directories of a tree that other lacks, or has with
+// another id.
 func (w *Walk) subtrees(tree, other []byte) map[string]object.ID {
 	dirs := map[string]object.ID{}
 	for s := object.ScanTreeChanges(w.Source.Format, tree, other); s.Next(); {

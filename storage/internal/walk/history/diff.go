@@ -13,7 +13,8 @@ import (
 	"github.com/gitkeel/gitkeel/storage/internal/walk/reach"
 )
 
-// pathBytes is the room for the average path of a diff that is at its limit.
+// pathBytes bounds the memory for a diff's paths. Together they may take this many
+// bytes for each change that the limit allows.
 const pathBytes = 256
 
 // File is one side of a change. The zero value is an absent file.
@@ -26,11 +27,14 @@ type File struct {
 // Change is a file that differs between two trees.
 type Change struct{ From, To File }
 
-// Diff returns the changes from one tree to another, in git's order. Either
-// may be zero. It fails if more than limit files and directories differ, which
-// it learns before it makes a path, and by comparing each pair of trees once.
+// Diff returns the changes from one tree to another, in git's order. Either may be
+// zero. It fails if more than limit files and directories differ.
+//
+// A few trees that name each other many times can hold a vast number of paths. So
+// Diff first compares each distinct pair of trees once, and counts. It makes the
+// paths only when it knows that they are within the limit.
 func (h *History) Diff(ctx context.Context, from, to object.ID, limit int64, maxDepth int) ([]Change, error) {
-	d := &diff{History: h, limit: limit, maxDepth: maxDepth, known: map[[2]object.ID]*folder{}}
+	d := &diff{History: h, limit: limit, maxDepth: maxDepth, known: map[[2]object.ID]*dirDiff{}}
 	top, err := d.trees(ctx, [2]object.ID{from, to}, 0)
 	if err != nil {
 		return nil, err
@@ -38,28 +42,33 @@ func (h *History) Diff(ctx context.Context, from, to object.ID, limit int64, max
 	return top.appendTo(nil, ""), nil
 }
 
+// diff is the state of one call of Diff. In each pair, the old side comes first.
 type diff struct {
 	*History
 	limit    int64
 	maxDepth int
-	known    map[[2]object.ID]*folder
-	compared int64 // Entries that are held in known.
+	known    map[[2]object.ID]*dirDiff // The pairs of trees that have been compared.
+	compared int64                     // How many differing entries those have.
 }
 
-// folder is what differs between two trees, wherever they are.
-type folder struct {
-	entries      []difference
-	paths, bytes int64 // Of all that differs in and below it.
+// dirDiff is what differs between two trees. It holds for every path at which that
+// pair is found.
+type dirDiff struct {
+	entries []difference
+	paths   int64 // How many files and directories differ in and below it.
+	bytes   int64 // The total length of their paths, starting from it.
 }
 
-// difference is a file or, if below is set, a directory. The paths of its sides are names.
+// difference is a file or, if below is set, a directory. The Path of each of its
+// sides is only the entry's name, until appendTo completes it.
 type difference struct {
 	name  string
 	sides [2]File
-	below *folder
+	below *dirDiff
 }
 
-func (f *folder) appendTo(changes []Change, dir string) []Change {
+// appendTo appends the changed files, with dir before each path.
+func (f *dirDiff) appendTo(changes []Change, dir string) []Change {
 	for _, e := range f.entries {
 		path := dir + e.name
 		if e.below != nil {
@@ -76,10 +85,12 @@ func (f *folder) appendTo(changes []Change, dir string) []Change {
 	return changes
 }
 
-func (d *diff) trees(ctx context.Context, ids [2]object.ID, depth int) (*folder, error) {
+// trees returns what differs between a pair of trees, at every depth below them.
+func (d *diff) trees(ctx context.Context, ids [2]object.ID, depth int) (*dirDiff, error) {
 	if f := d.known[ids]; f != nil {
 		return f, nil
-	} else if depth > d.maxDepth {
+	}
+	if depth > d.maxDepth {
 		return nil, reach.TooDeep(cmp.Or(ids[1], ids[0]), d.maxDepth)
 	}
 	differing, err := d.compare(ctx, ids)
@@ -87,18 +98,21 @@ func (d *diff) trees(ctx context.Context, ids [2]object.ID, depth int) (*folder,
 		return nil, err
 	}
 	d.compared += int64(len(differing))
-	f := new(folder)
+	f := new(dirDiff)
 	for _, name := range slices.Sorted(maps.Keys(differing)) {
 		e := difference{name: name, sides: differing[name]}
 		if e.sides[0] == e.sides[1] {
-			continue // Only an odd mode's spelling differs.
+			continue // The trees only spell the same mode differently.
 		}
-		f.paths, f.bytes = f.paths+1, f.bytes+int64(len(name))
+		f.paths++
+		f.bytes += int64(len(name))
 		if strings.HasSuffix(name, "/") && d.compared <= d.limit {
-			if e.below, err = d.trees(ctx, [2]object.ID{e.sides[0].ID, e.sides[1].ID}, depth+1); err != nil {
+			e.below, err = d.trees(ctx, [2]object.ID{e.sides[0].ID, e.sides[1].ID}, depth+1)
+			if err != nil {
 				return nil, err
 			}
-			f.paths, f.bytes = f.paths+e.below.paths, f.bytes+e.below.bytes+e.below.paths*int64(len(name))
+			f.paths += e.below.paths
+			f.bytes += e.below.bytes + e.below.paths*int64(len(name)) // Each path below starts with name.
 		}
 		if max(d.compared, f.paths, f.bytes/pathBytes) > d.limit {
 			return nil, fmt.Errorf("more differs than the limit MaxChanges (%d)", d.limit)
@@ -113,13 +127,15 @@ func (d *diff) trees(ctx context.Context, ids [2]object.ID, depth int) (*folder,
 func (d *diff) compare(ctx context.Context, ids [2]object.ID) (_ map[string][2]File, err error) {
 	var content [2][]byte
 	for side, id := range ids {
-		if !id.IsZero() {
-			if content[side], err = d.Load(ctx, id, object.TypeTree); err != nil {
-				return nil, err
-			}
+		if id.IsZero() {
+			continue
+		}
+		content[side], err = d.Load(ctx, id, object.TypeTree)
+		if err != nil {
+			return nil, err
 		}
 	}
-	// With a slash after each directory's name, byte order is git's.
+	// A directory's name gets a slash, so that sorting the names gives git's order.
 	differing := map[string][2]File{}
 	for side := range content {
 		s := object.ScanTreeChanges(d.Format, content[side], content[1-side])
@@ -142,9 +158,10 @@ func (d *diff) compare(ctx context.Context, ids [2]object.ID) (_ map[string][2]F
 func JoinRenames(changes []Change) []Change {
 	type key struct {
 		id   object.ID
-		mode object.Mode // Executable or not is the same.
-		base string      // Empty for any.
+		mode object.Mode // An executable counts as a plain file.
+		base string      // Empty in the key that matches any name.
 	}
+	// A file has two keys, the better match first.
 	keys := func(f File) [2]key {
 		if f.Mode == object.ModeExecutable {
 			f.Mode = object.ModeFile
@@ -162,9 +179,12 @@ func JoinRenames(changes []Change) []Change {
 	for i := range changes {
 		c := &changes[i]
 		for _, k := range keys(c.To) {
-			// A deletion that has been taken is left empty.
-			for ; c.From.Path == "" && len(deleted[k]) > 0; deleted[k] = deleted[k][1:] {
-				c.From, deleted[k][0].From = deleted[k][0].From, File{}
+			// A deletion that is taken is left empty, and removed at the end. Under its
+			// other key it then gives nothing, and the loop goes on to the next one.
+			for c.From.Path == "" && len(deleted[k]) > 0 {
+				deletion := deleted[k][0]
+				deleted[k] = deleted[k][1:]
+				c.From, deletion.From = deletion.From, File{}
 			}
 		}
 	}

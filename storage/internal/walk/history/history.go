@@ -1,5 +1,18 @@
 // Package history answers a forge's questions about commits and trees, with
 // git's answers: logs, merge bases, differences, and who last touched what.
+//
+// A [History] serves one question. It loads each commit once, from the commit-graph
+// if it can, as a node that a walk can leave marks on. The walks of commits take
+// the newest one from a queue, and pass something on to its parents:
+//
+//   - paint.go passes on which of two sides reach a commit. That gives merge bases,
+//     counts of commits ahead and behind, and the commits that a log excludes.
+//   - log.go lists the commits, and given paths, follows only the parents that
+//     explain those paths.
+//   - last.go passes on the entries of a directory, each until it meets the commit
+//     that changed it.
+//
+// diff.go compares two trees, and needs no commits.
 package history
 
 import (
@@ -12,7 +25,8 @@ import (
 	"github.com/gitkeel/gitkeel/storage/internal/format/commitgraph"
 )
 
-// ungraphed is the generation of a commit that the commit-graph lacks.
+// ungraphed is the generation of a commit that the commit-graph lacks. It is the
+// highest, because no commit in the graph can descend from such a one.
 const ungraphed = math.MaxUint64
 
 // History is the state of one question. It is not safe for concurrent use.
@@ -27,6 +41,7 @@ type History struct {
 	nodes map[object.ID]*node
 }
 
+// node is a commit, with the marks that walks have left on it.
 type node struct {
 	id, tree   object.ID
 	parents    []object.ID
@@ -38,14 +53,15 @@ type node struct {
 type mark uint8
 
 const (
-	left   mark = 1 << iota // The first side reaches it.
-	right                   // The second side reaches it.
-	behind                  // A commit that both reach descends from it.
-	queued
-	listed // A log has met it.
-	bottom // A log was told to exclude this very commit.
+	fromLeft    mark = 1 << iota // The first side reaches it.
+	fromRight                    // The second side reaches it.
+	belowCommon                  // A commit that both reach descends from it.
+	queued                       // It is in a painting's queue.
+	listed                       // A log has met it.
+	excludedTip                  // A log was told to exclude this very commit.
 )
 
+// node returns a commit's node, and loads it on first use.
 func (h *History) node(ctx context.Context, id object.ID) (*node, error) {
 	if n := h.nodes[id]; n != nil {
 		return n, nil
@@ -53,7 +69,8 @@ func (h *History) node(ctx context.Context, id object.ID) (*node, error) {
 	n := &node{id: id, generation: ungraphed}
 	if err := h.fill(ctx, n); err != nil {
 		return nil, err
-	} else if h.Shallow[id] {
+	}
+	if h.Shallow[id] {
 		n.parents = nil
 	}
 	if h.nodes == nil {
@@ -63,6 +80,7 @@ func (h *History) node(ctx context.Context, id object.ID) (*node, error) {
 	return n, ctx.Err()
 }
 
+// fill takes a node's links from the commit-graph, or else from the commit itself.
 func (h *History) fill(ctx context.Context, n *node) (err error) {
 	if g := h.Graph; g != nil {
 		defer vfs.Guard().Recover(&err, "commit-graph")

@@ -1,4 +1,11 @@
 // Package revision reads git's names for objects; see gitrevisions(7).
+//
+// A revision such as "v1.0~2^{tree}:docs/a.md" has three parts, which are resolved
+// from left to right:
+//
+//	v1.0         a name: a full id, a ref, a short id, or what "git describe" prints
+//	~2 ^{tree}   any number of steps, each to an ancestor or to an object of a type
+//	:docs/a.md   optionally, a path in the tree that the steps lead to
 package revision
 
 import (
@@ -35,6 +42,8 @@ type Repository interface {
 // Resolver resolves revisions.
 type Resolver struct {
 	Repository
+
+	// IDs returns the ids of all objects that start with some hexadecimal digits.
 	IDs func(ctx context.Context, hexPrefix string) ([]object.ID, error)
 }
 
@@ -52,26 +61,39 @@ func (r Resolver) Resolve(ctx context.Context, rev string) (object.ID, error) {
 }
 
 func (r Resolver) resolve(ctx context.Context, rev string) (object.ID, error) {
-	rev, path, inTree := strings.Cut(rev, ":")
+	rev, path, hasPath := strings.Cut(rev, ":")
 	name, steps := rev, ""
 	if i := strings.IndexAny(rev, "^~"); i >= 0 {
 		name, steps = rev[:i], rev[i:]
 	}
-	// What follows a short id says which of its candidates is meant.
-	var want object.Type
-	if steps == "" && inTree || strings.HasPrefix(steps, "^{tree}") {
-		want = object.TypeTree
-	} else if steps != "" && (!strings.HasPrefix(steps, "^{") || strings.HasPrefix(steps, "^{commit}")) {
-		want = object.TypeCommit
+	id, err := r.resolveName(ctx, name, impliedType(steps, hasPath))
+	if err != nil {
+		return id, err
 	}
-	id, err := r.name(ctx, name, want)
-	for err == nil && steps != "" {
+	for steps != "" {
 		id, steps, err = r.step(ctx, id, steps)
+		if err != nil {
+			return id, err
+		}
 	}
-	if err == nil && inTree {
-		return r.entry(ctx, id, path)
+	if hasPath {
+		return r.resolvePath(ctx, id, path)
 	}
-	return id, err
+	return id, nil
+}
+
+// impliedType returns the type that a name must peel to, going by what follows it,
+// or 0 for any. That tells which object is meant if a short id fits several.
+func impliedType(steps string, hasPath bool) object.Type {
+	switch {
+	case steps == "" && hasPath, strings.HasPrefix(steps, "^{tree}"):
+		return object.TypeTree
+	case strings.HasPrefix(steps, "^{commit}"):
+		return object.TypeCommit
+	case steps == "", strings.HasPrefix(steps, "^{"):
+		return 0
+	}
+	return object.TypeCommit // The first step goes to an ancestor.
 }
 
 // Expand returns the first ref that a short name can mean.
@@ -80,38 +102,50 @@ func (r Resolver) Expand(ctx context.Context, name string) (refs.Ref, error) {
 		name = "HEAD"
 	}
 	for _, full := range [...]string{name, "refs/" + name, "refs/tags/" + name, "refs/heads/" + name, "refs/remotes/" + name, "refs/remotes/" + name + "/HEAD"} {
-		if ref, err := r.Ref(ctx, full); err == nil && !ref.ID.IsZero() || err != nil && !errors.Is(err, refs.ErrNotFound) {
+		ref, err := r.Ref(ctx, full)
+		if errors.Is(err, refs.ErrNotFound) {
+			continue
+		}
+		if err != nil || !ref.ID.IsZero() {
 			return ref, err
 		}
 	}
 	return refs.Ref{}, ErrUnknown
 }
 
-func (r Resolver) name(ctx context.Context, name string, want object.Type) (object.ID, error) {
+// resolveName tries a full id, then a ref, then a short id. want matters only for
+// a short id that fits several objects.
+func (r Resolver) resolveName(ctx context.Context, name string, want object.Type) (object.ID, error) {
 	if id, err := r.Format().ParseID(name); err == nil {
 		return id, nil
-	} else if name == "" {
+	}
+	if name == "" {
 		return object.ID{}, unknown("it does not start with a ref or an id")
-	} else if strings.Contains(name, "@{") {
+	}
+	if strings.Contains(name, "@{") {
 		return object.ID{}, unknown("the @{...} forms are not supported")
 	}
 	if ref, err := r.Expand(ctx, name); !errors.Is(err, ErrUnknown) {
 		return ref.ID, err
 	}
-	if i := strings.LastIndex(name, "-g"); i > 0 { // As "git describe" prints.
+	// "git describe" prints TAG-COUNT-gID, where ID is a commit's short id.
+	if i := strings.LastIndex(name, "-g"); i > 0 {
 		name, want = name[i+2:], object.TypeCommit
 	}
-	return r.short(ctx, strings.ToLower(name), want)
+	return r.resolveShortID(ctx, strings.ToLower(name), want)
 }
 
-func (r Resolver) short(ctx context.Context, prefix string, want object.Type) (object.ID, error) {
+// resolveShortID finds the one object whose id starts with prefix. Among several,
+// it takes the only one that peels to the wanted type.
+func (r Resolver) resolveShortID(ctx context.Context, prefix string, want object.Type) (object.ID, error) {
 	if len(prefix) < 4 || len(prefix) > 2*r.Format().Size() || strings.Trim(prefix, "0123456789abcdef") != "" {
 		return object.ID{}, ErrUnknown
 	}
 	ids, err := r.IDs(ctx, prefix)
 	if err != nil {
 		return object.ID{}, err
-	} else if len(ids) == 0 {
+	}
+	if len(ids) == 0 {
 		return object.ID{}, ErrUnknown
 	}
 	fitting := ids
@@ -127,30 +161,21 @@ func (r Resolver) short(ctx context.Context, prefix string, want object.Type) (o
 	return fitting[0], nil
 }
 
-// step applies the first of steps to id and returns the others.
-func (r Resolver) step(ctx context.Context, id object.ID, steps string) (object.ID, string, error) {
-	if inner, ok := strings.CutPrefix(steps, "^{"); ok {
-		kind, rest, closed := strings.Cut(inner, "}")
-		want, err := object.ParseType(kind)
-		switch {
-		case closed && kind == "object":
-			_, err = r.Stat(ctx, id)
-		case closed && (err == nil || kind == ""):
-			id, err = r.PeelTo(ctx, id, want)
-		default:
-			err = unknown("%q is not supported", steps)
-		}
-		return id, rest, err
+// step applies the first of steps to id, and returns the result and the other steps.
+func (r Resolver) step(ctx context.Context, id object.ID, steps string) (_ object.ID, rest string, err error) {
+	if strings.HasPrefix(steps, "^{") {
+		return r.stepToType(ctx, id, steps)
 	}
-	rest := strings.TrimLeft(steps[1:], "0123456789")
-	n, err := 1, error(nil)
-	if digits := steps[1 : len(steps)-len(rest)]; digits != "" {
+	rest = strings.TrimLeft(steps[1:], "0123456789")
+	digits := steps[1 : len(steps)-len(rest)]
+	n := 1
+	if digits != "" {
 		n, err = strconv.Atoi(digits)
 	}
 	switch {
-	case err == nil && steps[0] == '~':
+	case err == nil && steps[0] == '~': // The first parent, n times.
 		id, err = r.ancestor(ctx, id, 1, n)
-	case err == nil && steps[0] == '^':
+	case err == nil && steps[0] == '^': // The nth parent, once. "^0" is the commit itself.
 		id, err = r.ancestor(ctx, id, n, min(n, 1))
 	default:
 		err = unknown("cannot read %q", steps)
@@ -158,23 +183,42 @@ func (r Resolver) step(ctx context.Context, id object.ID, steps string) (object.
 	return id, rest, err
 }
 
-// ancestor goes to the nth parent, so many times.
+// stepToType is step for "^{TYPE}", "^{}" and "^{object}".
+func (r Resolver) stepToType(ctx context.Context, id object.ID, steps string) (_ object.ID, rest string, err error) {
+	kind, rest, closed := strings.Cut(strings.TrimPrefix(steps, "^{"), "}")
+	want, typeErr := object.ParseType(kind)
+	switch {
+	case closed && kind == "object": // The object only has to exist.
+		_, err = r.Stat(ctx, id)
+	case closed && (typeErr == nil || kind == ""):
+		id, err = r.PeelTo(ctx, id, want)
+	default:
+		err = unknown("%q is not supported", steps)
+	}
+	return id, rest, err
+}
+
+// ancestor peels id to a commit, and goes from there to the nth parent, a number of times.
 func (r Resolver) ancestor(ctx context.Context, id object.ID, nth, times int) (object.ID, error) {
 	shallow, err := r.Shallow(ctx)
 	if err != nil {
 		return id, err
 	}
 	id, err = r.PeelTo(ctx, id, object.TypeCommit)
-	for ; err == nil && times > 0; times-- {
+	if err != nil {
+		return id, err
+	}
+	for range times {
 		c, err := r.ReadCommit(ctx, id)
 		if err != nil {
 			return id, err
-		} else if nth > len(c.Parents) || slices.Contains(shallow, id) {
+		}
+		if nth > len(c.Parents) || slices.Contains(shallow, id) {
 			return id, unknown("commit %s has no parent %d", id, nth)
 		}
 		id = c.Parents[nth-1]
 	}
-	return id, err
+	return id, nil
 }
 
 // PeelTo follows tags, and then a commit's tree, to an object of the wanted
@@ -203,9 +247,14 @@ func (r Resolver) PeelTo(ctx context.Context, id object.ID, want object.Type) (o
 	}
 }
 
-func (r Resolver) entry(ctx context.Context, id object.ID, path string) (object.ID, error) {
+// resolvePath returns the object at a path in the tree that id peels to.
+func (r Resolver) resolvePath(ctx context.Context, id object.ID, path string) (object.ID, error) {
 	id, err := r.PeelTo(ctx, id, object.TypeTree)
-	for rest := strings.TrimPrefix(path, "./"); err == nil && rest != ""; {
+	if err != nil {
+		return id, err
+	}
+	rest := strings.TrimPrefix(path, "./")
+	for rest != "" {
 		name, below, isDir := strings.Cut(rest, "/")
 		tree, err := r.ReadTree(ctx, id)
 		if err != nil {
@@ -217,5 +266,5 @@ func (r Resolver) entry(ctx context.Context, id object.ID, path string) (object.
 		}
 		id, rest = tree.Entries[i].ID, below
 	}
-	return id, err
+	return id, nil
 }
