@@ -5,6 +5,7 @@ import (
 	"io/fs"
 	"os"
 	"slices"
+	"strconv"
 	"strings"
 	"testing"
 
@@ -69,11 +70,13 @@ func TestPushAgainDuringGitRepack(t *testing.T) {
 func TestFullGCDuringGitRepack(t *testing.T) {
 	t.Parallel()
 	git := gittest.History(t).Bare()
+	// gc copies from the largest pack, which must not be the one that git adds.
+	git.Git("-c", "pack.compression=0", "repack", "-adFq", "--window=0")
 	repo := openRepo(t, git, nil)
 	full := &storage.GCOptions{Full: true}
 	must(repo.GC(t.Context(), full))
 	for runs := 1; runs <= 2; runs++ {
-		finish := startGitRepack(t, git, "--no-reuse-object", "--compression=0", "--window=0")
+		finish := startGitRepack(t, git, "--no-reuse-object", "--compression=9")
 		for range runs {
 			must(repo.GC(t.Context(), full))
 		}
@@ -114,32 +117,28 @@ func TestSmallGCDuringGitRepack(t *testing.T) {
 	sound(t, git, repo)
 }
 
-// Git starts once gc has published its pack, and prefers the old one.
+// Git starts once gc has published its pack. It would merge that with another
+// small one, and leave out all that the large old pack has.
 func TestGitRepackDuringGC(t *testing.T) {
-	for _, flag := range []string{"-a", "--geometric=2"} {
-		t.Run(flag, func(t *testing.T) {
-			t.Parallel()
-			git := gittest.History(t).Bare()
-			repo := openRepo(t, git, nil)
-			junk := strings.Fields(git.Git("rev-list", "--objects", "--no-object-names", "--all"))
-			for i := range 3 * len(junk) {
-				git.Write("junk/"+strings.Repeat("x", i%200+1)+string(rune('a'+i/200)), strings.Repeat("y", i))
-			}
-			paths := strings.Join(filesIn(git, "junk/*"), "\n")
-			junk = append(junk, strings.Fields(string(git.Pipe([]byte(paths), "hash-object", "-w", "--stdin-paths")))...)
-			old := packFiles(git, "")
-			addPack(git, junk...)
-			for _, path := range old {
-				check(t, os.Remove(path))
-			}
-			git.Git("prune-packed")
+	t.Parallel()
+	git := gittest.Init(t, "--bare")
+	repo := openRepo(t, git, nil)
+	commit, tree, blob := dangle(git, "live")
+	git.Git("branch", "main", commit)
+	var junk []string
+	for i := range 12 {
+		junk = append(junk, git.Literally("blob", strconv.Itoa(i)))
+	}
+	addPack(git, append([]string{commit, tree, blob}, junk...)...)
+	git.Git("prune-packed")
 
-			must(repo.GC(t.Context(), midway(func() { git.Git("repack", "-dq", "--no-write-bitmap-index", flag) })))
-			sound(t, git, repo)
-			if left := packFiles(git, ".keep"); len(left) > 0 {
-				t.Errorf("left %q", left)
-			}
-		})
+	must(repo.GC(t.Context(), midway(func() {
+		addPack(git, git.Literally("blob", "a"), git.Literally("blob", "b"))
+		git.Git("repack", "-dq", "--no-write-bitmap-index", "--geometric=2")
+	})))
+	sound(t, git, repo)
+	if left := packFiles(git, ".keep"); len(left) > 0 {
+		t.Errorf("left %q", left)
 	}
 }
 
