@@ -44,7 +44,7 @@ func (s *odbSet) init(r *Repository) {
 	s.lenders = map[string]*Repository{}
 	s.env = odb.Env{
 		FS: r.fs, Loose: r.local.Loose, Logger: r.opts.Logger, Open: r.openBackend, Anchor: r.anchored,
-		TempDir: r.local.Dir, CacheDir: r.path("gitkeel", "cache"), Identity: r.identity(),
+		TempDir: r.local.Dir, CacheDir: blobCacheDir(r.path()), Caches: r.opts.BlobCaches.pool, Identity: r.identity(),
 	}
 }
 

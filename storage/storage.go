@@ -75,6 +75,10 @@ type Options struct {
 	// default is 96 MiB for this one.
 	Cache *pack.Cache
 
+	// BlobCaches, if set, gives the caches of external blobs one total with those
+	// of other repositories.
+	BlobCaches *BlobCaches
+
 	Limits Limits
 
 	// Logger gets warnings. The default drops them.
@@ -151,6 +155,7 @@ func open(ctx context.Context, l layout.Layout, opts *Options) (*Repository, err
 	if r.opts.Cache == nil {
 		r.opts.Cache = pack.NewCache(defaultCacheSize)
 	}
+	r.joinBlobCaches()
 	if err := r.openFormat(ctx); err != nil {
 		return nil, fmt.Errorf("open %s: %w", l.GitDir, err)
 	}

@@ -13,6 +13,7 @@ import (
 	"syscall"
 
 	"github.com/gitkeel/gitkeel/internal/autogc"
+	"github.com/gitkeel/gitkeel/internal/diskspace"
 	"github.com/gitkeel/gitkeel/internal/vfs"
 	"github.com/gitkeel/gitkeel/pack"
 	"github.com/gitkeel/gitkeel/storage"
@@ -26,6 +27,10 @@ type DirOptions struct {
 	// share one of 64 MiB. Leave Refs, Packs and ODBs unset: they belong to one
 	// repository.
 	Storage storage.Options
+
+	// CacheSize bounds the cached blobs of all the repositories together, in
+	// bytes. 10 GiB. Negative is no total. It is ignored if Storage has BlobCaches.
+	CacheSize int64
 
 	// MaxIdle is how many repositories stay open while no request uses them. 256.
 	MaxIdle int
@@ -83,9 +88,21 @@ func OpenDir(ctx context.Context, root string, opts *DirOptions) (*Dir, error) {
 	if err := d.openStores(ctx); err != nil {
 		return nil, err
 	}
+	d.shareBlobCaches(ctx)
 	d.open = repocache.New(d.fsys, cmp.Or(d.opts.MaxIdle, 256), d.openAt)
 	d.gc = autogc.NewCollector(ctx)
 	return d, nil
+}
+
+// shareBlobCaches puts the repositories' blob caches under one total, and lets the
+// Dir's own writes take their space when the disk is full.
+func (d *Dir) shareBlobCaches(ctx context.Context) {
+	if d.opts.Storage.BlobCaches == nil {
+		d.opts.Storage.BlobCaches = storage.NewBlobCaches(ctx, d.root, cmp.Or(d.opts.CacheSize, 10<<30))
+	}
+	d.fsys = diskspace.Yielding(d.fsys, func(_ string, bytes int64) bool {
+		return d.opts.Storage.BlobCaches.Free(bytes) > 0
+	})
 }
 
 // Close stops any gc and closes the idle repositories. The others close as their

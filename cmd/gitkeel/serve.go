@@ -13,6 +13,7 @@ import (
 
 	"github.com/spf13/cobra"
 
+	"github.com/gitkeel/gitkeel/internal/config"
 	"github.com/gitkeel/gitkeel/wire"
 )
 
@@ -74,14 +75,14 @@ func (a *app) serveCommand() *cobra.Command {
 	f.StringVar(&o.baseURL, "base-url", "", "the server's public `URL`, for download links")
 	f.StringVar(&o.linkKeyFile, "link-key-file", "", "sign download links with the secret in `FILE`, so they outlive a restart")
 	f.DurationVar(&o.shutdownTimeout, "shutdown-timeout", 30*time.Second, "how long requests may run on after a signal")
+	f.StringVar(&o.cacheSize, "cache-size", "10g", "keep at most `SIZE` of cached blobs in ROOT, or of packs on a cluster")
 	o.add(cmd)
-	f.StringVar(&o.cacheSize, "cache-size", "10g", "on a cluster, keep at most `SIZE` of packs in ROOT")
 	f.BoolVar(&o.presign, "presign", false, "on a cluster, have clients download bundles and large blobs from S3")
 	return cmd
 }
 
 func (o *serveFlags) check(cmd *cobra.Command) error {
-	if slices.ContainsFunc([]string{"postgres", "packs", "grace", "cache-size", "presign"}, cmd.Flags().Changed) {
+	if slices.ContainsFunc([]string{"postgres", "packs", "grace", "presign"}, cmd.Flags().Changed) {
 		if err := o.clusterFlags.check(); err != nil {
 			return err
 		}
@@ -97,6 +98,16 @@ func (o *serveFlags) check(cmd *cobra.Command) error {
 		return errors.New("--base-url must start with http:// or https://")
 	}
 	return nil
+}
+
+// cacheBytes returns the value of --cache-size.
+func (o *serveFlags) cacheBytes() (int64, error) {
+	setting := config.Config{Entries: []config.Entry{{Key: "cache.size", Value: o.cacheSize}}}
+	size, err := setting.Int("cache.size", 0)
+	if err != nil || size <= 0 {
+		return 0, errors.New("--cache-size takes a positive number of bytes, with an optional k, m or g")
+	}
+	return size, nil
 }
 
 func (a *app) serve(ctx context.Context, o *serveFlags, root string) (err error) {

@@ -10,7 +10,6 @@ import (
 
 	"github.com/gitkeel/gitkeel/cluster"
 	"github.com/gitkeel/gitkeel/external/odburl"
-	"github.com/gitkeel/gitkeel/internal/config"
 	"github.com/gitkeel/gitkeel/storage"
 	"github.com/gitkeel/gitkeel/wire"
 )
@@ -23,6 +22,10 @@ type repositories interface {
 }
 
 func (a *app) openDir(ctx context.Context, o *serveFlags, root string) (*wire.Dir, error) {
+	size, err := o.cacheBytes()
+	if err != nil {
+		return nil, err
+	}
 	odbs, err := parseODBs(o.odbs)
 	if err != nil {
 		return nil, err
@@ -35,15 +38,14 @@ func (a *app) openDir(ctx context.Context, o *serveFlags, root string) (*wire.Di
 	if err := os.MkdirAll(root, 0o777); err != nil {
 		return nil, err
 	}
-	return wire.OpenDir(ctx, root, &wire.DirOptions{Storage: *a.options(), NoGC: o.noGC, ODBs: odbs})
+	return wire.OpenDir(ctx, root, &wire.DirOptions{Storage: *a.options(), CacheSize: size, NoGC: o.noGC, ODBs: odbs})
 }
 
 // openNode joins a cluster, and makes links that work on all of it.
 func (a *app) openNode(ctx context.Context, o *serveFlags, cache string, links *wire.Links) (*cluster.Cluster, error) {
-	setting := config.Config{Entries: []config.Entry{{Key: "cache.size", Value: o.cacheSize}}}
-	size, err := setting.Int("cache.size", 0)
-	if err != nil || size <= 0 {
-		return nil, errors.New("--cache-size takes a positive number of bytes, with an optional k, m or g")
+	size, err := o.cacheBytes()
+	if err != nil {
+		return nil, err
 	}
 	c, err := a.openCluster(ctx, &o.clusterFlags, cluster.Options{CacheDir: cache, CacheSize: size, NoGC: o.noGC, Presign: o.presign})
 	if err != nil {

@@ -2,6 +2,7 @@ package diskspace
 
 import (
 	"io/fs"
+	"os"
 
 	"github.com/gitkeel/gitkeel/internal/vfs"
 )
@@ -66,6 +67,9 @@ func (y yieldingFS) OpenFile(name string, flag int, perm fs.FileMode) (vfs.File,
 	})
 	if err != nil {
 		return nil, err
+	}
+	if flag&(os.O_WRONLY|os.O_RDWR) == 0 {
+		return f, nil
 	}
 	return yieldingFile{f, y.yield}, nil
 }

@@ -30,6 +30,7 @@ type Env struct {
 	Loose    *loose.Store // The regular store.
 	TempDir  string
 	CacheDir string
+	Caches   *blobcache.Pool // What the bounded caches are part of.
 	Logger   *slog.Logger
 
 	// Open returns the backend that a policy names.
@@ -67,7 +68,7 @@ func New(p Policy, env *Env) *ODB {
 	o := &ODB{Policy: p, env: env}
 	if p.CacheSize > 0 {
 		// The prefix keeps a name such as ".." a plain one.
-		o.Cache = blobcache.New(env.FS, filepath.Join(env.CacheDir, "odb-"+url.QueryEscape(p.Name)), p.CacheSize)
+		o.Cache = env.Caches.Cache(env.FS, filepath.Join(env.CacheDir, "odb-"+url.QueryEscape(p.Name)), p.CacheSize)
 	}
 	return o
 }

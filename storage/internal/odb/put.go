@@ -32,6 +32,7 @@ func (o *ODB) Put(ctx context.Context, info object.Info, r io.Reader) error {
 
 // putClaimed is Put for a caller who has just called Claim.
 func (o *ODB) putClaimed(ctx context.Context, info object.Info, r io.Reader) error {
+	o.env.Caches.MakeRoom(o.env.TempDir, info.Size) // The backend may be on the same disk.
 	if err := o.opened.Put(ctx, info, r); err != nil {
 		return o.Named(fmt.Errorf("put %s: %w", info.ID, err))
 	}

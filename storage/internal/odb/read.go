@@ -9,6 +9,7 @@ import (
 	"sync/atomic"
 
 	"github.com/gitkeel/gitkeel/object"
+	"github.com/gitkeel/gitkeel/storage/internal/odb/blobcache"
 	"github.com/gitkeel/gitkeel/storage/internal/repodir/spool"
 )
 
@@ -133,24 +134,50 @@ func (c *Chain) fetch(ctx context.Context, o *ODB, id object.ID, f *flight) (*ob
 	if err != nil {
 		return nil, err
 	}
-	switch {
-	case o.CacheSize == KeepLocal:
-		_, err = c.env.Loose.Write(ctx, r.Type, r.Size, r)
-	case o.Cache != nil && o.Cache.Fits(r.Size):
-		err = o.Cache.Put(ctx, r.Info, r)
-	default:
-		return c.share(ctx, r, f)
+	err = c.keepCopy(ctx, o, r)
+	if errors.Is(err, blobcache.ErrNoRoom) {
+		return c.share(ctx, o, r, f)
 	}
 	_ = r.Close()
-	if _, bad := errors.AsType[*downloadError](err); bad || ctx.Err() != nil {
+	if downloadFailed(ctx, err) {
 		return nil, cmp.Or(err, ctx.Err())
-	} else if err != nil {
+	}
+	if err != nil {
+		// A full or read-only disk does not stop a read.
 		c.env.Logger.WarnContext(ctx, "cannot cache an object", "odb", o.Name, "object", id, "error", err)
-	} else if r := c.justCached(ctx, o, id); r != nil {
+		return o.Get(ctx, id)
+	}
+	if r := c.justCached(ctx, o, id); r != nil {
 		f.local = o.CacheSize == KeepLocal
 		return r, nil
 	}
-	return o.Get(ctx, id) // A full or read-only disk does not stop a read.
+	return o.Get(ctx, id) // It has been evicted already.
+}
+
+// keepCopy writes a download to the ODB's cache. If the error is
+// [blobcache.ErrNoRoom], nothing has been read from r.
+func (c *Chain) keepCopy(ctx context.Context, o *ODB, r *object.Reader) error {
+	if o.Cache != nil {
+		return o.Cache.Put(ctx, r.Info, r)
+	}
+	if o.CacheSize != KeepLocal {
+		return blobcache.ErrNoRoom
+	}
+	// A loose copy looks like any other object, so it cannot be evicted later.
+	done, ok := c.env.Caches.ReserveSpare(c.env.TempDir, r.Size)
+	if !ok {
+		return blobcache.ErrNoRoom
+	}
+	defer done()
+	_, err := c.env.Loose.Write(ctx, r.Type, r.Size, r)
+	return err
+}
+
+// downloadFailed reports whether a copy failed because of its source or the
+// caller, and not because of the disk that it was going to.
+func downloadFailed(ctx context.Context, err error) bool {
+	_, fromSource := errors.AsType[*downloadError](err)
+	return fromSource || ctx.Err() != nil
 }
 
 // justCached opens the copy that a flight, perhaps the one before ours, left.
@@ -165,16 +192,28 @@ func (c *Chain) justCached(ctx context.Context, o *ODB, id object.ID) *object.Re
 	return nil
 }
 
-// share serves an object that no cache takes. A large one streams straight to
-// a lone reader; otherwise it is held until its readers are done.
-func (c *Chain) share(ctx context.Context, r *object.Reader, f *flight) (*object.Reader, error) {
-	if r.Size > spool.InMemory && f.users.Load() == 1 {
-		return r, nil
+// share serves an object that no cache takes. It holds the object in a spool
+// until all its readers are done. A large object streams straight to the caller
+// instead if nobody else waits for it, or if the disk has no room for a spool.
+// Those who wait then download it for themselves.
+func (c *Chain) share(ctx context.Context, o *ODB, r *object.Reader, f *flight) (*object.Reader, error) {
+	if r.Size > spool.InMemory {
+		if f.users.Load() == 1 {
+			return r, nil
+		}
+		done, ok := c.env.Caches.ReserveSpare(c.env.TempDir, r.Size)
+		if !ok {
+			return r, nil
+		}
+		defer done()
 	}
-	defer r.Close()
 	s, err := spool.Fill(ctx, c.env.FS, c.env.TempDir, r)
-	if err != nil {
+	_ = r.Close()
+	if err != nil && downloadFailed(ctx, err) {
 		return nil, err
+	}
+	if err != nil {
+		return o.Get(ctx, r.ID) // A full or read-only disk does not stop a read.
 	}
 	f.info, f.spool = r.Info, s
 	return f.open(), nil

@@ -37,16 +37,12 @@ type Cache struct {
 	fs    vfs.FS
 	dir   string
 	limit int64
+	pool  *Pool
 	mu    sync.Mutex // Queues this process for the lock on the usage file.
 }
 
-// New returns the cache in dir, which is made when it is first needed.
-func New(fsys vfs.FS, dir string, limit int64) *Cache {
-	return &Cache{fs: fsys, dir: dir, limit: limit}
-}
-
-// Fits reports whether the cache can hold an object of this size.
-func (c *Cache) Fits(size int64) bool { return size <= c.limit-headerSize }
+// ErrNoRoom means that an object does not fit in a cache, its pool or its disk.
+var ErrNoRoom = errors.New("no room in the cache")
 
 func (c *Cache) path(id object.ID) string { return filepath.Join(c.dir, id.String()) }
 
@@ -107,8 +103,19 @@ func (s *stream) Read(p []byte) (int, error) {
 
 func (s *stream) Close() error { return s.file.Close() }
 
-// Put stores an object that fits. If r fails, nothing is kept.
+// Put stores an object. If r fails, nothing is kept. If the error is
+// [ErrNoRoom], nothing has been read from r.
 func (c *Cache) Put(ctx context.Context, info object.Info, r io.Reader) error {
+	size := headerSize + info.Size
+	if info.Size > c.limit-headerSize || !c.pool.reserve(c.dir, size) {
+		return ErrNoRoom
+	}
+	err := c.write(ctx, info, r)
+	c.pool.settle(size, err == nil)
+	return err
+}
+
+func (c *Cache) write(ctx context.Context, info object.Info, r io.Reader) error {
 	if err := vfs.MkdirAll(c.fs, c.dir); err != nil {
 		return err
 	}

@@ -3,7 +3,6 @@ package blobcache
 import (
 	"context"
 	"encoding/binary"
-	"io/fs"
 	"os"
 	"path/filepath"
 	"slices"
@@ -24,7 +23,9 @@ import (
 const (
 	usageMagic = "GKCU\x01"
 	tempPrefix = "tmp_"
-	abandoned  = time.Hour
+
+	// abandonedAfter is the age at which a temporary file is taken for a dead process's.
+	abandonedAfter = time.Hour
 )
 
 // admit makes room for a finished temporary file and renames it into place.
@@ -64,29 +65,42 @@ func readUsage(f vfs.File) (used int64, ok bool) {
 	return used, used >= 0 && binary.BigEndian.Uint64(record[body:]) == xxhash.Sum64(record[:body])
 }
 
-// evict removes the oldest copies until at most room bytes are used, and goes
-// on while it can take whole copies out of the slack.
+// evict removes the oldest copies until at most room bytes are used. It then goes
+// on while it can take whole copies out of the slack. It returns the bytes in use.
 func (c *Cache) evict(room, slack int64) (used int64, err error) {
-	files, used, err := c.scan()
+	copies, used, err := listCopies(c.fs, c.dir)
 	if err != nil || used <= room {
 		return used, err
 	}
-	slices.SortFunc(files, func(a, b fs.FileInfo) int { return a.ModTime().Compare(b.ModTime()) })
-	for _, f := range files {
-		if used <= room && used-f.Size() < room-slack {
+	sortOldestFirst(copies)
+	for _, victim := range copies {
+		if used <= room && used-victim.size < room-slack {
 			break
 		}
-		if err := c.fs.Remove(filepath.Join(c.dir, f.Name())); err != nil && !vfs.Absent(err) {
+		if err := c.fs.Remove(victim.path); err != nil && !vfs.Absent(err) {
 			return used, err
 		}
-		used -= f.Size()
+		used -= victim.size
+		c.pool.uncount(victim.size)
 	}
 	return used, nil
 }
 
-// scan lists the copies, and removes what a dead process was writing.
-func (c *Cache) scan() (files []fs.FileInfo, used int64, err error) {
-	entries, err := c.fs.ReadDir(c.dir)
+// copyFile is one cached object on disk.
+type copyFile struct {
+	path     string
+	size     int64
+	lastUsed time.Time
+}
+
+func sortOldestFirst(copies []copyFile) {
+	slices.SortFunc(copies, func(a, b copyFile) int { return a.lastUsed.Compare(b.lastUsed) })
+}
+
+// listCopies returns the copies in a cache directory and the sum of their sizes.
+// It removes the temporary files of processes that have died.
+func listCopies(fsys vfs.FS, dir string) (copies []copyFile, used int64, err error) {
+	entries, err := fsys.ReadDir(dir)
 	if err != nil && !vfs.Absent(err) {
 		return nil, 0, err
 	}
@@ -94,20 +108,24 @@ func (c *Cache) scan() (files []fs.FileInfo, used int64, err error) {
 		info, err := e.Info()
 		if vfs.Absent(err) {
 			continue
-		} else if err != nil {
+		}
+		if err != nil {
 			return nil, 0, err
 		}
+		path := filepath.Join(dir, e.Name())
 		if _, err := object.ParseID(e.Name()); err == nil {
-			files, used = append(files, info), used+info.Size()
-		} else if strings.HasPrefix(e.Name(), tempPrefix) && time.Since(info.ModTime()) > abandoned {
-			_ = c.fs.Remove(filepath.Join(c.dir, e.Name()))
+			copies = append(copies, copyFile{path, info.Size(), info.ModTime()})
+			used += info.Size()
+		}
+		if strings.HasPrefix(e.Name(), tempPrefix) && time.Since(info.ModTime()) > abandonedAfter {
+			_ = fsys.Remove(path)
 		}
 	}
-	return files, used, nil
+	return copies, used, nil
 }
 
 // Usage returns how many copies there are and the bytes they take.
 func (c *Cache) Usage() (objects int, used int64, err error) {
-	files, used, err := c.scan()
-	return len(files), used, err
+	copies, used, err := listCopies(c.fs, c.dir)
+	return len(copies), used, err
 }

@@ -16,11 +16,11 @@ func TestReadsVersion1(t *testing.T) {
 	id, _ := object.SHA1.Hash(object.TypeBlob, []byte(content))
 	info := object.Info{ID: id, Type: object.TypeBlob, Size: int64(len(content))}
 	dir := sample.Open(t, "v1", func(dir string) {
-		if err := New(vfs.OS{}, dir, 100).Put(t.Context(), info, strings.NewReader(content)); err != nil {
+		if err := NewPool(vfs.OS{}, -1, func() []string { return nil }).Cache(vfs.OS{}, dir, 100).Put(t.Context(), info, strings.NewReader(content)); err != nil {
 			t.Fatal(err)
 		}
 	})
-	r := New(vfs.OS{}, dir, 100).Get(id)
+	r := NewPool(vfs.OS{}, -1, func() []string { return nil }).Cache(vfs.OS{}, dir, 100).Get(id)
 	if r == nil {
 		t.Fatal("the copy was not found")
 	}

@@ -1,0 +1,88 @@
+package storage
+
+import (
+	"context"
+	"path/filepath"
+
+	"github.com/gitkeel/gitkeel/internal/diskspace"
+	"github.com/gitkeel/gitkeel/internal/vfs"
+	"github.com/gitkeel/gitkeel/storage/internal/odb/blobcache"
+)
+
+// BlobCaches is one total for the caches of external blobs that repositories on
+// one disk keep. The blobs that were least recently read go first, whichever
+// repository they are in. Each cache also keeps to its own odb.NAME.cacheSize.
+//
+// With or without a total, no cache grows into the last tenth of its disk, or the
+// last 4 GiB if that is less. A repository's write that meets a full disk removes
+// cached blobs and goes on. Blobs that are cached as loose objects, because
+// cacheSize is unset, are never removed and do not count towards the total.
+type BlobCaches struct{ pool *blobcache.Pool }
+
+// NewBlobCaches returns a total of size bytes, for [Options.BlobCaches]. A negative
+// size is no limit. The caches of all repositories in or below the directory root
+// count, even if nobody opens them. With an empty root, a cache counts from when
+// it is first written to.
+func NewBlobCaches(ctx context.Context, root string, size int64) *BlobCaches {
+	fsys := vfs.From(ctx)
+	find := func() []string {
+		// Repositories know their directories by the real path.
+		realRoot, err := fsys.RealPath(root)
+		if root == "" || err != nil {
+			return nil
+		}
+		return blobCachesBelow(fsys, realRoot)
+	}
+	return &BlobCaches{blobcache.NewPool(fsys, size, find)}
+}
+
+// Free removes cached blobs until they add up to at least the given bytes, or none
+// are left, and returns the bytes that it removed. It is for a program whose own
+// writes have met a full disk.
+func (c *BlobCaches) Free(bytes int64) int64 { return c.pool.Free(bytes) }
+
+// joinBlobCaches lets the repository's writes take the space of cached blobs: those
+// of Options.BlobCaches, or else its own.
+func (s *shared) joinBlobCaches() {
+	if s.opts.BlobCaches == nil {
+		fsys := s.fs
+		own := func() []string { return blobCachesOf(fsys, s.path()) }
+		s.opts.BlobCaches = &BlobCaches{blobcache.NewPool(fsys, -1, own)}
+	}
+	s.fs = diskspace.Yielding(s.fs, func(_ string, bytes int64) bool {
+		return s.opts.BlobCaches.Free(bytes) > 0
+	})
+}
+
+// blobCacheDir returns the directory that holds a repository's blob caches.
+func blobCacheDir(gitDir string) string { return filepath.Join(gitDir, "gitkeel", "cache") }
+
+// blobCachesOf lists the cache directories of one repository.
+func blobCachesOf(fsys vfs.FS, gitDir string) (caches []string) {
+	parent := blobCacheDir(gitDir)
+	entries, _ := fsys.ReadDir(parent) // What cannot be listed cannot be evicted either.
+	for _, e := range entries {
+		if e.IsDir() {
+			caches = append(caches, filepath.Join(parent, e.Name()))
+		}
+	}
+	return caches
+}
+
+// blobCachesBelow lists the cache directories of the repositories in or below dir.
+// It follows no symbolic link, and looks neither into work trees nor for one
+// repository inside another.
+func blobCachesBelow(fsys vfs.FS, dir string) (caches []string) {
+	for _, gitDir := range []string{dir, filepath.Join(dir, ".git")} {
+		if head, err := fsys.Lstat(filepath.Join(gitDir, "HEAD")); err == nil && !head.IsDir() {
+			return blobCachesOf(fsys, gitDir)
+		}
+	}
+	entries, _ := fsys.ReadDir(dir)
+	for _, e := range entries {
+		if e.IsDir() {
+			caches = append(caches, blobCachesBelow(fsys, filepath.Join(dir, e.Name()))...)
+		}
+	}
+	return caches
+}
