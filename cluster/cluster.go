@@ -107,7 +107,7 @@ type Cluster struct {
 	lock   vfs.File
 	store  *store.Store
 	odbs   []*store.Bucket // Those of Options.ODBs.
-	open   handles
+	open   openRepos
 	gc     *autogc.Collector
 
 	ctx        context.Context // Of the work in the background.
@@ -137,7 +137,7 @@ func Open(ctx context.Context, postgres, packs string, opts *Options) (_ *Cluste
 		o.Storage.Cache = pack.NewCache(64 << 20)
 	}
 	c.logger = cmp.Or(o.Storage.Logger, slog.New(slog.DiscardHandler))
-	c.open.init(cmp.Or(o.MaxIdle, 256))
+	c.fsys = c.open.init(c.fsys, cmp.Or(o.MaxIdle, 256))
 	c.gc = autogc.NewCollector(ctx)
 	c.ctx, c.stop = context.WithCancel(context.WithoutCancel(ctx))
 	defer func() {

@@ -1,10 +1,10 @@
 package cluster
 
 import (
-	"container/list"
 	"sync"
 
 	"github.com/gitkeel/gitkeel/cluster/internal/store"
+	"github.com/gitkeel/gitkeel/internal/handles"
 	"github.com/gitkeel/gitkeel/internal/vfs"
 	"github.com/gitkeel/gitkeel/storage"
 )
@@ -15,9 +15,9 @@ type handle struct {
 	home *store.Repo
 	fsys vfs.FS // Shows its config.
 
-	name  string // What it was last opened as.
-	users int
-	place *list.Element
+	// The mutex of openRepos guards these.
+	name   string // What it was last opened as.
+	cached *handles.Handle[store.ID, *handle]
 }
 
 func (h *handle) close() {
@@ -27,22 +27,32 @@ func (h *handle) close() {
 	_ = vfs.RemoveAll(h.fsys, h.Dir()) // What stays, the next process removes.
 }
 
-// handles holds every repository that is in use, and a bounded number that are not.
-type handles struct {
-	maxIdle int
+// openRepos keeps a node's repositories open between requests. It holds them by id,
+// because other nodes rename them, and remembers their names only as a guess.
+type openRepos struct {
+	byID *handles.Cache[store.ID, *handle]
 
 	mu     sync.Mutex
-	byID   map[store.ID]*handle // Nil once closed.
-	byName map[string]*handle   // Only a guess: other nodes rename.
-	idle   list.List            // Least recently used first.
+	byName map[string]*handle
 }
 
-func (s *handles) init(maxIdle int) {
-	s.maxIdle, s.byID, s.byName = maxIdle, map[store.ID]*handle{}, map[string]*handle{}
+// init returns the file system that the node must use, so that its files count
+// towards the process's descriptors.
+func (s *openRepos) init(fsys vfs.FS, maxIdle int) vfs.FS {
+	budget := handles.NewBudget(handles.SystemLimits())
+	s.byName = map[string]*handle{}
+	s.byID = handles.NewCache[store.ID](budget, maxIdle, func(h *handle) error {
+		s.mu.Lock()
+		s.forgetName(h)
+		s.mu.Unlock()
+		h.close()
+		return nil
+	})
+	return budget.FS(fsys)
 }
 
 // guess returns the repository that last had a name here, or nil.
-func (s *handles) guess(name string) *store.Repo {
+func (s *openRepos) guess(name string) *store.Repo {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	if h := s.byName[name]; h != nil {
@@ -51,75 +61,53 @@ func (s *handles) guess(name string) *store.Repo {
 	return nil
 }
 
-// use takes the handle with an id. If there is none it takes fresh, which may be nil.
-func (s *handles) use(id store.ID, name string, fresh *handle) *handle {
+// use starts a use of the repository with an id, or returns nil if it is not open.
+func (s *openRepos) use(id store.ID, name string) *handle {
+	return s.remember(s.byID.Use(id), name)
+}
+
+// add takes over a repository that has just been opened, and starts a use of it or
+// of one that another request added first. It returns nil if the node is closed.
+func (s *openRepos) add(fresh *handle, name string) *handle {
+	return s.remember(s.byID.Add(fresh.home.ID, fresh), name)
+}
+
+// remember notes the name that a repository is used under. It passes nil through.
+func (s *openRepos) remember(cached *handles.Handle[store.ID, *handle], name string) *handle {
+	if cached == nil {
+		return nil
+	}
+	h := cached.Value
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	h := s.byID[id]
-	if h == nil {
-		if h = fresh; h == nil {
-			return nil
-		} else if s.byID != nil {
-			s.byID[id] = h
-		}
-	}
-	if h.place != nil {
-		s.idle.Remove(h.place)
-	}
-	s.unname(h)
-	s.byName[name], h.name, h.place = h, name, nil
-	h.users++
+	s.forgetName(h)
+	s.byName[name] = h
+	h.name, h.cached = name, cached
 	return h
 }
 
-func (s *handles) unname(h *handle) {
+func (s *openRepos) forgetName(h *handle) {
 	if s.byName[h.name] == h {
 		delete(s.byName, h.name)
 	}
 }
 
-// release ends a use. A stale handle is not used again.
-func (s *handles) release(h *handle, stale bool) {
+// release ends a use. A stale repository is not used again.
+func (s *openRepos) release(h *handle, stale bool) {
 	s.mu.Lock()
-	if stale && s.byID[h.home.ID] == h {
-		delete(s.byID, h.home.ID)
-	}
-	h.users--
-	doomed := h.users == 0 && s.byID[h.home.ID] != h
-	if doomed {
-		s.unname(h)
-	} else if h.users == 0 {
-		h.place = s.idle.PushBack(h)
-	}
-	crowded := s.idle.Len() > s.maxIdle
+	cached := h.cached
 	s.mu.Unlock()
-	if doomed {
-		h.close()
-	} else if crowded {
-		s.closeOldest()
+	if stale {
+		cached.Retire()
+	} else {
+		cached.Release()
 	}
 }
 
 // closeOldest closes an idle repository, and reports whether there was one.
-func (s *handles) closeOldest() bool {
-	s.mu.Lock()
-	if s.idle.Len() == 0 {
-		s.mu.Unlock()
-		return false
-	}
-	h := s.idle.Remove(s.idle.Front()).(*handle)
-	delete(s.byID, h.home.ID)
-	s.unname(h)
-	s.mu.Unlock()
-	h.close()
-	return true
-}
+func (s *openRepos) closeOldest() bool { return s.byID.CloseOldest() }
 
 // close closes the idle repositories now, and the others when they are released.
-func (s *handles) close() {
-	s.mu.Lock()
-	s.byID = nil
-	s.mu.Unlock()
-	for s.closeOldest() {
-	}
+func (s *openRepos) close() {
+	_ = s.byID.Close() // Each failure has been logged.
 }

@@ -4,6 +4,7 @@ import (
 	"context"
 	"crypto/rand"
 	"errors"
+	"fmt"
 	"io/fs"
 	"path/filepath"
 	"sync"
@@ -52,14 +53,14 @@ func (c *Cluster) acquire(ctx context.Context, name string) (*handle, error) {
 	home, err := c.store.Find(ctx, name, guess)
 	if errors.Is(err, storage.ErrNotRepository) && guess != nil {
 		// Another node has deleted or renamed it, so close it here.
-		if h := c.open.use(guess.ID, name, nil); h != nil {
+		if h := c.open.use(guess.ID, name); h != nil {
 			c.open.release(h, true)
 		}
 	}
 	if err != nil {
 		return nil, err
 	}
-	h := c.open.use(home.ID, name, nil)
+	h := c.open.use(home.ID, name)
 	if h != nil && h.home.WantsReopen.Load() {
 		c.open.release(h, true)
 		h, home = nil, home.Clone()
@@ -69,10 +70,10 @@ func (c *Cluster) acquire(ctx context.Context, name string) (*handle, error) {
 		if err != nil {
 			return nil, err
 		}
-		h = c.open.use(home.ID, name, fresh)
-		if h != fresh {
-			fresh.close() // Another request opened it first.
-		}
+		h = c.open.add(fresh, name)
+	}
+	if h == nil {
+		return nil, fmt.Errorf("%s: %w", name, fs.ErrClosed)
 	}
 	h.home.CatchUp(home)
 	if h.home.Retired.Swap(false) {

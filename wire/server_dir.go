@@ -14,6 +14,7 @@ import (
 
 	"github.com/gitkeel/gitkeel/internal/autogc"
 	"github.com/gitkeel/gitkeel/internal/diskspace"
+	"github.com/gitkeel/gitkeel/internal/handles"
 	"github.com/gitkeel/gitkeel/internal/vfs"
 	"github.com/gitkeel/gitkeel/pack"
 	"github.com/gitkeel/gitkeel/storage"
@@ -33,6 +34,7 @@ type DirOptions struct {
 	CacheSize int64
 
 	// MaxIdle is how many repositories stay open while no request uses them. 256.
+	// Fewer do if they would take half of the descriptors that the process may have.
 	MaxIdle int
 
 	// NoGC stops the Dir from running gc in the background when a push has
@@ -88,8 +90,10 @@ func OpenDir(ctx context.Context, root string, opts *DirOptions) (*Dir, error) {
 	if err := d.openStores(ctx); err != nil {
 		return nil, err
 	}
+	descriptors := handles.NewBudget(handles.SystemLimits())
+	d.fsys = descriptors.FS(d.fsys)
 	d.shareBlobCaches(ctx)
-	d.open = repocache.New(d.fsys, cmp.Or(d.opts.MaxIdle, 256), d.openAt)
+	d.open = repocache.New(d.fsys, descriptors, cmp.Or(d.opts.MaxIdle, 256), d.openAt)
 	d.gc = autogc.NewCollector(ctx)
 	return d, nil
 }

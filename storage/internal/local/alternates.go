@@ -24,7 +24,7 @@ func (s *Store) scanAlternates(ctx context.Context) (changed bool, err error) {
 	}
 	s.others = nil
 	for _, dir := range dirs {
-		s.others = append(s.others, newSource(ctx, dir, s.Format, nil))
+		s.others = append(s.others, s.newSource(ctx, dir, nil))
 	}
 	return true, nil
 }

@@ -15,7 +15,6 @@ import (
 
 	"github.com/gitkeel/gitkeel/internal/vfs"
 	"github.com/gitkeel/gitkeel/loose"
-	"github.com/gitkeel/gitkeel/object"
 	"github.com/gitkeel/gitkeel/pack"
 )
 
@@ -35,11 +34,11 @@ type source struct {
 	stamp  fs.FileInfo // Of packDir, if a later change is sure to alter it.
 }
 
-func newSource(ctx context.Context, dir string, f object.Format, home pack.Store) *source {
-	src := &source{dir: dir, loose: loose.Open(ctx, dir, f), home: home}
+func (s *Store) newSource(ctx context.Context, dir string, home pack.Store) *source {
+	src := &source{dir: dir, loose: loose.Open(ctx, dir, s.Format), home: home}
 	if home == nil {
 		src.packDir = filepath.Join(dir, "pack")
-		src.home = pack.OpenDir(ctx, src.packDir)
+		src.home = pack.OpenDir(vfs.With(ctx, s.packFS), src.packDir)
 	}
 	return src
 }

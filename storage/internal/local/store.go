@@ -16,6 +16,7 @@ import (
 	"sync"
 	"sync/atomic"
 
+	"github.com/gitkeel/gitkeel/internal/handles"
 	"github.com/gitkeel/gitkeel/internal/vfs"
 	"github.com/gitkeel/gitkeel/loose"
 	"github.com/gitkeel/gitkeel/object"
@@ -43,6 +44,7 @@ type Store struct {
 	Loose *loose.Store // The repository's own loose objects.
 
 	fs        vfs.FS
+	packFS    vfs.FS // Is fs, but bounds the descriptors and mappings of packs.
 	emptyTree object.ID
 	view      atomic.Pointer[View] // Holds one reference. Nil before the first scan and after Close.
 
@@ -67,9 +69,17 @@ type Store struct {
 func Open(ctx context.Context, dir string, opts Options) *Store {
 	s := &Store{Options: opts, Dir: dir, fs: vfs.From(ctx), turns: make(chan struct{}, runtime.GOMAXPROCS(0))}
 	s.emptyTree, _ = opts.Format.Hash(object.TypeTree, nil)
-	s.own = newSource(ctx, dir, opts.Format, opts.Home)
+	s.packFS = handles.NewBudget(packLimits()).FS(s.fs)
+	s.own = s.newSource(ctx, dir, opts.Home)
 	s.Home, s.Loose = s.own.home, s.own.loose
 	return s
+}
+
+// packLimits returns the limits that one Store's packs are budgeted from. They are
+// part of the process's, because a program may open many repositories.
+func packLimits() handles.Limits {
+	process := handles.SystemLimits()
+	return handles.Limits{Descriptors: process.Descriptors / 4, Mappings: process.Mappings / 2}
 }
 
 // Overlay returns a store that has the objects of s and those of the packs
