@@ -5,53 +5,60 @@ import (
 	"slices"
 
 	"github.com/gitkeel/gitkeel/pack/internal/deflate"
-	"github.com/gitkeel/gitkeel/pack/internal/delta"
 )
 
-// matcher tries each item of a batch against a window of those before it.
+// matcher is one worker of a search. It tries each item of a batch against a window
+// of those before it.
 type matcher struct {
 	*build
-	recent []*candidate // The next to be tried is last.
-	spare  []*candidate
-	loaded int64 // Bytes of content in recent.
+	backlog *backlog
+	work    *batch
+	target  *candidate // What is being encoded, or nil.
+
+	recent     []*candidate // The window. The next to be tried is last.
+	spare      []*candidate
+	windowUsed int64 // The sizes of the candidates that have been read.
+	granted    int64 // Bytes that it holds of the shared total.
 
 	best, trial, stream []byte
 }
 
-// candidate is an item in the window. Its content is read when first needed.
-type candidate struct {
-	*item
-	content []byte
-	encoder delta.Encoder
+// run encodes a batch's items in order, and passes them to the writer.
+func (m *matcher) run(ctx context.Context, work *batch) error {
+	m.work = work
+	defer m.finishBatch()
+	for i, it := range work.items {
+		if err := m.await(ctx, false); err != nil {
+			return err
+		}
+		m.target = m.newCandidate(it)
+		var base *candidate
+		var err error
+		switch {
+		case it.onlyBase():
+		case m.streams(it) && it.from == nil && onlyVersion(work.items, i):
+			base, err = m.encodeByProbe(ctx, m.target)
+		default:
+			base, err = m.encode(ctx, m.target)
+		}
+		if err != nil {
+			return err
+		}
+		m.admit(m.target, base)
+		m.target = nil
+		if m.granted > 0 {
+			m.backlog.memory.finished.Add(1)
+		}
+	}
+	return nil
 }
 
-func (m *matcher) run(ctx context.Context, work *batch) error {
+func (m *matcher) finishBatch() {
+	m.target = nil
 	for len(m.recent) > 0 {
 		m.dropOldest()
 	}
-	for _, it := range work.items {
-		if err := ctx.Err(); err != nil {
-			return err
-		}
-		c := m.newCandidate(it)
-		var base *candidate
-		if !it.onlyBase() {
-			var err error
-			if base, err = m.findBase(ctx, c); err != nil {
-				return err
-			}
-			e, err := m.encode(ctx, c)
-			if err != nil {
-				return err
-			}
-			if err := work.backlog.Acquire(ctx, e.weight()); err != nil {
-				return err
-			}
-			work.results <- e
-		}
-		m.admit(c, base)
-	}
-	return nil
+	m.returnGrant()
 }
 
 // findBase sets the target's base if one is worth it, and leaves the delta in
@@ -80,17 +87,26 @@ func (m *matcher) findBase(ctx context.Context, target *candidate) (found *candi
 		if err := m.load(ctx, target); err != nil {
 			return nil, err
 		}
+		hopeless, err := m.sketchesDiffer(ctx, base, target)
+		if err != nil {
+			return nil, err
+		}
+		if hopeless {
+			m.unloadIfCrowded(base)
+			continue
+		}
 		if err := m.load(ctx, base); err != nil {
 			return nil, err
 		}
 		if limit > 256 && !base.encoder.Resembles(target.content, m.likeness(base, target, limit)) {
 			continue
 		}
-		var ok bool
-		if m.trial, ok = base.encoder.Create(m.trial[:0], target.content, int(limit)); ok {
+		var withinLimit bool
+		m.trial, withinLimit = base.encoder.Create(m.trial[:0], target.content, int(limit))
+		if withinLimit {
 			found, m.best, m.trial = base, m.trial, m.best
 		}
-		if m.loaded > m.windowBytes() {
+		if m.windowUsed > m.windowBytes() {
 			break
 		}
 	}
@@ -98,6 +114,20 @@ func (m *matcher) findBase(ctx context.Context, target *candidate) (found *candi
 		target.base, target.depth = found.item, found.depth+1
 	}
 	return found, nil
+}
+
+// sketchesDiffer reports whether two large objects have too little in common for a
+// delta. That spares indexing the base, or reading it again.
+func (m *matcher) sketchesDiffer(ctx context.Context, base, target *candidate) (bool, error) {
+	if !m.sketches(base.item) || !m.sketches(target.item) {
+		return false, nil
+	}
+	baseSketch, err := m.sketch(ctx, base)
+	if err != nil {
+		return false, err
+	}
+	target.makeSketch()
+	return !baseSketch.MayCover(target.sketch), nil
 }
 
 // likeness returns the percentage of the target that must seem to be in a base
@@ -117,86 +147,35 @@ func triedBefore(base, target *item) bool {
 	return target.role == roleWhole && base.role != roleEncode && base.from == target.from
 }
 
-func (m *matcher) encode(ctx context.Context, c *candidate) (encoded, error) {
-	data := m.best
-	if c.base == nil {
-		if c.role == roleWhole {
-			return encoded{item: c.item}, nil
-		}
-		if err := m.load(ctx, c); err != nil {
-			return encoded{}, err
-		}
-		data = c.content
-	}
-	m.stream = deflate.Append(m.stream[:0], data, m.effort)
-	return encoded{item: c.item, data: slices.Clone(m.stream), size: int64(len(data))}, nil
-}
-
-func (m *matcher) load(ctx context.Context, c *candidate) (err error) {
-	if c.content != nil {
-		return nil
-	}
-	if c.content, err = m.content(ctx, c.item); err != nil {
-		return err
-	}
-	c.encoder.Reset(c.content)
-	m.loaded += int64(len(c.content))
-	return nil
-}
-
-func (b *build) content(ctx context.Context, it *item) ([]byte, error) {
-	if it.from != nil {
-		_, content, err := it.from.pack.Bytes(ctx, int(it.pos))
-		return content, err
-	}
-	r, err := b.open(ctx, it)
+// encode passes a target to the writer as a delta, or else whole. It returns the
+// base that it chose, or nil.
+func (m *matcher) encode(ctx context.Context, c *candidate) (*candidate, error) {
+	base, err := m.findBase(ctx, c)
 	if err != nil {
 		return nil, err
 	}
-	defer r.Close()
-	content := make([]byte, it.Size) // At most maxDeltaSize.
-	return content, readContent(r, it.ID, content, true)
+	if base != nil {
+		m.compress(c, m.best)
+		return base, nil
+	}
+	if c.role == roleWhole {
+		m.backlog.put(m.work, encoded{item: c.item})
+		return nil, nil
+	}
+	if err := m.load(ctx, c); err != nil {
+		return nil, err
+	}
+	if m.streams(c.item) {
+		content := &largeContent{matcher: m, target: c}
+		defer content.close()
+		return nil, content.send(ctx)
+	}
+	m.compress(c, c.content)
+	return nil, nil
 }
 
-// windowBytes bounds the content in the window. Indexes take as much again.
-func (m *matcher) windowBytes() int64 { return m.maxDeltaSize }
-
-// admit puts c in the window. The base that it chose is likely to suit the next
-// item too, and is shallower, so that is tried first and stays longest.
-func (m *matcher) admit(c, base *candidate) {
-	if base != nil && int(c.depth) >= m.opts.Depth {
-		m.retire(c)
-	} else {
-		m.recent = append(m.recent, c)
-	}
-	if i := slices.Index(m.recent, base); i >= 0 {
-		m.recent = append(slices.Delete(m.recent, i, i+1), base)
-	}
-	for len(m.recent) > m.opts.Window || m.loaded > m.windowBytes() && len(m.recent) > 1 {
-		m.dropOldest()
-	}
-}
-
-func (m *matcher) dropOldest() {
-	m.retire(m.recent[0])
-	m.recent = slices.Delete(m.recent, 0, 1)
-}
-
-// retire keeps the memory of a candidate's index for another, unless it is large.
-func (m *matcher) retire(c *candidate) {
-	m.loaded -= int64(len(c.content))
-	if len(c.content) <= 1<<20 {
-		c.content = nil
-		c.encoder.Reset(nil)
-		m.spare = append(m.spare, c)
-	}
-}
-
-func (m *matcher) newCandidate(it *item) *candidate {
-	if len(m.spare) == 0 {
-		return &candidate{item: it}
-	}
-	c := m.spare[len(m.spare)-1]
-	c.item, m.spare = it, m.spare[:len(m.spare)-1]
-	return c
+// compress passes a target's delta or content to the writer in one piece.
+func (m *matcher) compress(c *candidate, data []byte) {
+	m.stream = deflate.Append(m.stream[:0], data, m.effort)
+	m.backlog.put(m.work, encoded{item: c.item, data: slices.Clone(m.stream), size: int64(len(data))})
 }

@@ -7,37 +7,42 @@ import (
 	"slices"
 	"sync"
 
-	"golang.org/x/sync/semaphore"
-
 	"github.com/gitkeel/gitkeel/object"
 )
 
-// batchBacklog is how many compressed bytes of a batch may await their turn.
-const batchBacklog = 4 << 20
+// queuedPerWorker is how many batches may be begun and not yet written.
+const queuedPerWorker = 4
 
 // batch is a stretch of the sorted items, which one goroutine searches.
 type batch struct {
 	items   []*item
-	results chan encoded
-	backlog *semaphore.Weighted
+	results chan encoded // Has room for all of them.
+	pending int64        // Bytes in results. The backlog's mutex guards it.
 }
 
-// encoded is the outcome for one item.
+// encoded is the outcome for one item, or a part of it.
 type encoded struct {
 	*item
 	data []byte // The zlib stream, or nil to copy the stored one.
-	size int64  // Of data, inflated.
+	size int64  // Of the whole stream, inflated.
 	err  error
+
+	continued  bool // An earlier part began the entry.
+	unfinished bool // More parts follow.
 }
 
-func (e *encoded) weight() int64 { return min(int64(cap(e.data)), batchBacklog) }
-
 // search writes the targets, as deltas of each other or of the bases where that
-// pays. Batches are searched on all cores and written in order. So nothing is
-// read twice, little is held, and the result does not depend on timing.
+// pays. Batches are searched on all cores and written in order. So little is held,
+// and the result does not depend on timing.
 func (b *build) search(ctx context.Context, targets, bases []*item) error {
 	batches := b.split(b.arrange(targets, bases))
+	if len(batches) == 0 {
+		return nil
+	}
 	workers := min(len(batches), runtime.GOMAXPROCS(0))
+	results := &backlog{keep: b.keep, maxReadAhead: readAheadPerTask * int64(workers), memory: b.searchMemory(), leader: &batches[0]}
+	defer results.close()
+
 	queue := make(chan *batch, len(batches))
 	ctx, cancel := context.WithCancel(ctx)
 	var running sync.WaitGroup
@@ -45,49 +50,70 @@ func (b *build) search(ctx context.Context, targets, bases []*item) error {
 	defer close(queue)
 	defer cancel()
 	for range workers {
-		running.Go(func() {
-			m := matcher{build: b}
-			for next := range queue {
-				if err := m.run(ctx, next); err != nil {
-					next.results <- encoded{err: err}
-				}
-				close(next.results)
-			}
-		})
+		running.Go(func() { b.searchBatches(ctx, queue, results) })
 	}
+
 	queued := 0
 	for i := range batches {
-		for ; queued < min(i+4*workers, len(batches)); queued++ {
-			next := &batches[queued]
-			next.results, next.backlog = make(chan encoded, len(next.items)), semaphore.NewWeighted(batchBacklog)
-			queue <- next
+		for ; queued < min(i+queuedPerWorker*workers, len(batches)); queued++ {
+			queue <- b.prepare(&batches[queued])
 		}
-		for e := range batches[i].results {
-			if err := b.writeEncoded(&e); err != nil {
-				return err
-			}
-			batches[i].backlog.Release(e.weight())
+		if err := results.drain(&batches[i], b.writeEncoded); err != nil {
+			return err
 		}
-		batches[i] = batch{}
+		batches[i].results = nil
 	}
 	return nil
+}
+
+// searchMemory returns the total that the build shares with others, or one of its own.
+func (b *build) searchMemory() *searchMemory {
+	if b.opts.Cache == nil || b.keep {
+		return new(searchMemory)
+	}
+	return &b.opts.Cache.search
+}
+
+// prepare gives a batch its channel, in which a worker never has to wait.
+func (b *build) prepare(work *batch) *batch {
+	room := 1 // For an error.
+	for _, it := range work.items {
+		room += b.maxResults(it)
+	}
+	work.results = make(chan encoded, room)
+	return work
+}
+
+// searchBatches is one worker. It runs until the queue is closed.
+func (b *build) searchBatches(ctx context.Context, queue <-chan *batch, results *backlog) {
+	m := matcher{build: b, backlog: results}
+	for work := range queue {
+		if err := m.run(ctx, work); err != nil {
+			work.results <- encoded{err: err}
+		}
+		close(work.results)
+	}
 }
 
 func (b *build) writeEncoded(e *encoded) error {
 	if e.err != nil {
 		return e.err
 	}
-	if e.data == nil {
-		return b.copyItem(e.item)
-	}
-	if err := b.out.beginItem(e.item, e.size); err != nil {
-		return err
-	}
-	if e.base != nil {
-		b.out.stats.Deltas++
+	if !e.continued {
+		if e.data == nil {
+			return b.copyItem(e.item)
+		}
+		if err := b.out.beginItem(e.item, e.size); err != nil {
+			return err
+		}
+		if e.base != nil {
+			b.out.stats.Deltas++
+		}
 	}
 	_, err := b.out.Write(e.data)
-	b.out.end(e.ID)
+	if !e.unfinished {
+		b.out.end(e.ID)
+	}
 	return err
 }
 

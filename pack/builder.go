@@ -40,6 +40,12 @@ type BuildOptions struct {
 	// [Builder.Stage] always does; the receiver of a pack hashes it anyway.
 	Verify bool
 
+	// Cache, if set, gives [Builder.Write] one total of memory with all other
+	// builders that name this Cache: 80 MiB for each core, beside the Cache's own
+	// size. A builder then lets go of large objects while its writer is blocked, and
+	// reads them again if it needs them. The pack is the same either way.
+	Cache *Cache
+
 	// Progress, if set, is told now and then how many objects are written.
 	Progress func(stage string, done, total int64)
 }

@@ -30,6 +30,7 @@ type Cache struct {
 	opened atomic.Uint64 // How many packs have been.
 	closed atomic.Uint64
 	shards []cacheShard // A power of two.
+	search searchMemory // See BuildOptions.Cache.
 }
 
 // cacheOwner stands for a pack, without keeping it in memory.

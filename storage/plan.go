@@ -165,7 +165,7 @@ func (p *planner) run(ctx context.Context) error {
 	}
 	p.plan.Shallow, p.plan.Unshallow, p.plan.Excluded = chosen.Shallow, chosen.Unshallow, chosen.Excluded
 
-	opts := &pack.BuildOptions{RefDeltas: p.req.RefDeltas, Progress: p.report}
+	opts := &pack.BuildOptions{RefDeltas: p.req.RefDeltas, Cache: p.repo.opts.Cache, Progress: p.report}
 	if p.req.Thin {
 		opts.Has = chosen.ReceiverHas
 	}

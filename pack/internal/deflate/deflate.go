@@ -12,6 +12,7 @@ import (
 	"hash/adler32"
 	"io"
 	"runtime"
+	"slices"
 	"sync"
 
 	"github.com/klauspost/compress/flate"
@@ -29,7 +30,6 @@ const (
 
 const (
 	zlibHeader = "\x78\x9c"
-	chunkSize  = 1 << 20 // Compressed apart from its neighbours, at a small loss.
 	sampleSize = 4 << 10
 	tinySize   = 48  // Below this, nothing is gained.
 	smallSize  = 256 // Below this, the quick compressor hardly tries.
@@ -58,7 +58,7 @@ func (c *compressor) Write(p []byte) (int, error) {
 
 // Append appends the zlib stream of data to dst.
 func Append(dst, data []byte, effort Effort) []byte {
-	if len(data) >= 2*chunkSize {
+	if len(data) >= 2*ChunkSize {
 		out, size := bytes.NewBuffer(dst), int64(len(data))
 		_ = Stream(out, size, effort, func(p []byte, _ bool) error { // Nothing here can fail.
 			data = data[copy(p, data):]
@@ -75,15 +75,29 @@ func Append(dst, data []byte, effort Effort) []byte {
 	return binary.BigEndian.AppendUint32(dst, adler32.Checksum(data))
 }
 
-// Stream writes the zlib stream of size bytes, compressing on all cores. It
+// ChunkSize is how much [Stream] reads and compresses at a time. Each chunk is
+// compressed apart from its neighbours, at a small loss.
+const ChunkSize = 1 << 20
+
+// maxQuickChunks bounds the chunks that a Quick stream compresses at once. They stay
+// in memory for as long as its writer is blocked.
+const maxQuickChunks = 6
+
+var chunkBuffers = sync.Pool{New: func() any { return new([ChunkSize]byte) }}
+
+// Stream writes the zlib stream of size bytes, compressing on several cores. It
 // calls read to fill p with each part of the data in turn.
 func Stream(w io.Writer, size int64, effort Effort, read func(p []byte, last bool) error) error {
 	type chunk struct {
-		in, out []byte
-		done    sync.WaitGroup
+		out  []byte
+		done sync.WaitGroup
 	}
-	count := max(1, int((size+chunkSize-1)/chunkSize))
-	ring := make([]chunk, min(count, runtime.GOMAXPROCS(0)+1))
+	count := max(1, int((size+ChunkSize-1)/ChunkSize))
+	atOnce := min(count, runtime.GOMAXPROCS(0)+1)
+	if effort == Quick {
+		atOnce = min(atOnce, maxQuickChunks)
+	}
+	ring := make([]chunk, atOnce)
 	defer func() {
 		for i := range ring {
 			ring[i].done.Wait()
@@ -96,22 +110,26 @@ func Stream(w io.Writer, size int64, effort Effort, read func(p []byte, last boo
 	// Each round writes out the chunk that its slot held, and starts the next there.
 	for i := range count + len(ring) {
 		c := &ring[i%len(ring)]
-		if i < len(ring) {
-			c.in = make([]byte, min(size, chunkSize))
-		} else {
+		if i >= len(ring) {
 			c.done.Wait()
 			if _, err := w.Write(c.out); err != nil {
 				return err
 			}
 		}
-		if i < count {
-			in, last := c.in[:min(size-int64(i)*chunkSize, chunkSize)], i == count-1
-			if err := read(in, last); err != nil {
-				return err
-			}
-			c.done.Go(func() { c.out = appendBlocks(c.out[:0], in, effort, last) })
-			sum.Write(in)
+		if i >= count {
+			continue
 		}
+		buffer := chunkBuffers.Get().(*[ChunkSize]byte)
+		in, last := buffer[:min(size-int64(i)*ChunkSize, ChunkSize)], i == count-1
+		if err := read(in, last); err != nil {
+			return err
+		}
+		sum.Write(in)
+		c.done.Go(func() {
+			// Noise grows a little. Room for that spares copying the output as it grows.
+			c.out = appendBlocks(slices.Grow(c.out[:0], len(in)+len(in)/256), in, effort, last)
+			chunkBuffers.Put(buffer)
+		})
 	}
 	_, err := w.Write(sum.Sum(nil))
 	return err

@@ -11,14 +11,14 @@ import (
 
 func TestRoundTrip(t *testing.T) {
 	gittest.Heavy(t)
-	text := bytes.Repeat([]byte("some text, and more of it\n"), 3*chunkSize/20)
+	text := bytes.Repeat([]byte("some text, and more of it\n"), 3*ChunkSize/20)
 	var ramp []byte // Spread as evenly as noise, but far from it.
 	for i := range len(text) {
 		ramp = append(ramp, byte(i))
 	}
 	for _, effort := range []Effort{Quick, Thorough} {
 		for i, source := range [][]byte{gittest.Noise(1, len(text)), text, ramp} {
-			for _, size := range []int{0, tinySize - 1, tinySize, 2 * sampleSize, 2 * chunkSize, 3*chunkSize + 1} {
+			for _, size := range []int{0, tinySize - 1, tinySize, 2 * sampleSize, 2 * ChunkSize, 3*ChunkSize + 1} {
 				stream := bytes.NewBuffer(Append([]byte("kept"), source[:size], effort))
 				if string(stream.Next(4)) != "kept" || stream.Len() > size+size/1000+32 || i > 0 && size > sampleSize && stream.Len() > size/10 {
 					t.Errorf("source %d: %d bytes became %d", i, size, stream.Len())
