@@ -127,7 +127,8 @@ func (b *build) write(ctx context.Context) (err error) {
 	for _, o := range b.added {
 		if !o.Type.Valid() || o.Size < 0 {
 			return fmt.Errorf("pack object %s: invalid type %d or size %d", o.ID, o.Type, o.Size)
-		} else if o.ID.Format() != b.format {
+		}
+		if o.ID.Format() != b.format {
 			return fmt.Errorf("pack object %s: not a %s id", o.ID, b.format)
 		}
 		b.items = append(b.items, &item{Info: o.Info, hint: o.hint})
@@ -146,7 +147,8 @@ func (b *build) take(ctx context.Context, s *selection, settled bool) (err error
 			return err
 		}
 	}
-	if settled = settled && b.reusable(s); settled {
+	settled = settled && b.reusable(s)
+	if settled {
 		b.settled = append(b.settled, s)
 		if b.verbatim(ctx, s) {
 			return b.copyEntries(s)
@@ -155,14 +157,17 @@ func (b *build) take(ctx context.Context, s *selection, settled bool) (err error
 	if s.order, err = s.pack.Order(); err != nil {
 		return err
 	}
-	if s.trusted = !b.opts.Verify && s.pack.scrubbed(); settled {
+	s.trusted = !b.opts.Verify && s.pack.scrubbed()
+	if settled {
 		return b.copySelected(ctx, s)
 	}
 	var e entry
 	for rank := s.next(0); rank >= 0; rank = s.next(rank + 1) {
-		if ok, err := b.usable(ctx, s, rank, 0); err != nil {
+		usable, err := b.usable(ctx, s, rank, 0)
+		if err != nil {
 			return err
-		} else if !ok {
+		}
+		if !usable {
 			continue
 		}
 		if err := s.pack.peek(s.order, rank, &e); err != nil {
@@ -179,8 +184,9 @@ func (b *build) reusable(s *selection) bool {
 	return !b.opts.NoReuse && (s.pack.index.hasCRC || !b.opts.Verify)
 }
 
-// verbatim reports whether a selection can go out without a look inside. The
-// look is worth it if that may find bases for many other bytes.
+// verbatim reports whether a selection is a whole pack that can be copied without
+// parsing its entries. Parsing them is worth it if they may be bases for enough
+// other objects.
 func (b *build) verbatim(ctx context.Context, s *selection) bool {
 	if len(b.bases) > 0 || len(b.hints) > 0 && b.bytesBesides(s) > s.pack.size/16 {
 		return false

@@ -18,9 +18,9 @@ func (p *Pack) scrubbed() bool {
 	return at != nil && time.Since(*at) < scrubLife
 }
 
-// scrub reports whether all of a pack can be copied unseen. If not, the copy of
-// one entry after another will find what is wrong. A pack in a remote store is
-// left to the receiver, rather than downloaded twice.
+// scrub checks every entry's CRC-32, and reports whether the pack can be copied as a
+// whole. If not, copying it entry by entry will find what is wrong. A pack in a remote
+// store is not checked, since that would download it twice. Its receiver checks it.
 func (b *build) scrub(ctx context.Context, s *selection) bool {
 	p := s.pack
 	if !p.index.hasCRC || p.data == nil || p.scrubbed() {

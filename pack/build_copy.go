@@ -29,7 +29,8 @@ type copiedRun struct{ start, end, shift int64 }
 func (s *selection) next(rank int) int {
 	for i := rank / 64; i < len(s.ranks); i, rank = i+1, 64*(i+1) {
 		if word := s.ranks[i] >> (rank % 64); word != 0 {
-			if rank += bits.TrailingZeros64(word); rank < s.pack.Len() {
+			rank += bits.TrailingZeros64(word)
+			if rank < s.pack.Len() {
 				return rank
 			}
 			break
@@ -86,7 +87,8 @@ func (b *build) copyRange(p *Pack, start, end int64) error {
 		if _, err := b.out.Write(data); err != nil {
 			return err
 		}
-		if at += int64(len(data)); blocks%64 == 0 && at < end {
+		at += int64(len(data))
+		if blocks%64 == 0 && at < end {
 			b.out.report(b.out.stats.Objects + int(float64(p.Len())*float64(at)/float64(end)))
 		}
 	}
@@ -104,12 +106,15 @@ func (b *build) copySelected(ctx context.Context, s *selection) error {
 		e = entry{offset: s.order.Offset(rank), end: s.order.Offset(rank + 1)}
 		if !s.order.spans(e.offset, e.end) {
 			return s.pack.named(errOrderChanged)
-		} else if e.end > ahead {
+		}
+		if e.end > ahead {
 			ahead = s.readAhead(rank)
 		}
-		if ok, err := b.usable(ctx, s, rank, ahead); err != nil {
+		usable, err := b.usable(ctx, s, rank, ahead)
+		if err != nil {
 			return err
-		} else if !ok {
+		}
+		if !usable {
 			continue
 		}
 		head, err := b.in.read(s.pack, e.offset, e.end, ahead)
@@ -221,7 +226,8 @@ func (b *build) copyData(s *selection, rank int, e *entry) error {
 	var id object.ID
 	if b.opts.Verify {
 		pos := s.order.Pos(rank)
-		if id = s.pack.index.ID(pos); crc != s.pack.index.crc(pos) {
+		id = s.pack.index.ID(pos)
+		if crc != s.pack.index.crc(pos) {
 			return s.pack.named(atOffset(e.offset, errCRC))
 		}
 	}

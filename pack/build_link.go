@@ -27,7 +27,8 @@ func (b *build) link() ([]*item, error) {
 		if err != nil {
 			return nil, err
 		}
-		if it.base = known[id]; it.base == nil {
+		it.base = known[id]
+		if it.base == nil {
 			if it.base, err = b.outsideBase(id); err != nil {
 				return nil, err
 			}
@@ -106,7 +107,8 @@ func (b *build) boundChains() {
 		}
 		for i := len(path) - 1; i >= 0; i-- {
 			if it := path[i]; it.base != nil {
-				if it.depth = it.base.depth + 1; int(it.depth) > b.opts.Depth {
+				it.depth = it.base.depth + 1
+				if int(it.depth) > b.opts.Depth {
 					cut(it)
 				}
 			}

@@ -97,7 +97,8 @@ func (o *output) end(id object.ID) {
 	if o.index != nil {
 		o.index = append(o.index, indexEntry{offset: o.start, crc: o.crc, id: id})
 	}
-	if o.stats.Objects++; o.stats.Objects%1024 == 0 && o.stats.Objects < o.builder.count {
+	o.stats.Objects++
+	if o.stats.Objects%1024 == 0 && o.stats.Objects < o.builder.count {
 		o.report(o.stats.Objects)
 	}
 }

@@ -19,18 +19,18 @@ const (
 	// flushes nothing, and reuses a little memory instead of touching a lot.
 	trialShare = 8
 
-	// A shard looks for the items of closed packs only after so many puts that
-	// each pays for looking at this many.
+	// A shard removes the items of closed packs by looking at all its items. It does
+	// that so seldom that it looks at no more than this many for each put.
 	sweepPerPut = 4
 )
 
 // Cache keeps rebuilt objects, which are the bases of others, within a budget
 // of bytes. Any number of packs and repositories may share one.
 type Cache struct {
-	opened atomic.Uint64 // How many packs have been.
-	closed atomic.Uint64
-	shards []cacheShard // A power of two.
-	search searchMemory // See BuildOptions.Cache.
+	opened atomic.Uint64 // How many packs have been opened.
+	closed atomic.Uint64 // How many have been closed.
+	shards []cacheShard  // A power of two.
+	search searchMemory  // See BuildOptions.Cache.
 }
 
 // cacheOwner stands for a pack, without keeping it in memory.
@@ -123,7 +123,8 @@ func (c *Cache) put(key cacheKey, typ object.Type, data []byte, onTrial bool) {
 	var item *cacheItem // One that was evicted, to be used again.
 	ring, trialLimit := &s.kept, s.limit/trialShare
 	if onTrial && cost <= trialLimit/2 {
-		for ring = &s.trial; ring.cost+cost > trialLimit; {
+		ring = &s.trial
+		for ring.cost+cost > trialLimit {
 			item = s.evict(ring)
 		}
 	}

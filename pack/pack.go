@@ -69,7 +69,8 @@ func Open(ctx context.Context, s Store, name string, f object.Format, opts *Opti
 		o.Cache = NewCache(defaultCacheSize)
 	}
 	p := &Pack{name: name, format: f, cache: o.Cache, owner: o.Cache.join(), spare: o.Spare}
-	if p.temp = (tempDir{vfs.From(ctx), o.TempDir}); o.TempDir == "" {
+	p.temp = tempDir{vfs.From(ctx), o.TempDir}
+	if o.TempDir == "" {
 		p.temp = tempDir{vfs.OS{}, os.TempDir()}
 	}
 	p.users.Store(1)
@@ -119,7 +120,8 @@ func (p *Pack) matchIndex() error {
 	if err := cmp.Or(readAt(p.file, head, 0), readAt(p.file, tail, p.entriesEnd())); err != nil {
 		return err
 	}
-	switch count, err := parsePackHeader(head); {
+	count, err := parsePackHeader(head)
+	switch {
 	case err != nil:
 		return err
 	case int64(count) != int64(p.Len()):
@@ -231,7 +233,8 @@ func (p *Pack) named(err error) error {
 
 // readAt fills b.
 func readAt(r io.ReaderAt, b []byte, offset int64) error {
-	switch n, err := r.ReadAt(b, offset); {
+	n, err := r.ReadAt(b, offset)
+	switch {
 	case n == len(b):
 		return nil
 	case err == nil || errors.Is(err, io.EOF):

@@ -4,9 +4,9 @@ const (
 	// scanWindowSize is how many bytes of recent objects a scan keeps as bases.
 	scanWindowSize = 32 << 20
 
-	// maxUnhashed is how far the scan may run ahead of the hashing. That much of
-	// the window's oldest part is never given out, so nothing is overwritten
-	// while it waits to be hashed or visited.
+	// maxUnhashed is how far the scan may run ahead of the hashing. Objects in the
+	// oldest maxUnhashed bytes of the window are not used as bases. So nothing is
+	// overwritten while it waits to be hashed or visited.
 	maxUnhashed = 8 << 20
 
 	// maxWindowed is the size of the largest object that goes in the window.

@@ -35,7 +35,8 @@ type Limits struct {
 	MaxPatternCost int64
 }
 
-// lifted turns a negative limit into one that nothing reaches, and no sum overflows.
+// lifted turns a negative limit into one so high that nothing reaches it. Adding a
+// size to the result does not overflow.
 func lifted(limit int64) int64 {
 	if limit < 0 {
 		return 1 << 62
@@ -57,9 +58,12 @@ func (r *Repository) maxTreeDepth(ctx context.Context) (int, error) {
 		c, err := r.Config(ctx)
 		if err != nil {
 			return 0, err
-		} else if depth, err = c.Int("core.maxTreeDepth", 0); err != nil {
+		}
+		depth, err = c.Int("core.maxTreeDepth", 0)
+		if err != nil {
 			return 0, err
-		} else if depth < 0 {
+		}
+		if depth < 0 {
 			return 0, fmt.Errorf("core.maxTreeDepth is negative: %d", depth)
 		}
 	}

@@ -109,7 +109,8 @@ func (r *Repository) PlanPack(ctx context.Context, req *PackRequest) (*PackPlan,
 			return nil, err
 		}
 		p := &planner{walkable: w, repo: r, req: req, plan: &PackPlan{view: w.View}}
-		if err = p.run(ctx); err == nil {
+		err = p.run(ctx)
+		if err == nil {
 			return p.plan, nil
 		}
 		w.View.Release()
@@ -180,11 +181,11 @@ func (p *planner) run(ctx context.Context) error {
 	if err := p.addUnpacked(ctx, chosen.Unpacked); err != nil {
 		return err
 	}
-	p.report(counting, int64(b.Len()), int64(b.Len()))
+	p.report(stageEnumerating, int64(b.Len()), int64(b.Len()))
 	return p.addBases(ctx, chosen.Bases)
 }
 
-const counting = "Enumerating objects"
+const stageEnumerating = "Enumerating objects"
 
 func (p *planner) report(stage string, done, total int64) {
 	if p.req.Progress != nil {
@@ -199,9 +200,13 @@ func (p *planner) request(ctx context.Context) (_ *reach.Request, err error) {
 		Depth: req.Depth, Relative: req.Relative, Since: req.Since, Not: req.Not,
 		Filter: req.Filter.parsed, Tags: req.Tags, Exclude: req.Exclude, Thin: req.Thin,
 		Budget:   p.repo.opts.Limits.patternBudget(),
-		Progress: func(found int) { p.report(counting, int64(found), 0) },
+		Progress: func(found int) { p.report(stageEnumerating, int64(found), 0) },
 	}
-	if request.Patterns, err = p.repo.sparsePatterns(ctx, req.Filter); err == nil && req.Relative {
+	request.Patterns, err = p.repo.sparsePatterns(ctx, req.Filter)
+	if err != nil {
+		return nil, err
+	}
+	if req.Relative {
 		request.RelativeTo, err = p.reachableShallow(ctx)
 	}
 	return request, err

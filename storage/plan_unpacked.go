@@ -16,9 +16,11 @@ import (
 func (p *planner) locateWants(ctx context.Context) error {
 	var absent []object.ID
 	for _, id := range p.req.Wants {
-		if ok, err := p.View.Has(ctx, id); err != nil {
+		here, err := p.View.Has(ctx, id)
+		if err != nil {
 			return err
-		} else if !ok {
+		}
+		if !here {
 			absent = append(absent, id)
 		}
 	}
@@ -40,7 +42,8 @@ func (p *planner) locateBlobs(ctx context.Context, objects []reach.Object) error
 		if _, done := p.located[id]; done {
 			continue
 		}
-		switch info, err := p.View.Stat(ctx, id); {
+		info, err := p.View.Stat(ctx, id)
+		switch {
 		case err == nil:
 			p.located[id] = odb.Located{Info: info}
 		case errors.Is(err, object.ErrNotFound):
@@ -58,25 +61,25 @@ func (p *planner) addUnpacked(ctx context.Context, objects []reach.Object) error
 	if err := p.locateBlobs(ctx, objects); err != nil {
 		return err
 	}
-	var movable []object.Info
+	var divertible []object.Info
 	objects = slices.DeleteFunc(objects, func(o reach.Object) bool {
 		blob := p.located[o.ID]
 		switch {
-		case !o.Blob || o.Named:
+		case !o.Blob || o.Named: // No filter or rule applies.
 		case !p.req.Filter.parsed.KeepsSize(blob.Size):
 			return true
-		case blob.ODB == nil || p.req.Inline || blob.ODB.Transfer == odb.Inline:
+		case blob.ODB == nil || p.req.Inline || blob.ODB.Transfer == odb.Inline: // It must be in the pack.
 		case blob.ODB.Transfer == odb.Omit || slices.Contains(p.req.PeerODBs, blob.ODB.Name):
 			p.plan.Omitted++
 			return true
 		default:
-			movable = append(movable, blob.Info)
+			divertible = append(divertible, blob.Info)
 		}
 		return false
 	})
 	var diverted map[object.ID]bool
-	if p.req.Divert != nil && len(movable) > 0 {
-		diverted = idSet(p.req.Divert(movable))
+	if p.req.Divert != nil && len(divertible) > 0 {
+		diverted = idSet(p.req.Divert(divertible))
 	}
 	for _, o := range objects {
 		if diverted[o.ID] {

@@ -170,16 +170,7 @@ func (d *Dir) openAt(ctx context.Context, path string) (*storage.Repository, err
 	if err != nil {
 		return nil, err
 	}
-	// A .git file can point anywhere. And the refs that a pusher makes are files,
-	// which could be laid out as a repository.
-	_, err = d.resolve(repo.Dir())
-	var outer string
-	if err == nil {
-		outer, err = d.enclosing(ctx, path)
-	}
-	if err == nil && outer != "" && outer != path && dirContains(outer, path) {
-		err = fmt.Errorf("%s is inside %s: %w", path, outer, storage.ErrNotRepository)
-	}
+	err = d.checkPlace(ctx, repo, path)
 	if err == nil {
 		err = d.checkODBs(ctx, repo)
 	}
@@ -190,6 +181,23 @@ func (d *Dir) openAt(ctx context.Context, path string) (*storage.Repository, err
 	return repo, nil
 }
 
+// checkPlace refuses a repository that is outside the root, or inside another.
+func (d *Dir) checkPlace(ctx context.Context, repo *storage.Repository, path string) error {
+	// A .git file can point anywhere.
+	if _, err := d.resolve(repo.Dir()); err != nil {
+		return err
+	}
+	// The refs that a pusher makes are files, which could be laid out as a repository.
+	outer, err := d.enclosing(ctx, path)
+	if err != nil {
+		return err
+	}
+	if outer != "" && outer != path && dirContains(outer, path) {
+		return fmt.Errorf("%s is inside %s: %w", path, outer, storage.ErrNotRepository)
+	}
+	return nil
+}
+
 // enclosing returns the git directory of the nearest repository above a real
 // path and within the root, or "".
 func (d *Dir) enclosing(ctx context.Context, path string) (string, error) {
@@ -198,7 +206,8 @@ func (d *Dir) enclosing(ctx context.Context, path string) (string, error) {
 		repo, err := storage.Open(vfs.With(ctx, d.fsys), path, &storage.Options{NoConfigODBs: true, Cache: d.opts.Storage.Cache})
 		if err == nil {
 			return repo.Dir(), repo.Close()
-		} else if !errors.Is(err, storage.ErrNotRepository) {
+		}
+		if !errors.Is(err, storage.ErrNotRepository) {
 			return "", err
 		}
 	}
@@ -212,10 +221,10 @@ func (d *Dir) Create(ctx context.Context, req *Request, opts *storage.InitOption
 	elements := strings.Split(strings.TrimSuffix(req.Repo, ".git"), "/")
 	folders, name := elements[:len(elements)-1], elements[len(elements)-1]+".git"
 	// With ".git" on every repository and on no folder, pushes that race cannot nest either.
-	odd := func(e string) bool {
+	unfit := func(e string) bool {
 		return e == "" || e[0] == '.' || strings.HasSuffix(strings.ToLower(e), ".git") || !filepath.IsLocal(e)
 	}
-	if !validRepoName(req.Repo) || slices.ContainsFunc(elements, odd) {
+	if !validRepoName(req.Repo) || slices.ContainsFunc(elements, unfit) {
 		return fmt.Errorf("%w: %q is hidden, or would be inside another repository", ErrForbidden, req.Repo)
 	}
 	parent, err := d.makeFolders(ctx, folders)
@@ -257,9 +266,11 @@ func (d *Dir) makeFolders(ctx context.Context, folders []string) (path string, e
 		if err := vfs.MkdirAll(d.fsys, path); err != nil {
 			return "", err
 		}
-		if path, err = d.resolve(path); errors.Is(err, storage.ErrNotRepository) {
+		path, err = d.resolve(path)
+		if errors.Is(err, storage.ErrNotRepository) {
 			return "", fmt.Errorf("%w: that would be outside the server's directory", ErrForbidden)
-		} else if err != nil {
+		}
+		if err != nil {
 			return "", err
 		}
 	}

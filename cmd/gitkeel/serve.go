@@ -140,7 +140,8 @@ func (a *app) serve(ctx context.Context, o *serveFlags, root string) (err error)
 		return err
 	}
 	defer func() { err = errors.Join(err, repos.Close()) }()
-	if server.Repos = repos; o.create {
+	server.Repos = repos
+	if o.create {
 		server.Create = repos.Create
 	}
 	if err := a.greet(o, root, endpoints); err != nil {
@@ -154,17 +155,22 @@ func readLinkKey(path string) ([]byte, error) {
 		return nil, nil
 	}
 	key, err := os.ReadFile(path)
-	if key = bytes.TrimSpace(key); err == nil && len(key) < 16 {
-		err = fmt.Errorf("%s: the secret must have at least 16 bytes", path)
+	if err != nil {
+		return nil, err
 	}
-	return key, err
+	key = bytes.TrimSpace(key)
+	if len(key) < 16 {
+		return nil, fmt.Errorf("%s: the secret must have at least 16 bytes", path)
+	}
+	return key, nil
 }
 
 func (a *app) greet(o *serveFlags, root string, endpoints endpoints) error {
 	for _, e := range endpoints {
 		fmt.Fprintf(a.out, "Serving %s at %s/\n", root, e.url())
 	}
-	switch url := endpoints[0].url(); {
+	url := endpoints[0].url()
+	switch {
 	case o.create:
 		fmt.Fprintf(a.out, "\nIn any repository, try:\n\n  git push %s/demo.git HEAD\n", url)
 	case o.allowPush:

@@ -16,8 +16,12 @@ const alternateDepth = 6
 // scanAlternates makes s.others match the info/alternates files.
 func (s *Store) scanAlternates(ctx context.Context) (changed bool, err error) {
 	dirs, err := s.alternates([]string{s.Dir}, s.Dir, 1)
-	if dirs = dirs[1:]; err != nil || slices.EqualFunc(s.others, dirs, func(src *source, dir string) bool { return src.dir == dir }) {
+	if err != nil {
 		return false, err
+	}
+	dirs = dirs[1:] // The first is the repository's own.
+	if slices.EqualFunc(s.others, dirs, func(src *source, dir string) bool { return src.dir == dir }) {
+		return false, nil
 	}
 	for _, src := range s.others {
 		releaseAll(src.packs)
@@ -36,7 +40,8 @@ func (s *Store) alternates(found []string, dir string, depth int) ([]string, err
 	data, err := vfs.ReadFile(s.fs, file)
 	if vfs.Absent(err) {
 		return found, nil
-	} else if err != nil {
+	}
+	if err != nil {
 		return found, err
 	}
 	text, _, _ := strings.Cut(string(data), "\x00") // Git stops there, as in a file saved as UTF-16.

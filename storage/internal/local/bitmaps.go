@@ -52,7 +52,11 @@ func (v *View) Bitmaps(ctx context.Context) *Bitmaps {
 	return s.bitmaps.get(v, string(stamp), func(m *mappings) (b *Bitmaps, final bool) {
 		final = true
 		for _, f := range files {
-			if s.try(ctx, f.Name, m, &final, func() (err error) { b, err = f.load(ctx, m); return err }) {
+			load := func() (err error) {
+				b, err = f.load(ctx, m)
+				return err
+			}
+			if s.tryIndex(ctx, f.Name, m, &final, load) {
 				return b, final
 			}
 		}
@@ -84,7 +88,8 @@ func (v *View) bitmapFiles() (files []bitmapFile) {
 
 func (f *bitmapFile) load(ctx context.Context, m *mappings) (b *Bitmaps, err error) {
 	var subject bitmap.Subject
-	if b = new(Bitmaps); f.multi {
+	b = new(Bitmaps)
+	if f.multi {
 		subject, b.First, err = f.loadMIDX(ctx, m)
 	} else {
 		b.First = f.packs[0].Checksum()

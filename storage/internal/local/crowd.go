@@ -49,15 +49,19 @@ func (v *View) Find(id object.ID) (packNo, pos int, ok bool) {
 	if size == 0 {
 		return 0, 0, false
 	}
-	if table := c.table.Load(); table != nil {
-		at, ok := (*table)[prefix(id)]
-		if !ok || v.Packs[at.pack].Index().ID(int(at.pos)) == id {
-			return int(at.pack), int(at.pos), ok
+	table := c.table.Load()
+	if table == nil {
+		left := c.credit.Add(-size)
+		if left < 0 && left+size >= 0 { // Only the call that uses up the credit builds.
+			c.build(v.Packs)
 		}
-	} else if left := c.credit.Add(-size); left < 0 && left+size >= 0 {
-		c.build(v.Packs)
+		return v.findFrom(c.first, id)
 	}
-	return v.findFrom(c.first, id)
+	at, ok := (*table)[prefix(id)]
+	if !ok || v.Packs[at.pack].Index().ID(int(at.pos)) == id {
+		return int(at.pack), int(at.pos), ok
+	}
+	return v.findFrom(c.first, id) // Another id starts the same way.
 }
 
 func (c *crowd) build(packs []*Pack) {

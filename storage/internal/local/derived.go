@@ -72,10 +72,10 @@ func (v *View) hold(m *mappings) {
 	}
 }
 
-// try runs the load of one optional index and reports whether it worked. If
-// not, it unmaps what that mapped, warns, and clears *final unless trying
-// again is pointless.
-func (s *Store) try(ctx context.Context, name string, m *mappings, final *bool, load func() error) bool {
+// tryIndex loads one optional index and reports whether that worked. After a failure
+// it unmaps what the load mapped, and warns. It also clears *final if the failure
+// may be a passing one, so that the next reader tries again.
+func (s *Store) tryIndex(ctx context.Context, name string, m *mappings, final *bool, load func() error) bool {
 	before := len(m.unmap)
 	err := func() (err error) {
 		defer vfs.Guard().Recover(&err, name)

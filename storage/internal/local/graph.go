@@ -39,7 +39,11 @@ func (v *View) CommitGraph(ctx context.Context) *commitgraph.Graph {
 	return s.graph.get(v, string(stamp), func(m *mappings) (g *commitgraph.Graph, final bool) {
 		final = true
 		for _, name := range names {
-			if s.try(ctx, name, m, &final, func() (err error) { g, err = v.loadGraph(name, m); return err }) {
+			load := func() (err error) {
+				g, err = v.loadGraph(name, m)
+				return err
+			}
+			if s.tryIndex(ctx, name, m, &final, load) {
 				return g, final
 			}
 		}
@@ -69,7 +73,9 @@ func (v *View) loadChain(name string, m *mappings) (*commitgraph.Graph, error) {
 	for i := 0; i < len(layers) && err == nil; i++ {
 		base := g
 		for _, d := range v.dirs { // A fork's chain may rest on its alternate's.
-			if g, err = v.loadLayer(filepath.Join(d.path, layersDir, commitgraph.LayerName(layers[i])), base, m); !vfs.Absent(err) {
+			path := filepath.Join(d.path, layersDir, commitgraph.LayerName(layers[i]))
+			g, err = v.loadLayer(path, base, m)
+			if !vfs.Absent(err) {
 				break
 			}
 		}

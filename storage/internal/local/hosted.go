@@ -24,7 +24,7 @@ func (v *View) hostedGraph(ctx context.Context) *commitgraph.Graph {
 	}
 	return s.graph.get(v, string(text), func(m *mappings) (g *commitgraph.Graph, final bool) {
 		final = true
-		if s.try(ctx, HostedChain, m, &final, func() (err error) { g, err = s.loadHosted(ctx, text, m); return err }) {
+		if s.tryIndex(ctx, HostedChain, m, &final, func() (err error) { g, err = s.loadHosted(ctx, text, m); return err }) {
 			return g, final
 		}
 		return nil, final

@@ -81,18 +81,21 @@ func (s *Store) Each(ctx context.Context, fn func(object.Info, io.Reader) error)
 		}
 	}
 	for _, id := range ids {
-		if seen, err := v.packedBefore(len(v.Packs), id); err != nil {
+		seen, err := v.packedBefore(len(v.Packs), id)
+		if err != nil {
 			return err
-		} else if seen {
+		}
+		if seen {
 			continue
 		}
 		r, err := v.Read(ctx, id)
-		if err == nil {
-			err = errors.Join(fn(r.Info, r), r.Close())
-		} else if errors.Is(err, object.ErrNotFound) {
+		if errors.Is(err, object.ErrNotFound) {
 			continue // Pruned since it was listed.
 		}
 		if err != nil {
+			return err
+		}
+		if err := errors.Join(fn(r.Info, r), r.Close()); err != nil {
 			return err
 		}
 	}

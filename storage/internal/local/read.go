@@ -36,11 +36,13 @@ func (g getter[T]) get(ctx context.Context, v *View, id object.ID) (T, error) {
 	}
 	defer fresh.Release()
 	if fresh != v {
-		if result, ok, err = g.try(ctx, fresh, id); ok {
+		result, ok, err = g.try(ctx, fresh, id)
+		if ok {
 			return result, nil
 		}
 	}
-	if err = cmp.Or(failure, err, fresh.Damage); err == nil {
+	err = cmp.Or(failure, err, fresh.Damage)
+	if err == nil {
 		err = fresh.verifyMiss(id)
 	}
 	if err != nil {
@@ -74,7 +76,8 @@ func (g getter[T]) try(ctx context.Context, v *View, id object.ID) (result T, ok
 		result, err := g.loose(l, ctx, id)
 		if err == nil {
 			return result, true, nil
-		} else if !errors.Is(err, object.ErrNotFound) {
+		}
+		if !errors.Is(err, object.ErrNotFound) {
 			failure = cmp.Or(failure, err)
 		}
 	}

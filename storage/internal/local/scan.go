@@ -56,7 +56,8 @@ func (s *Store) scan(ctx context.Context) error {
 	}
 	if !changed && s.view.Load() != nil {
 		return err
-	} else if err != nil {
+	}
+	if err != nil {
 		s.install(nil) // Or the next scan would not know that it is out of date.
 		return err
 	}
@@ -93,7 +94,7 @@ func (s *Store) scanSource(ctx context.Context, src *source) (changed bool, err 
 		}
 		// A listing that raced a repack may have missed both the old pack and the new.
 		if !errors.Is(src.damage, fs.ErrNotExist) && vfs.Unchanged(before, s.stamp(src)) {
-			if src.damage == nil && before != nil && settled(before.ModTime(), now) {
+			if src.damage == nil && before != nil && clockHasMovedOn(before.ModTime(), now) {
 				src.stamp = before
 			}
 			break
@@ -113,9 +114,9 @@ func (s *Store) stamp(src *source) fs.FileInfo {
 	return info
 }
 
-// settled reports whether a change after now is sure to get a later time than
+// clockHasMovedOn reports whether a change after now is sure to get a later time than
 // modified, given how coarse a file system's clock can be.
-func settled(modified, now time.Time) bool {
+func clockHasMovedOn(modified, now time.Time) bool {
 	if modified.Nanosecond() == 0 {
 		return now.Sub(modified) > 3*time.Second
 	}
@@ -149,13 +150,8 @@ func (s *Store) openPacks(ctx context.Context, src *source, files []pack.FileInf
 		if group[".pack"].Name == "" || group[".idx"].Name == "" {
 			continue
 		}
-		p := old[name]
-		if p != nil && sameFile(p.Files[".idx"], group[".idx"]) {
-			p.refs.Add(1)
-			p = new(*p)
-		} else if opened, err := s.openPack(ctx, src.home, name); err == nil {
-			p = opened
-		} else {
+		p, err := s.reuseOrOpen(ctx, src, name, old[name], group[".idx"])
+		if err != nil {
 			if !warned && !errors.Is(err, fs.ErrNotExist) {
 				s.Logger.WarnContext(ctx, "cannot open a pack", "pack", name, "error", err)
 			}
@@ -165,4 +161,14 @@ func (s *Store) openPacks(ctx context.Context, src *source, files []pack.FileInf
 		p.Own, p.Files = src == s.own, group
 		src.packs = append(src.packs, p)
 	}
+}
+
+// reuseOrOpen returns a new reference to the pack that the last scan opened under a
+// name, if its index is unchanged. Otherwise it opens the pack. old may be nil.
+func (s *Store) reuseOrOpen(ctx context.Context, src *source, name string, old *Pack, index pack.FileInfo) (*Pack, error) {
+	if old == nil || !sameFile(old.Files[".idx"], index) {
+		return s.openPack(ctx, src.home, name)
+	}
+	old.refs.Add(1)
+	return new(*old), nil
 }

@@ -44,7 +44,7 @@ type Store struct {
 	Loose *loose.Store // The repository's own loose objects.
 
 	fs        vfs.FS
-	packFS    vfs.FS // Is fs, but bounds the descriptors and mappings of packs.
+	packFS    vfs.FS // Wraps fs, and bounds the descriptors and mappings of packs.
 	emptyTree object.ID
 	view      atomic.Pointer[View] // Holds one reference. Nil before the first scan and after Close.
 
@@ -55,11 +55,11 @@ type Store struct {
 	others []*source // Alternates, in git's order.
 	closed bool
 
-	opened  atomic.Uint64 // How many packs have been.
-	settled atomic.Uint64 // How many had been at the last Settle.
+	opened  atomic.Uint64 // How many packs have been opened.
+	settled atomic.Uint64 // The value of opened at the last Settle.
 	graph   derived[*commitgraph.Graph]
 	bitmaps derived[*Bitmaps]
-	turns   chan struct{} // Holds one for each walk of a whole history.
+	turns   chan struct{} // Holds a token for each running walk of a whole history.
 
 	parent *Store  // Set in an overlay.
 	added  []*Pack // An overlay's own packs.

@@ -59,7 +59,8 @@ func first(odbs []*ODB, id object.ID, get func(*ODB) (*object.Reader, error)) (*
 		r, err := get(o)
 		if err == nil {
 			return r, nil
-		} else if !errors.Is(err, object.ErrNotFound) {
+		}
+		if !errors.Is(err, object.ErrNotFound) {
 			failure = cmp.Or(failure, err)
 		}
 	}
@@ -75,9 +76,10 @@ func (c *Chain) read(ctx context.Context, odbs []*ODB, id object.ID) (*object.Re
 		if leader {
 			r, err := first(odbs, id, func(o *ODB) (*object.Reader, error) { return c.fetch(ctx, o, id, f) })
 			if ctx.Err() == nil && len(odbs) == len(c.ODBs) {
-				f.err = err // Otherwise it says nothing about the others' requests.
+				// The others share a failure only if every ODB was asked, to the end.
+				f.err = err
 			}
-			c.land(id, f)
+			c.closeFlight(id, f)
 			close(f.done)
 			f.leave()
 			return r, err
@@ -88,11 +90,13 @@ func (c *Chain) read(ctx context.Context, odbs []*ODB, id object.ID) (*object.Re
 	}
 }
 
+// join returns the flight for an object, and whether the caller must download it.
 func (c *Chain) join(id object.ID) (f *flight, leader bool) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	f = c.flights[id]
-	if leader = f == nil; leader {
+	leader = f == nil
+	if leader {
 		f = &flight{done: make(chan struct{})}
 		c.flights[id] = f
 	}
@@ -100,8 +104,8 @@ func (c *Chain) join(id object.ID) (f *flight, leader bool) {
 	return f, leader
 }
 
-// land closes a flight to newcomers.
-func (c *Chain) land(id object.ID, f *flight) {
+// closeFlight makes later readers of the object start a flight of their own.
+func (c *Chain) closeFlight(id object.ID, f *flight) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	if c.flights[id] == f {
@@ -109,6 +113,8 @@ func (c *Chain) land(id object.ID, f *flight) {
 	}
 }
 
+// await waits for another reader's download. If it returns neither a reader nor an
+// error, the caller starts again.
 func (c *Chain) await(ctx context.Context, id object.ID, f *flight) (*object.Reader, error) {
 	defer f.leave()
 	select {
@@ -184,7 +190,8 @@ func downloadFailed(ctx context.Context, err error) bool {
 func (c *Chain) justCached(ctx context.Context, o *ODB, id object.ID) *object.Reader {
 	if o.Cache != nil {
 		return o.Cache.Get(id)
-	} else if o.CacheSize == KeepLocal {
+	}
+	if o.CacheSize == KeepLocal {
 		if r, err := c.env.Loose.Read(ctx, id); err == nil {
 			return r
 		}

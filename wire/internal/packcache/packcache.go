@@ -98,14 +98,16 @@ func (c *Cache[K, H]) Serve(ctx context.Context, key K, out Sink[H], build func(
 func (c *Cache[K, H]) join(ctx context.Context, key K) (e *entry[K, H], buildCtx context.Context) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	if e = c.entries[key]; e == nil {
+	e = c.entries[key]
+	if e == nil {
 		e = &entry[K, H]{key: key, ready: make(chan struct{})}
 		if !c.charge(e, entryCost) {
 			return nil, nil
 		}
 		buildCtx, e.cancel = context.WithCancel(context.WithoutCancel(ctx))
 		c.entries[key] = e
-	} else if e.place != nil {
+	}
+	if e.place != nil {
 		c.idle.Remove(e.place)
 		e.place = nil
 	}
@@ -113,6 +115,7 @@ func (c *Cache[K, H]) join(ctx context.Context, key K) (e *entry[K, H], buildCtx
 	return e, buildCtx
 }
 
+// lead builds a new entry for all who wait, and then sends it to its own client.
 func (c *Cache[K, H]) lead(ctx, buildCtx context.Context, e *entry[K, H], out Sink[H], build func(context.Context, Sink[H]) error) error {
 	leave := sync.OnceFunc(func() { c.leave(e) })
 	defer leave()
@@ -128,10 +131,13 @@ func (c *Cache[K, H]) lead(ctx, buildCtx context.Context, e *entry[K, H], out Si
 	return e.replay(out)
 }
 
+// leave ends a use. After the last one a finished entry becomes idle, and an
+// unfinished one is cancelled.
 func (c *Cache[K, H]) leave(e *entry[K, H]) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	if e.users--; e.users > 0 {
+	e.users--
+	if e.users > 0 {
 		return
 	}
 	e.cancel()

@@ -23,9 +23,13 @@ func (r *recorder[K, H]) Write(p []byte) (int, error) {
 		if last := len(e.chunks) - 1; last >= 0 && len(e.chunks[last]) < cap(e.chunks[last]) {
 			n := min(len(rest), cap(e.chunks[last])-len(e.chunks[last]))
 			e.chunks[last], rest = append(e.chunks[last], rest[:n]...), rest[n:]
-		} else if size := min(max(r.size, minChunk), maxChunk); r.grow(size) {
+			continue
+		}
+		if size := min(max(r.size, minChunk), maxChunk); r.grow(size) {
 			e.chunks = append(e.chunks, make([]byte, 0, size))
-		} else if err := r.spill(); err != nil {
+			continue
+		}
+		if err := r.spill(); err != nil {
 			return 0, err
 		}
 	}
@@ -36,11 +40,13 @@ func (r *recorder[K, H]) Write(p []byte) (int, error) {
 	return len(p) - len(rest) + n, err
 }
 
+// grow charges n more bytes to the entry, and reports whether the cache may hold them.
 func (r *recorder[K, H]) grow(n int64) bool {
 	c := r.cache
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	if r.size += n; r.size > c.budget/share || r.entry.users == 0 {
+	r.size += n
+	if r.size > c.budget/share || r.entry.users == 0 {
 		return false // The entry stays, so that later requests need not wait to learn this.
 	}
 	if !c.charge(r.entry, n) {

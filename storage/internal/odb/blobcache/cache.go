@@ -7,6 +7,9 @@
 //	"GKCO"  version (1 byte)  type (1 byte)  content
 //
 // The id is its checksum, and its modification time is its last use.
+//
+// Each [Cache] keeps to a limit of its own. It also belongs to a [Pool], which bounds
+// the sum of several caches and gives their space back when the disk runs short.
 package blobcache
 
 import (
@@ -74,7 +77,8 @@ func (c *Cache) open(f vfs.File, id object.ID) (*object.Reader, error) {
 	if _, err := io.ReadFull(f, head); err != nil {
 		return nil, err
 	}
-	if info.Type = object.Type(head[len(magic)]); string(head[:len(magic)]) != magic || !info.Type.Valid() {
+	info.Type = object.Type(head[len(magic)])
+	if string(head[:len(magic)]) != magic || !info.Type.Valid() {
 		return nil, object.ErrCorrupt
 	}
 	if info.Size > eagerSize {
@@ -125,7 +129,8 @@ func (c *Cache) write(ctx context.Context, info object.Info, r io.Reader) error 
 	}
 	content := io.MultiReader(bytes.NewReader(append([]byte(magic), byte(info.Type))), r)
 	_, err = io.CopyBuffer(struct{ io.Writer }{f}, content, make([]byte, min(info.Size+1, 256<<10)))
-	if err = errors.Join(err, f.Close()); err == nil {
+	err = errors.Join(err, f.Close())
+	if err == nil {
 		err = c.admit(ctx, f.Name(), c.path(info.ID), headerSize+info.Size)
 	}
 	if err != nil {
