@@ -41,7 +41,7 @@ path's odb attribute names. No filter or line-ending conversion is applied.`,
 				return usageError(cmd, errors.New("give a file or --stdin"))
 			}
 			if h.repo, err = a.open(ctx); err == nil {
-				defer h.repo.Close()
+				defer func() { err = errors.Join(err, h.repo.Close()) }()
 			} else if h.write || !errors.Is(err, storage.ErrNotRepository) {
 				return err
 			}

@@ -4,16 +4,19 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"io"
 	"os"
 	"os/exec"
 	"path/filepath"
 	"slices"
 	"strings"
+	"sync"
 	"sync/atomic"
 	"time"
 )
 
-// exitGrace is how long a helper may take to exit once the talk is over.
+// exitGrace is how long we wait to learn the exit status of a helper that has
+// closed its input or output in the middle of a request.
 const exitGrace = 3 * time.Second
 
 // A child is a running helper with all that it starts. Reads and writes go to
@@ -192,11 +195,19 @@ func (c *child) stop() {
 	c.stderr.finish()
 }
 
-// dismiss is stop, after a chance to exit cleanly.
-func (c *child) dismiss() {
+// dismiss ends the child's input and waits for it to exit, since it may still have
+// work to finish. It fails if the child does, or has to be killed after the timeout.
+func (c *child) dismiss() error {
 	_ = c.stdin.Close()
-	c.exitsWithin(exitGrace)
+	var draining sync.WaitGroup
+	draining.Go(func() { _, _ = io.Copy(io.Discard, c.stdout) }) // A full pipe would block it.
+	err := c.wait()
 	c.stop()
+	draining.Wait()
+	if err != nil {
+		return fmt.Errorf("at the end of its input: %w", c.stderr.explain(err))
+	}
+	return nil
 }
 
 // abandon stops the child after an error, and returns the root of that error.

@@ -50,8 +50,8 @@ type Config struct {
 	Processes int
 
 	// Timeout is how long the helper may keep us waiting without taking or
-	// sending a byte; its standard error does not count. The default is five
-	// minutes.
+	// sending a byte; its standard error does not count. It also bounds the wait
+	// for the helper's exit in Close. The default is five minutes.
 	Timeout time.Duration
 
 	// MaxUnsized limits an object whose size the helper announces neither in
@@ -84,7 +84,8 @@ type Helper struct {
 	slots chan struct{} // One for each copy that is at work.
 	greet chan struct{} // Held while learning the capabilities.
 
-	closing sync.Once
+	closing  sync.Once
+	closeErr error
 
 	mu      sync.Mutex
 	caps    []string // Nil until known.
@@ -99,7 +100,7 @@ type mode interface {
 	call(ctx context.Context, req request) error
 
 	// close is called once no call is in progress.
-	close()
+	close() error
 }
 
 // New returns a Helper. It starts nothing yet.
@@ -226,17 +227,18 @@ func (h *Helper) Delete(_ context.Context, id object.ID) error {
 }
 
 // Close ends the calls in progress and leaves no process. An idle helper gets
-// the end of its input, and a few seconds to exit by itself. Readers that are
-// open stay usable.
+// the end of its input, and Close waits for it to exit. If it exits with a failure,
+// or is killed because [Config.Timeout] has passed, Close returns an error: what
+// the helper had left to do may not be done. Readers that are open stay usable.
 func (h *Helper) Close() error {
 	h.closing.Do(func() {
 		h.end(fmt.Errorf("the helper is closed: %w", fs.ErrClosed))
 		for range cap(h.slots) {
 			h.slots <- struct{}{}
 		}
-		h.mode.close()
+		h.closeErr = h.mode.close()
 	})
-	return nil
+	return h.closeErr
 }
 
 // A request is one instruction to a helper.

@@ -10,6 +10,8 @@ import (
 	"sync"
 	"sync/atomic"
 
+	"golang.org/x/sync/errgroup"
+
 	"github.com/gitkeel/gitkeel/internal/pktline"
 )
 
@@ -113,12 +115,12 @@ func (p *pool) start(ctx context.Context) (*process, error) {
 	return proc, nil
 }
 
-func (p *pool) close() {
-	var group sync.WaitGroup
+func (p *pool) close() error {
+	var group errgroup.Group
 	for proc := p.pop(); proc != nil; proc = p.pop() {
 		group.Go(proc.dismiss)
 	}
-	group.Wait()
+	return group.Wait()
 }
 
 // A process is one running process helper.

@@ -58,4 +58,4 @@ func (s script) call(ctx context.Context, req request) error {
 	return c.stderr.explain(err)
 }
 
-func (script) close() {}
+func (script) close() error { return nil }
