@@ -32,6 +32,10 @@ import (
 // ErrNotRepository means that there is no repository at a path.
 var ErrNotRepository = layout.ErrNotRepository
 
+// ErrMoved means that the directory which a [Repository] opened has been renamed,
+// deleted or replaced. The Repository then changes nothing: open the path again.
+var ErrMoved = vfs.ErrMoved
+
 const defaultCacheSize = 96 << 20
 
 // Options say how to open a repository. What they supply stays the caller's to
@@ -110,6 +114,7 @@ type Repository struct {
 type shared struct {
 	opts   Options
 	fs     vfs.FS
+	pinned *vfs.Pinned // What fs is built on. Nil if the repository is hosted.
 	layout layout.Layout
 	format object.Format
 	refs   refs.Store
@@ -147,7 +152,7 @@ func Discover(ctx context.Context, dir string, opts *Options) (*Repository, erro
 }
 
 func open(ctx context.Context, l layout.Layout, opts *Options) (*Repository, error) {
-	r := &Repository{shared: &shared{opts: *cmp.Or(opts, &Options{}), fs: vfs.From(ctx), layout: l}}
+	r := &Repository{shared: &shared{opts: *cmp.Or(opts, &Options{}), fs: vfs.Unpinned(vfs.From(ctx)), layout: l}}
 	r.host, _ = r.opts.Packs.(hosted.Host)
 	if r.opts.Logger == nil {
 		r.opts.Logger = slog.New(slog.DiscardHandler)
@@ -155,8 +160,12 @@ func open(ctx context.Context, l layout.Layout, opts *Options) (*Repository, err
 	if r.opts.Cache == nil {
 		r.opts.Cache = pack.NewCache(defaultCacheSize)
 	}
+	if err := r.pin(); err != nil {
+		return nil, fmt.Errorf("open %s: %w", l.GitDir, err)
+	}
 	r.joinBlobCaches()
 	if err := r.openFormat(ctx); err != nil {
+		r.unpin()
 		return nil, fmt.Errorf("open %s: %w", l.GitDir, err)
 	}
 	r.local = local.Open(r.withFS(ctx), r.path("objects"), local.Options{
@@ -178,6 +187,7 @@ func (r *Repository) Close() error {
 	if c, ok := r.refs.(io.Closer); ok && r.opts.Refs == nil {
 		err = errors.Join(err, c.Close())
 	}
+	r.unpin()
 	return err
 }
 
@@ -206,8 +216,9 @@ func (s *shared) withFS(ctx context.Context) context.Context { return vfs.With(c
 func (r *Repository) writable() error {
 	if r.quarantined {
 		return errors.New("a quarantine's view of the repository is read-only")
-	} else if r.closed.Load() {
+	}
+	if r.closed.Load() {
 		return local.ErrClosed
 	}
-	return nil
+	return r.checkInPlace()
 }

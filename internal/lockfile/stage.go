@@ -65,7 +65,7 @@ func Stage(fsys vfs.FS, path string, content Content) error {
 func Install(fsys vfs.FS, path string) error { return fsys.Rename(stageName(path), path) }
 
 // Unstage drops the staged content, if there is any.
-func Unstage(fsys vfs.FS, path string) { _ = fsys.Remove(stageName(path)) }
+func Unstage(fsys vfs.FS, path string) { _ = vfs.RemoveOwn(fsys, stageName(path)) }
 
 // Replace durably gives new content to path, whose lock the caller holds.
 func Replace(fsys vfs.FS, path string, content Content) error {
@@ -83,6 +83,9 @@ func Replace(fsys vfs.FS, path string, content Content) error {
 // it. Otherwise the error matches [ErrLocked].
 func Collect(ctx context.Context, fsys vfs.FS, name string) error {
 	dir, base := filepath.Split(name)
+	if base == takeoverName {
+		return duringTakeover(fsys, name, func() error { return nil })
+	}
 	base, prefixed := strings.CutPrefix(base, stagePrefix)
 	base, suffixed := strings.CutSuffix(base, stageSuffix)
 	if !prefixed || !suffixed {

@@ -19,12 +19,8 @@ func (o OS) OpenFile(name string, flag int, perm fs.FileMode) (File, error) {
 	if err != nil {
 		return nil, err
 	}
-	// A file that is private by its perm stays so, and one that was there
-	// already may be another user's.
-	if o.sharing.Mode != 0 && flag&os.O_CREATE != 0 && perm&0o044 != 0 {
-		if err := o.sharing.apply(f); err != nil && flag&os.O_EXCL != 0 {
-			return nil, errors.Join(err, f.Close(), os.Remove(name))
-		}
+	if err := o.sharing.applyToOpened(f, flag, perm); err != nil {
+		return nil, errors.Join(err, f.Close(), os.Remove(name))
 	}
 	return &osFile{File: f}, nil
 }
@@ -51,10 +47,10 @@ func (o OS) Mkdir(name string, perm fs.FileMode) error {
 }
 
 // Remove implements [FS].
-func (OS) Remove(name string) error { return os.Remove(name) }
+func (OS) Remove(name string) error { return remove(name) }
 
 // Rename implements [FS].
-func (OS) Rename(oldName, newName string) error { return os.Rename(oldName, newName) }
+func (OS) Rename(oldName, newName string) error { return rename(oldName, newName) }
 
 // Link implements [FS].
 func (OS) Link(oldName, newName string) error { return os.Link(oldName, newName) }
@@ -65,11 +61,13 @@ func (OS) Readlink(name string) (string, error) { return os.Readlink(name) }
 // Chtimes implements [FS].
 func (OS) Chtimes(name string, modified time.Time) error {
 	err := os.Chtimes(name, modified, modified)
-	if errors.Is(err, fs.ErrPermission) && time.Since(modified).Abs() < time.Second && touch(name) {
+	if errors.Is(err, fs.ErrPermission) && isNow(modified) && touch(name) {
 		return nil
 	}
 	return err
 }
+
+func isNow(t time.Time) bool { return time.Since(t).Abs() < time.Second }
 
 // RealPath implements [FS].
 func (OS) RealPath(name string) (string, error) {

@@ -16,6 +16,10 @@ func openFile(name string, flag int, perm fs.FileMode) (*os.File, error) {
 	return os.OpenFile(name, flag|unix.O_NONBLOCK, perm)
 }
 
+func remove(name string) error { return os.Remove(name) }
+
+func rename(oldName, newName string) error { return os.Rename(oldName, newName) }
+
 func syncDir(name string) error {
 	d, err := openFile(name, os.O_RDONLY, 0)
 	if err != nil {

@@ -5,6 +5,7 @@ import (
 	"io/fs"
 	"os"
 	"path/filepath"
+	"time"
 	"unsafe"
 
 	"golang.org/x/sys/windows"
@@ -22,6 +23,23 @@ func openFile(name string, flag int, perm fs.FileMode) (*os.File, error) {
 	}
 	defer dir.Close()
 	return dir.OpenFile(filepath.Base(name), flag, perm)
+}
+
+func remove(name string) error {
+	return retryWhileBusy(func() error { return os.Remove(name) }, isBusy, time.Sleep)
+}
+
+func rename(oldName, newName string) error {
+	if info, err := os.Lstat(newName); err == nil && info.IsDir() {
+		return os.Rename(oldName, newName) // Its refusal looks like a busy file's, but is final.
+	}
+	return retryWhileBusy(func() error { return os.Rename(oldName, newName) }, isBusy, time.Sleep)
+}
+
+// isBusy reports whether err may mean only that someone has the file open.
+func isBusy(err error) bool {
+	return errors.Is(err, windows.ERROR_SHARING_VIOLATION) || errors.Is(err, windows.ERROR_ACCESS_DENIED) ||
+		errors.Is(err, windows.ERROR_LOCK_VIOLATION)
 }
 
 // Windows cannot sync a directory; NTFS journals its entries.

@@ -42,6 +42,21 @@ func (s Sharing) of(created fs.FileMode) fs.FileMode {
 	return mode
 }
 
+// applyToOpened shares a file that was opened with flag and perm, if that may
+// have created it. It fails only for a file that is certainly new, since one that
+// was there already may be another user's.
+func (s Sharing) applyToOpened(f *os.File, flag int, perm fs.FileMode) error {
+	private := perm&0o044 == 0 // Such a file stays private.
+	if s.Mode == 0 || flag&os.O_CREATE == 0 || private {
+		return nil
+	}
+	err := s.apply(f)
+	if flag&os.O_EXCL == 0 {
+		return nil
+	}
+	return err
+}
+
 // apply shares an open file or directory, if it is not shared already.
 func (s Sharing) apply(f *os.File) error {
 	info, err := f.Stat()

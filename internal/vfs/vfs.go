@@ -52,6 +52,9 @@ type File interface {
 	// TryLock takes an advisory lock without waiting, and reports whether it
 	// got it. The lock ends when the File is closed or the process dies. Two
 	// Files of one process exclude each other too.
+	//
+	// On NFS an exclusive lock needs a File that is open for writing, and a
+	// shared lock one that is open for reading. Otherwise the error is EBADF.
 	TryLock(exclusive bool) (bool, error)
 }
 
