@@ -18,6 +18,7 @@ import (
 	"io/fs"
 	"math/rand/v2"
 	"os"
+	"syscall"
 	"time"
 
 	"github.com/gitkeel/gitkeel/internal/vfs"
@@ -103,7 +104,7 @@ func (s *Set) create(name string) error {
 		return err
 	}
 	// Until it is claimed the file looks dead, and someone may remove it.
-	if err := claim(s.fsys, f, name); err != nil {
+	if err := claim(s.fsys, f, name, true); err != nil {
 		_ = f.Close()
 		if vfs.Absent(err) || errors.Is(err, errLive) {
 			return fs.ErrExist
@@ -118,7 +119,7 @@ func (s *Set) create(name string) error {
 // only git.
 func (s *Set) Release() {
 	for _, name := range s.names {
-		_ = s.fsys.Remove(name)
+		_ = vfs.RemoveOwn(s.fsys, name)
 	}
 	for _, f := range s.files {
 		_ = f.Close()
@@ -127,8 +128,8 @@ func (s *Set) Release() {
 }
 
 // claim takes f's advisory lock, and confirms that f is still the file at name.
-func claim(fsys vfs.FS, f vfs.File, name string) error {
-	if ok, err := f.TryLock(true); err != nil {
+func claim(fsys vfs.FS, f vfs.File, name string, exclusive bool) error {
+	if ok, err := f.TryLock(exclusive); err != nil {
 		return err
 	} else if !ok {
 		return fmt.Errorf("%s: %w", name, errLive)
@@ -170,7 +171,11 @@ func removeDead(fsys vfs.FS, name string) (err error) {
 	if err := isOurs(f.Stat()); err != nil {
 		return err
 	}
-	if err := claim(fsys, f, name); err != nil {
+	err = claim(fsys, f, name, true)
+	if errors.Is(err, syscall.EBADF) {
+		return removeDeadOnNFS(fsys, f, name)
+	}
+	if err != nil {
 		return err
 	}
 	return fsys.Remove(name)

@@ -74,7 +74,7 @@ func abandoned(fsys vfs.FS, dir string) bool {
 	if f, err := vfs.Open(fsys, filepath.Join(dir, owner)); err == nil {
 		defer f.Close()
 		if info, err := f.Stat(); err == nil && info.Size() > 0 {
-			free, _ := f.TryLock(true)
+			free, _ := f.TryLock(false) // NFS grants no exclusive lock to a reader.
 			return free
 		}
 	}
