@@ -39,6 +39,9 @@ type FilesOptions struct {
 //
 // A transaction that writes many refs puts them in packed-refs, at the cost of a
 // few syncs in all. It does not sync the reflog entries of the refs it creates.
+//
+// Names that differ only in letter case are different refs on any file system.
+// Where they would share a file, they are kept in packed-refs.
 type Files struct {
 	fsys      vfs.FS
 	format    object.Format
@@ -49,6 +52,7 @@ type Files struct {
 
 	packedPath string // Past any symbolic link, through which repositories may share refs.
 	packed     *watch.File[*packed]
+	letterCase *caseProbe
 }
 
 // OpenFiles returns the store in a git directory. It reads nothing yet.
@@ -62,6 +66,7 @@ func OpenFiles(ctx context.Context, gitDir string, f object.Format, opts *FilesO
 		reflog:    opts.Reflog,
 		wait:      cmp.Or(opts.LockTimeout, layout.LockTimeout),
 	}
+	s.letterCase = &caseProbe{fsys: s.fsys, dir: s.commonDir}
 	if _, err := s.fsys.Stat(s.gitDir); err != nil {
 		return nil, err
 	}
@@ -84,7 +89,10 @@ func (s *Files) Close() error {
 
 // Get implements [Reader].
 func (s *Files) Get(ctx context.Context, name string) (Ref, error) {
-	ref, _, err := s.get(ctx, name)
+	if name == layout.RootsQuery {
+		return Ref{}, &layout.RootsAnswer{NotFound: notFound(name), List: s.Roots}
+	}
+	ref, _, err := s.get(ctx, name, s.newSpelling())
 	return ref, err
 }
 
@@ -92,13 +100,13 @@ func (s *Files) Get(ctx context.Context, name string) (Ref, error) {
 //
 // Whoever packs a ref writes packed-refs before removing the loose file, so
 // looking in the opposite order cannot miss it.
-func (s *Files) get(ctx context.Context, name string) (ref Ref, loose bool, err error) {
+func (s *Files) get(ctx context.Context, name string, spelling *spelling) (ref Ref, loose bool, err error) {
 	if nameFault(name) != "" {
 		return Ref{}, false, notFound(name)
 	}
 	for ctx.Err() == nil {
 		before := s.packed.Last()
-		if ref, loose, err = s.readLoose(name); loose || err != nil {
+		if ref, loose, err = s.readSpelled(name, spelling); loose || err != nil {
 			return ref, loose, err
 		}
 		v, err := s.packed.Current()

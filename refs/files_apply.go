@@ -3,6 +3,7 @@ package refs
 import (
 	"context"
 	"errors"
+	"fmt"
 	"io"
 	"path/filepath"
 	"slices"
@@ -26,6 +27,8 @@ type filesTx struct {
 	updates []Update
 	isLoose map[string]bool // The names that have a loose file now.
 
+	spelling *spelling // To be asked only once all locks are held.
+
 	write []Ref // To get a loose file.
 	pack  []Ref // To be set in packed-refs, or deleted, and lose their loose file.
 	bulk  bool  // Whether pack has more than deletions.
@@ -42,7 +45,7 @@ func (s *Files) Apply(ctx context.Context, tx Transaction) (err error) {
 			return err
 		}
 	}
-	t := &filesTx{refLocks: s.newLocks(), updates: tx.Updates, isLoose: map[string]bool{}}
+	t := &filesTx{refLocks: s.newLocks(), updates: tx.Updates, isLoose: map[string]bool{}, spelling: s.newSpelling()}
 	if err := t.run(ctx, tx); err != nil {
 		return err
 	}
@@ -113,17 +116,25 @@ func (t *filesTx) logsHead(ctx context.Context) (bool, error) {
 	return i >= 0, err
 }
 
-// Get is the store's, except that it notes loose files, and lets a forced update
-// replace a broken one.
+// Get is the store's, except that it notes loose files. A forced update may replace
+// a broken one. Any other update that meets one is refused, so that a caller can
+// go on with the rest.
 func (t *filesTx) Get(ctx context.Context, name string) (Ref, error) {
-	ref, loose, err := t.get(ctx, name)
+	ref, loose, err := t.get(ctx, name, t.spelling)
 	if loose {
 		t.isLoose[name] = true
-		if i, ok := findUpdate(t.updates, name); ok && t.updates[i].Force && errors.Is(err, object.ErrCorrupt) {
-			return Ref{}, notFound(name)
-		}
 	}
-	return ref, err
+	if !loose || !errors.Is(err, object.ErrCorrupt) {
+		return ref, err
+	}
+	i, updated := findUpdate(t.updates, name)
+	if !updated {
+		return Ref{}, err
+	}
+	if t.updates[i].Force {
+		return Ref{}, notFound(name)
+	}
+	return Ref{}, &UpdateError{Name: name, Err: fmt.Errorf("%w: %w", ErrConflict, err)}
 }
 
 // plan divides the updates between write and pack.
@@ -131,11 +142,23 @@ func (t *filesTx) plan() error {
 	packable := func(r Ref) bool { return !r.ID.IsZero() && !layout.PerWorkTree(r.Name) }
 	count := 0
 	for _, u := range t.updates {
-		if ref, stores := u.Ref(); stores && packable(ref) {
+		ref, stores := u.Ref()
+		if !stores {
+			continue
+		}
+		shares, err := t.sharesPath(u.Name)
+		if err != nil {
+			return err
+		}
+		if shares && !packable(ref) {
+			return refuse(u.Name, ErrNameConflict, "another name differs from it only in letter case, which this file system ignores")
+		}
+		t.bulk = t.bulk || shares
+		if packable(ref) {
 			count++
 		}
 	}
-	if count > looseLimit {
+	if count > looseLimit && !t.bulk {
 		v, err := t.packed.Current()
 		if err != nil {
 			return err

@@ -29,8 +29,9 @@ func (s *Files) Compact(ctx context.Context, peel PeelFunc) error {
 	if err != nil {
 		return err
 	}
+	spelling := s.newSpelling()
 	for _, ref := range changes {
-		if err := s.prune(ctx, ref.Name); err != nil && !errors.Is(err, ErrLocked) {
+		if err := s.prune(ctx, ref.Name, spelling); err != nil && !errors.Is(err, ErrLocked) {
 			return err
 		}
 	}
@@ -102,8 +103,8 @@ func (s *Files) pack(ctx context.Context, peel PeelFunc) ([]Ref, error) {
 
 // prune removes a loose file that says what packed-refs says. It needs no sync:
 // whoever next changes the ref syncs its directory.
-func (s *Files) prune(ctx context.Context, name string) error {
-	if _, found, err := s.readLoose(name); !found {
+func (s *Files) prune(ctx context.Context, name string, spelling *spelling) error {
+	if _, found, err := s.readSpelled(name, spelling); !found {
 		return err
 	}
 	lock, err := lockfile.Acquire(ctx, s.fsys, s.path(name), 0)

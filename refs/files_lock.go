@@ -40,6 +40,9 @@ func (s *Files) newLocks() *refLocks {
 func (l *refLocks) add(ctx context.Context, name string) (err error) {
 	root, path := l.root(name), l.path(name)
 	l.dirs.addParents(root, name)
+	if held, err := l.holdsUnderOtherSpelling(path); held || err != nil {
+		return refusal(name, err)
+	}
 	for range maxDirRaces {
 		if err = l.set.Add(ctx, path, l.wait); !vfs.Absent(err) {
 			break
@@ -86,6 +89,13 @@ func (l *refLocks) makeDirs(ctx context.Context, root, name string) error {
 }
 
 func (l *refLocks) makeDir(ctx context.Context, path string) error {
+	held, err := l.holdsUnderOtherSpelling(path)
+	if err != nil {
+		return err
+	}
+	if held {
+		return l.fsys.Mkdir(path, 0o777)
+	}
 	lock, err := lockfile.Acquire(ctx, l.fsys, path, l.wait)
 	if err != nil {
 		return err
@@ -101,6 +111,9 @@ func (l *refLocks) clear(ctx context.Context, name string) error {
 		return nil
 	} else if err != nil {
 		return err
+	}
+	if differs, err := l.newSpelling().differs(l.root(name), name); differs || err != nil {
+		return err // The directory belongs to other refs, and this one will be packed.
 	}
 	return refusal(name, lockfile.Retry(ctx, l.wait, func() error { return l.removeTree(ctx, l.root(name), name) }))
 }

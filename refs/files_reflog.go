@@ -98,6 +98,13 @@ func (s *Files) readLogFile(path, name string) (entries []LogEntry, err error) {
 func (t *filesTx) appendLogs(entries []LogEntry) error {
 	dirs := dirSet{}
 	for _, e := range entries {
+		blocked, err := t.logIsBlocked(e.Name)
+		if err != nil {
+			return err
+		}
+		if blocked {
+			continue
+		}
 		f, err := t.openLog(e.Name)
 		if err != nil {
 			return err
@@ -177,6 +184,9 @@ func (t *filesTx) makeLogDirs(name string) error {
 func (t *filesTx) deleteLog(name string) error {
 	if ok, err := t.hasLog(name); !ok {
 		return err
+	}
+	if differs, err := t.spelling.differs(t.logRoot(name), name); differs || err != nil {
+		return err // The reflog is another ref's.
 	}
 	t.dirs.addParents(t.logRoot(name), name)
 	return t.fsys.Remove(t.logPath(name))

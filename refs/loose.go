@@ -103,7 +103,14 @@ func (s *Files) listLoose(ctx context.Context, prefix string) ([]listed, error) 
 	}
 	var list []listed
 	for _, root := range slices.Compact([]string{s.commonDir, s.gitDir}) {
-		err := s.walk(ctx, root, dir, prefix, func(name string) {
+		differs, err := s.newSpelling().differs(root, strings.TrimSuffix(dir, "/"))
+		if err != nil {
+			return nil, err
+		}
+		if differs {
+			continue
+		}
+		err = s.walk(ctx, root, dir, prefix, func(name string) {
 			if s.root(name) != root {
 				return // Another work tree's.
 			} else if why := nameFault(name); why != "" {

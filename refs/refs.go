@@ -64,8 +64,8 @@ type Reader interface {
 
 // Store holds one repository's refs. It is safe for concurrent use.
 //
-// It may also have the methods of [Files.Compact], which gc then calls, and of
-// [Files.Roots], without which gc knows no reflog. A wrapper should pass them on.
+// It may also be a [Compactor] and a [RootLister]. A wrapper should pass both on,
+// and should return the errors of Get as they are or wrapped: see [RootListerOf].
 type Store interface {
 	Reader
 

@@ -98,9 +98,7 @@ func (r *Repository) packRefs(ctx context.Context, c *Config) error {
 	if value, _ := c.Get("gc.packRefs"); value == "notbare" {
 		on, err = r.layout.WorkTree != "", nil
 	}
-	store, ok := r.refs.(interface {
-		Compact(context.Context, refs.PeelFunc) error
-	})
+	store, ok := r.refs.(refs.Compactor)
 	if !on || !ok || err != nil {
 		return err
 	}

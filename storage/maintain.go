@@ -15,6 +15,7 @@ import (
 	"github.com/gitkeel/gitkeel/internal/vfs"
 	"github.com/gitkeel/gitkeel/object"
 	"github.com/gitkeel/gitkeel/pack"
+	"github.com/gitkeel/gitkeel/refs"
 	"github.com/gitkeel/gitkeel/storage/internal/format/gitindex"
 	"github.com/gitkeel/gitkeel/storage/internal/local"
 	"github.com/gitkeel/gitkeel/storage/internal/maintenance/liveness"
@@ -143,10 +144,10 @@ func (r *Repository) roots(ctx context.Context) iter.Seq2[liveness.Root, error] 
 		}
 		head, err := r.refs.Get(ctx, "HEAD")
 		root(liveness.Ref, "HEAD", head.ID, err)
+		store, err := refs.RootListerOf(ctx, r.refs)
+		root(liveness.Weak, "the reflogs", object.ID{}, err)
 		dirs, err := r.layout.All(r.fs)
-		if store, ok := r.refs.(interface {
-			Roots(context.Context) iter.Seq2[object.ID, error]
-		}); ok {
+		if store != nil {
 			for id, err := range store.Roots(ctx) {
 				root(liveness.Weak, "a reflog or a work tree's ref", id, err)
 			}
@@ -174,6 +175,8 @@ func (r *Repository) roots(ctx context.Context) iter.Seq2[liveness.Root, error] 
 			id, _ := r.format.ParseID(word) // Git skips what it cannot read, too.
 			root(liveness.Stale, name, id, nil)
 		}
+		// If the directory was replaced meanwhile, these were another's roots.
+		root(liveness.Weak, r.Dir(), object.ID{}, r.checkInPlace())
 	}
 }
 

@@ -91,6 +91,28 @@ func (s *Set) Add(ctx context.Context, path string, wait time.Duration) error {
 	})
 }
 
+// Holds reports whether the lock of path is one of the set's. That can be so for a
+// path that was never added, if the file system ignores letter case.
+func (s *Set) Holds(path string) (bool, error) {
+	named, err := s.fsys.Lstat(path + Suffix)
+	if vfs.Absent(err) {
+		return false, nil
+	}
+	if err != nil {
+		return false, err
+	}
+	for _, f := range s.files {
+		held, err := f.Stat()
+		if err != nil {
+			return false, err
+		}
+		if vfs.SameFile(held, named) {
+			return true, nil
+		}
+	}
+	return false, nil
+}
+
 func (s *Set) create(name string) error {
 	if n := len(s.files); n > 0 {
 		err := s.fsys.Link(s.files[n-1].Name(), name)

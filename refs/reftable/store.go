@@ -122,6 +122,9 @@ func (s *Store) read(use func(*view) error) error {
 
 // Get implements [refs.Reader].
 func (s *Store) Get(ctx context.Context, name string) (ref refs.Ref, err error) {
+	if name == layout.RootsQuery {
+		return refs.Ref{}, &layout.RootsAnswer{NotFound: notFound(name), List: s.Roots}
+	}
 	err = s.read(func(v *view) error {
 		ref, err = v.Get(ctx, name)
 		return err
@@ -176,5 +179,10 @@ func (s *Store) Roots(ctx context.Context) iter.Seq2[object.ID, error] {
 		return (&view{format: s.format, shared: tables.Value}).roots(ctx)
 	})
 }
+
+var (
+	_ refs.Compactor  = (*Store)(nil)
+	_ refs.RootLister = (*Store)(nil)
+)
 
 func notFound(name string) error { return fmt.Errorf("%s: %w", name, refs.ErrNotFound) }
