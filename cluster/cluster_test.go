@@ -30,7 +30,7 @@ func TestCluster(t *testing.T) {
 		"Costs": testCosts, "LargePack": testLargePack, "Cache": testCache, "ColdOutage": testColdOutage,
 		"PruneUnderPush": testPruneUnderPush, "PushUnderPrune": testPushUnderPrune, "BackgroundGC": testBackgroundGC, "Churn": testChurn,
 		"PruneWithinPush": testPruneWithinPush, "Version1": testVersion1, "OutageEnds": testOutageEnds,
-		"RelativeODB": testRelativeODB, "ODBOutage": testODBOutage,
+		"RelativeODB": testRelativeODB, "ODBOutage": testODBOutage, "TagOnlyFirstPush": testTagOnlyFirstPush,
 		"SmallDisk": testSmallDisk, "FullDisk": testFullDisk, "IdleDescriptors": testIdleDescriptors,
 		"GCKeepsOldPacks": testGCKeepsOldPacks, "SweepKeepsLastCopy": testSweepKeepsLastCopy,
 		"EmptiedBucket": testEmptiedBucket, "EmptiedODB": testEmptiedODB, "Adoption": testAdoption, "Health": testHealth,

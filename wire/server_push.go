@@ -5,10 +5,8 @@ import (
 	"fmt"
 	"io"
 	"slices"
-	"strings"
 
 	"github.com/gitkeel/gitkeel/object"
-	"github.com/gitkeel/gitkeel/refs"
 	"github.com/gitkeel/gitkeel/storage"
 	"github.com/gitkeel/gitkeel/wire/internal/protocol"
 	"github.com/gitkeel/gitkeel/wire/internal/receive"
@@ -93,6 +91,7 @@ func (x *exchange) receive(ctx context.Context) error {
 	if err := session.Commit(ctx); err != nil {
 		return err
 	}
+	x.settleHead(ctx, session)
 	// The client learns the result first, but prints until the sideband ends.
 	session.Report("ok", x.explain)
 	if x.AfterPush != nil && session.Pending() {
@@ -107,24 +106,31 @@ type reported struct{ error }
 func (r *reported) Unwrap() error { return r.error }
 
 // create makes the repository in the push's format, with HEAD on a branch that it brings.
+// If it brings none, the first push that does will choose.
 func (x *exchange) create(ctx context.Context, push *request.Push) error {
 	if !push.HasPack() {
 		return refusalFor(storage.ErrNotRepository)
 	}
 	opts := &storage.InitOptions{Bare: true, Format: push.Format}
-	for _, u := range push.Updates {
-		branch, ok := strings.CutPrefix(u.Ref, "refs/heads/")
-		usual := branch == "main" || branch == "master" && opts.Branch != "main"
-		if ok && (opts.Branch == "" || usual) && !u.New.IsZero() && refs.CheckName(u.Ref) == nil {
-			opts.Branch = branch
-		}
-	}
+	opts.Branch = receive.BranchForHead(push.Updates)
+	hasBranch := opts.Branch != ""
 	createErr := x.Create(ctx, x.req, opts)
 	// Another push may have won the race to create it.
-	if err := x.open(ctx); err == nil || createErr == nil {
+	err := x.open(ctx)
+	if err != nil && createErr != nil {
+		return refusalFor(fmt.Errorf("cannot create the repository: %w", createErr))
+	}
+	if err != nil || createErr != nil || hasBranch {
 		return err
 	}
-	return refusalFor(fmt.Errorf("cannot create the repository: %w", createErr))
+	return receive.LeaveHeadOpen(ctx, x.repo)
+}
+
+// settleHead only warns of a failure, because the push itself has succeeded.
+func (x *exchange) settleHead(ctx context.Context, session *receive.Session) {
+	if err := session.SettleHead(ctx); err != nil {
+		x.repo.Logger().WarnContext(ctx, "cannot point HEAD at the first branch", "error", err)
+	}
 }
 
 func (x *exchange) beforePush(ctx context.Context, session *receive.Session) {
