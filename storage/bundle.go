@@ -24,7 +24,8 @@ import (
 //	--all     every ref, and HEAD; there are also --branches and --tags
 //
 // A ref whose commit a reader must have already is left out. It is an error if
-// that leaves none, or if the history is cut short by a shallow boundary.
+// that leaves none, or if the history is cut short by a shallow boundary. The three
+// options pass over broken refs, as [Repository.UsableRefs] does.
 func (r *Repository) CreateBundle(ctx context.Context, w io.Writer, revs ...string) error {
 	spec := bundleSpec{repo: r}
 	for _, rev := range revs {
@@ -65,7 +66,7 @@ func (s *bundleSpec) add(ctx context.Context, rev string) error {
 		if err := s.addRefs(ctx, "refs/"); err != nil {
 			return err
 		}
-		head, err := s.repo.Ref(ctx, "HEAD")
+		head, err := s.repo.usableHead(ctx)
 		s.offer(head)
 		return err
 	case rev == "--branches":
@@ -106,7 +107,7 @@ func (s *bundleSpec) resolveTo(ctx context.Context, list *[]object.ID, rev strin
 }
 
 func (s *bundleSpec) addRefs(ctx context.Context, prefix string) error {
-	for ref, err := range s.repo.Refs(ctx, prefix) {
+	for ref, err := range s.repo.UsableRefs(ctx, prefix) {
 		if err != nil {
 			return err
 		}

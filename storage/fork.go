@@ -164,6 +164,9 @@ func (r *Repository) refsToFork(ctx context.Context, prefixes []string) (tx refs
 	taken := map[string]bool{}
 	for _, prefix := range prefixes {
 		for ref, err := range r.refs.List(ctx, prefix) {
+			if r.passesOver(ctx, ref, err) {
+				continue
+			}
 			if err != nil {
 				return tx, err
 			} else if !taken[ref.Name] {

@@ -60,6 +60,11 @@ func (r *Repository) Fsck(ctx context.Context, opts *FsckOptions) iter.Seq2[Prob
 			return
 		}
 		defer repo.Store.Close()
+		for _, p := range r.symbolicRefProblems(ctx) {
+			if !yield(p, nil) {
+				return
+			}
+		}
 		more := true
 		damaged := false
 		report := func(p Problem) {

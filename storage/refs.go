@@ -27,6 +27,7 @@ func (r *Repository) Ref(ctx context.Context, name string) (refs.Ref, error) {
 // Refs yields in order the refs below "refs/" whose names start with prefix,
 // resolved as by [Repository.Ref]. It leaves out symbolic refs that lead
 // nowhere. A broken ref yields an error with its name, and the list goes on.
+// [Repository.UsableRefs] passes over those.
 func (r *Repository) Refs(ctx context.Context, prefix string) iter.Seq2[refs.Ref, error] {
 	return func(yield func(refs.Ref, error) bool) {
 		for ref, err := range r.refs.List(ctx, prefix) {
@@ -45,15 +46,18 @@ func (r *Repository) Refs(ctx context.Context, prefix string) iter.Seq2[refs.Ref
 
 // tips returns the values of HEAD and the refs, apart from broken ones.
 func (r *Repository) tips(ctx context.Context) (ids []object.ID, err error) {
-	if head, err := r.Ref(ctx, "HEAD"); err == nil && !head.ID.IsZero() {
+	head, err := r.usableHead(ctx)
+	if err != nil {
+		return nil, err
+	}
+	if !head.ID.IsZero() {
 		ids = append(ids, head.ID)
 	}
-	for ref, err := range r.Refs(ctx, "") {
-		if err == nil {
-			ids = append(ids, ref.ID)
-		} else if ref.Name == "" {
+	for ref, err := range r.UsableRefs(ctx, "") {
+		if err != nil {
 			return nil, err
 		}
+		ids = append(ids, ref.ID)
 	}
 	return ids, nil
 }

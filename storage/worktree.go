@@ -45,6 +45,9 @@ func (r *Repository) checkedOutIn(ctx context.Context, gitDir string) ([]string,
 		return nil, nil
 	}
 	head, err := tree.Ref(ctx, "HEAD")
+	if isBrokenRef(err) && head.Name != "HEAD" && head.Name != "" {
+		return []string{head.Name}, nil // A broken branch is checked out all the same.
+	}
 	if head.Target != "" || err != nil {
 		return []string{head.Target}, err
 	}

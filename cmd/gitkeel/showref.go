@@ -19,7 +19,7 @@ func (a *app) showRefCommand() *cobra.Command {
 		Example: "  gitkeel show-ref -d",
 		RunE: a.inRepo(func(ctx context.Context, repo *storage.Repository, patterns []string) error {
 			var status error = exitStatus(1)
-			for ref, err := range repo.Refs(ctx, "") {
+			for ref, err := range repo.UsableRefs(ctx, "") {
 				if err != nil {
 					return err
 				}

@@ -61,7 +61,7 @@ func (p *page) index() error {
 
 // browse renders a page that has the menu of branches and tags.
 func (p *page) browse(view string) error {
-	for ref, err := range p.repo.Refs(p.r.Context(), "refs/") {
+	for ref, err := range p.repo.UsableRefs(p.r.Context(), "refs/") {
 		if err != nil {
 			return err
 		} else if label := refLabel(ref.Name); label != ref.Name {

@@ -43,7 +43,7 @@ func (s *Session) checkRefs(ctx context.Context) error {
 		return err
 	}
 	head, err := s.repo.Ref(ctx, "HEAD")
-	if err != nil {
+	if err != nil && !errors.Is(err, object.ErrCorrupt) { // A broken branch stops only its own update.
 		return err
 	}
 	places := make(map[string]int, len(s.Updates))

@@ -7,6 +7,7 @@ import (
 	"crypto/rand"
 	"errors"
 	"fmt"
+	"io/fs"
 	"iter"
 	"slices"
 	"strings"
@@ -119,7 +120,8 @@ func (r *Repo) shows(ref refs.Ref) bool {
 	return r.Visible(ref.Name) && (ref.Target == "" || r.filter == nil || r.filter(ref.Target))
 }
 
-// Lookup returns a visible ref. Its ID is zero if it is unborn.
+// Lookup returns a visible ref. Its ID is zero if it is unborn. A broken ref is
+// passed over with a warning, as in [Repo.List].
 func (r *Repo) Lookup(ctx context.Context, name string) (ref refs.Ref, ok bool, err error) {
 	if name != "HEAD" && !strings.HasPrefix(name, "refs/") {
 		return ref, false, nil
@@ -128,13 +130,30 @@ func (r *Repo) Lookup(ctx context.Context, name string) (ref refs.Ref, ok bool, 
 	if errors.Is(err, refs.ErrNotFound) {
 		return ref, false, nil
 	}
+	if err == nil && r.isLost(ctx, ref.ID) {
+		err = &object.NotFoundError{ID: ref.ID}
+	}
+	if errors.Is(err, object.ErrCorrupt) || errors.Is(err, object.ErrNotFound) || errors.Is(err, fs.ErrPermission) {
+		r.Logger().WarnContext(ctx, "ignoring a broken ref", "ref", name, "error", err)
+		return refs.Ref{}, false, nil
+	}
 	return ref, err == nil && r.shows(ref), err
 }
 
-// List yields the visible refs below "refs/" that start with prefix.
+// isLost reports whether a ref's value certainly names no object.
+func (r *Repo) isLost(ctx context.Context, id object.ID) bool {
+	if id.IsZero() {
+		return false
+	}
+	_, err := r.Stat(ctx, id)
+	return errors.Is(err, object.ErrNotFound)
+}
+
+// List yields the visible refs below "refs/" that start with prefix. It passes over
+// broken ones with a warning.
 func (r *Repo) List(ctx context.Context, prefix string) iter.Seq2[refs.Ref, error] {
 	return func(yield func(refs.Ref, error) bool) {
-		for ref, err := range r.Refs(ctx, prefix) {
+		for ref, err := range r.UsableRefs(ctx, prefix) {
 			hidden := ref.Name != "" && !r.shows(ref)
 			if !hidden && !yield(ref, err) {
 				return
@@ -155,7 +174,7 @@ func (r *Repo) Tips(ctx context.Context, hiddenToo bool) ([]object.ID, error) {
 	}
 	list := r.List
 	if hiddenToo {
-		list = r.Refs
+		list = r.UsableRefs
 	}
 	for ref, err := range list(ctx, "refs/") {
 		if err != nil {
@@ -167,7 +186,7 @@ func (r *Repo) Tips(ctx context.Context, hiddenToo bool) ([]object.ID, error) {
 }
 
 // Peeled returns what a ref to a tag leads to, and zero for any other ref. As
-// in git, a ref whose object is lost is still listed.
+// in git, a tag whose target is lost is still listed.
 func (r *Repo) Peeled(ctx context.Context, ref refs.Ref) (object.ID, error) {
 	id, err := r.PeelRef(ctx, ref)
 	switch {

@@ -3,8 +3,10 @@ package fetch
 import (
 	"context"
 	"errors"
+	"io/fs"
 	"slices"
 
+	"github.com/gitkeel/gitkeel/object"
 	"github.com/gitkeel/gitkeel/refs"
 	"github.com/gitkeel/gitkeel/storage"
 	"github.com/gitkeel/gitkeel/wire/internal/client"
@@ -16,6 +18,11 @@ var errCheckedOut = errors.New("the branch is checked out")
 func (f *Fetcher) readLocalRefs(ctx context.Context) error {
 	f.localRefs = make(map[string]refs.Ref)
 	for ref, err := range f.repo.Refs(ctx, "refs/") {
+		// Not UsableRefs: a ref whose object is missing stays, since a fetch can mend it.
+		if ref.Name != "" && (errors.Is(err, object.ErrCorrupt) || errors.Is(err, fs.ErrPermission)) {
+			f.repo.Logger().WarnContext(ctx, "ignoring a broken ref", "ref", ref.Name, "error", err)
+			continue
+		}
 		if err != nil {
 			return err
 		}

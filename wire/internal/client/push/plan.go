@@ -56,7 +56,7 @@ func (p *pusher) plan(ctx context.Context) ([]client.RefResult, error) {
 
 func (p *pusher) matchRefs(ctx context.Context, remoteRefs []refs.Ref) ([]refspec.Match, error) {
 	var localRefs []refs.Ref
-	for ref, err := range p.repo.Refs(ctx, "refs/") {
+	for ref, err := range p.repo.UsableRefs(ctx, "refs/") {
 		if err != nil {
 			return nil, err
 		}
