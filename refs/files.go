@@ -24,7 +24,7 @@ type FilesOptions struct {
 	Reflog ReflogPolicy
 
 	// LockTimeout is how long to wait for a lock of git's: one second if zero.
-	// A running gitkeel is waited for ten times as long.
+	// The store waits ten times as long for a lock that a running gitkeel holds.
 	LockTimeout time.Duration
 }
 
@@ -50,7 +50,7 @@ type Files struct {
 	reflog    ReflogPolicy
 	wait      time.Duration
 
-	packedPath string // Past any symbolic link, through which repositories may share refs.
+	packedPath string // With symbolic links followed: repositories may share the file through one.
 	packed     *watch.File[*packed]
 	letterCase *caseProbe
 }
@@ -118,7 +118,8 @@ func (s *Files) get(ctx context.Context, name string, spelling *spelling) (ref R
 			ref, err = v.Value.get(name)
 			return ref, false, err
 		}
-		// This version may hold a value that a new loose file still hides.
+		// packed-refs has changed since before the loose file was looked for. A loose
+		// file made meanwhile may override this version's value, so look again.
 		v.Release()
 	}
 	return Ref{}, false, ctx.Err()
@@ -136,7 +137,7 @@ func (s *Files) List(ctx context.Context, prefix string) iter.Seq2[Ref, error] {
 }
 
 func (s *Files) list(ctx context.Context, prefix string, yield func(Ref, error) bool) error {
-	loose, v, err := s.layers(ctx, prefix)
+	loose, v, err := s.looseAndPacked(ctx, prefix)
 	if err != nil {
 		return err
 	}
@@ -148,9 +149,11 @@ func (s *Files) list(ctx context.Context, prefix string, yield func(Ref, error) 
 	}
 	for pos < len(p.data) {
 		var next listed
-		if next.Ref, pos, err = p.at(pos); err != nil || ctx.Err() != nil {
+		next.Ref, pos, err = p.at(pos)
+		if err != nil || ctx.Err() != nil {
 			return errors.Join(err, ctx.Err())
-		} else if !strings.HasPrefix(next.Name, prefix) {
+		}
+		if !strings.HasPrefix(next.Name, prefix) {
 			break
 		}
 		for ; len(loose) > 0 && loose[0].Name < next.Name; loose = loose[1:] {
@@ -175,10 +178,11 @@ func (s *Files) list(ctx context.Context, prefix string, yield func(Ref, error) 
 	return nil
 }
 
-// layers returns the loose refs, and the version of packed-refs that has the
-// others. It looks in the order of get, but at most twice, so that a long list
-// ends however often packed-refs changes. The caller releases the version.
-func (s *Files) layers(ctx context.Context, prefix string) ([]listed, *watch.Version[*packed], error) {
+// looseAndPacked returns the loose refs, and the version of packed-refs that has the
+// others. Like get, it reads the loose refs again if packed-refs changes meanwhile.
+// It does so only once, so that a long list ends however often packed-refs changes.
+// The caller releases the version.
+func (s *Files) looseAndPacked(ctx context.Context, prefix string) ([]listed, *watch.Version[*packed], error) {
 	before, err := s.packed.Current()
 	if err != nil {
 		return nil, nil, err

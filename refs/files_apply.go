@@ -86,9 +86,11 @@ func (t *filesTx) run(ctx context.Context, tx Transaction) error {
 }
 
 func (t *filesTx) lock(ctx context.Context) error {
-	if needed, err := t.logsHead(ctx); err != nil {
+	logsHead, err := t.logsHead(ctx)
+	if err != nil {
 		return err
-	} else if needed {
+	}
+	if logsHead {
 		if err := t.add(ctx, "HEAD"); err != nil {
 			return err
 		}
@@ -99,7 +101,7 @@ func (t *filesTx) lock(ctx context.Context) error {
 			return err
 		}
 		if _, stores := u.Ref(); stores {
-			if err := t.clear(ctx, u.Name); err != nil {
+			if err := t.clearPath(ctx, u.Name); err != nil {
 				return err
 			}
 		}
@@ -167,9 +169,11 @@ func (t *filesTx) plan() error {
 		v.Release()
 	}
 	for _, u := range t.updates {
-		if ref, stores := u.Ref(); stores && (!t.bulk || !packable(ref)) {
+		ref, stores := u.Ref()
+		switch {
+		case stores && (!t.bulk || !packable(ref)):
 			t.write = append(t.write, ref)
-		} else if !u.Verify {
+		case !u.Verify:
 			t.pack = append(t.pack, ref)
 		}
 	}
@@ -230,12 +234,14 @@ func (t *filesTx) commitPacked() error {
 	defer v.Release()
 	p := v.Value
 	for _, c := range changes {
-		if start, end, err := p.search(0, c.Name); err != nil {
+		start, end, err := p.search(0, c.Name)
+		if err != nil {
 			return err
-		} else if c.exists() || start < end {
+		}
+		if c.exists() || start < end {
 			return lockfile.Replace(t.fsys, p.path, func(w io.Writer) error { return p.write(w, changes, p.peeling) })
 		}
 	}
-	// It lacks these refs already, but its writer may have failed to sync.
+	// packed-refs lacks these refs already, but its last writer may have failed to sync it.
 	return t.fsys.SyncDir(filepath.Dir(p.path))
 }

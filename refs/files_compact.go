@@ -20,9 +20,9 @@ type PeelFunc = func(ctx context.Context, id object.ID) (object.ID, error)
 // may be nil, it records what each ref peels to, and leaves loose a ref whose
 // object is missing. Broken and locked refs stay loose too.
 func (s *Files) Compact(ctx context.Context, peel PeelFunc) error {
-	peel = remember(peel)
+	peel = cachePeel(peel)
 	// A first pass does the slow peeling while nobody waits for the lock.
-	changes, err := s.unpacked(ctx, peel)
+	changes, err := s.pendingChanges(ctx, peel)
 	if err == nil && len(changes) > 0 {
 		changes, err = s.pack(ctx, peel)
 	}
@@ -38,14 +38,16 @@ func (s *Files) Compact(ctx context.Context, peel PeelFunc) error {
 	for _, root := range slices.Compact([]string{s.commonDir, s.gitDir}) {
 		if _, err := layout.CollectLocks(ctx, s.fsys, root); err != nil {
 			return err
-		} else if err := s.sweep(ctx, root, "refs"); err != nil {
+		}
+		if err := s.sweep(ctx, root, "refs"); err != nil {
 			return err
 		}
 	}
 	return nil
 }
 
-func remember(peel PeelFunc) PeelFunc {
+// cachePeel returns peel with a memory of its answers.
+func cachePeel(peel PeelFunc) PeelFunc {
 	if peel == nil {
 		return nil
 	}
@@ -61,18 +63,21 @@ func remember(peel PeelFunc) PeelFunc {
 	}
 }
 
-// unpacked returns the changes that bring packed-refs up to date.
-func (s *Files) unpacked(ctx context.Context, peel PeelFunc) (changes []Ref, err error) {
+// pendingChanges returns the changes that bring packed-refs up to date.
+func (s *Files) pendingChanges(ctx context.Context, peel PeelFunc) (changes []Ref, err error) {
 	for ref, err := range s.List(ctx, "") {
 		if err != nil && (ref.Name == "" || !errors.Is(err, object.ErrCorrupt)) {
 			return nil, err
-		} else if ref.ID.IsZero() || !ref.Peeled.IsZero() || layout.PerWorkTree(ref.Name) {
-			continue // Only a packed ref has a Peeled.
+		}
+		if ref.ID.IsZero() || !ref.Peeled.IsZero() || layout.PerWorkTree(ref.Name) {
+			continue // A ref with a Peeled is packed already.
 		}
 		if peel != nil {
-			if ref.Peeled, err = peel(ctx, ref.ID); errors.Is(err, object.ErrNotFound) {
+			ref.Peeled, err = peel(ctx, ref.ID)
+			if errors.Is(err, object.ErrNotFound) {
 				continue
-			} else if err != nil {
+			}
+			if err != nil {
 				return nil, err
 			}
 		}
@@ -87,7 +92,7 @@ func (s *Files) pack(ctx context.Context, peel PeelFunc) ([]Ref, error) {
 		return nil, err
 	}
 	defer lock.Release()
-	changes, err := s.unpacked(ctx, peel)
+	changes, err := s.pendingChanges(ctx, peel)
 	if err != nil {
 		return nil, err
 	}
@@ -96,8 +101,9 @@ func (s *Files) pack(ctx context.Context, peel PeelFunc) ([]Ref, error) {
 		return nil, err
 	}
 	defer v.Release()
-	// What is not among the changes is peeled already, or hidden by a loose file
-	// that goes only with another rewrite, or has no object to peel.
+	// The file may claim that all its refs are peeled. A ref that is not among the
+	// changes is peeled already, or has no object to peel, or is overridden by a
+	// loose file, which is removed only when packed-refs is rewritten again.
 	return changes, lockfile.Replace(s.fsys, s.packedPath, func(w io.Writer) error { return v.Value.write(w, changes, peeledAll) })
 }
 
@@ -110,7 +116,8 @@ func (s *Files) prune(ctx context.Context, name string, spelling *spelling) erro
 	lock, err := lockfile.Acquire(ctx, s.fsys, s.path(name), 0)
 	if noFile(err) {
 		return nil
-	} else if err != nil {
+	}
+	if err != nil {
 		return err
 	}
 	defer lock.Release()

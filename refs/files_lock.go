@@ -44,9 +44,12 @@ func (l *refLocks) add(ctx context.Context, name string) (err error) {
 		return refusal(name, err)
 	}
 	for range maxDirRaces {
-		if err = l.set.Add(ctx, path, l.wait); !vfs.Absent(err) {
+		err = l.set.Add(ctx, path, l.wait)
+		if !vfs.Absent(err) {
 			break
-		} else if err = l.makeDirs(ctx, root, name); err != nil && !vfs.Absent(err) {
+		}
+		err = l.makeDirs(ctx, root, name)
+		if err != nil && !vfs.Absent(err) {
 			break
 		}
 		err = fmt.Errorf("%w: its directory keeps being removed", ErrLocked)
@@ -54,11 +57,13 @@ func (l *refLocks) add(ctx context.Context, name string) (err error) {
 	return refusal(name, err)
 }
 
-// refusal makes an *UpdateError of an error in locking, unless it is a failure.
+// refusal turns an error in locking into an *UpdateError if the cause lies with that
+// one ref. It returns any other error, such as one of I/O, as it is.
 func refusal(name string, err error) error {
 	if errors.Is(err, ErrLocked) || errors.Is(err, ErrNameConflict) {
 		return &UpdateError{Name: name, Err: err}
-	} else if noFile(err) {
+	}
+	if noFile(err) {
 		return refuse(name, ErrInvalidName, "too long for the file system")
 	}
 	return err
@@ -66,11 +71,14 @@ func refusal(name string, err error) error {
 
 // makeDirs makes the directories above a ref.
 func (l *refLocks) makeDirs(ctx context.Context, root, name string) error {
-	if _, err := l.fsys.Stat(root); vfs.Absent(err) {
+	_, err := l.fsys.Stat(root)
+	if vfs.Absent(err) {
 		return fmt.Errorf("the git directory %s is gone", root)
-	} else if err != nil {
+	}
+	if err != nil {
 		return err
-	} else if err := vfs.MkdirAll(l.fsys, filepath.Join(root, "refs")); err != nil {
+	}
+	if err := vfs.MkdirAll(l.fsys, filepath.Join(root, "refs")); err != nil {
 		return err
 	}
 	for _, dir := range slices.Backward(slices.Collect(layout.Parents(name))) {
@@ -78,7 +86,8 @@ func (l *refLocks) makeDirs(ctx context.Context, root, name string) error {
 		info, err := l.fsys.Stat(path)
 		if err == nil && !info.IsDir() {
 			return fmt.Errorf("%w: %s exists", ErrNameConflict, dir)
-		} else if vfs.Absent(err) {
+		}
+		if vfs.Absent(err) {
 			err = l.makeDir(ctx, path)
 		}
 		if err != nil && !errors.Is(err, fs.ErrExist) {
@@ -104,12 +113,13 @@ func (l *refLocks) makeDir(ctx context.Context, path string) error {
 	return l.fsys.Mkdir(path, 0o777)
 }
 
-// clear removes the directory, if there is one, at the path of a locked ref.
-func (l *refLocks) clear(ctx context.Context, name string) error {
+// clearPath removes the directory, if there is one, at the path of a locked ref.
+func (l *refLocks) clearPath(ctx context.Context, name string) error {
 	info, err := l.fsys.Lstat(l.path(name))
 	if vfs.Absent(err) || err == nil && !info.IsDir() {
 		return nil
-	} else if err != nil {
+	}
+	if err != nil {
 		return err
 	}
 	if differs, err := l.newSpelling().differs(l.root(name), name); differs || err != nil {
@@ -127,7 +137,8 @@ func (l *refLocks) removeTree(ctx context.Context, root, dir string) error {
 		return err
 	}
 	for _, e := range entries {
-		switch name := dir + "/" + e.Name(); {
+		name := dir + "/" + e.Name()
+		switch {
 		case e.IsDir():
 			err = l.removeTree(ctx, root, name)
 		case strings.HasSuffix(name, lockfile.Suffix):
@@ -139,9 +150,11 @@ func (l *refLocks) removeTree(ctx context.Context, root, dir string) error {
 			return err
 		}
 	}
-	if err = removeDir(l.fsys, path); errors.Is(err, fs.ErrExist) {
+	err = removeDir(l.fsys, path)
+	if errors.Is(err, fs.ErrExist) {
 		return fmt.Errorf("%s: %w", path, ErrLocked) // It is no longer empty.
-	} else if vfs.Absent(err) {
+	}
+	if vfs.Absent(err) {
 		return nil
 	}
 	return err
@@ -159,7 +172,7 @@ func removeDir(fsys vfs.FS, path string) error {
 	return fsys.Remove(path + string(filepath.Separator))
 }
 
-// dirSet maps the paths of directories to whether they go when they are empty.
+// dirSet is a set of directories by path. The value says whether to remove an empty one.
 type dirSet map[string]bool
 
 // addParents adds the directories between root and a ref.
@@ -194,8 +207,9 @@ func (d dirSet) prune(fsys vfs.FS) {
 	}
 }
 
-// sync makes the entries durable. Anyone may have made, or may remove, a
-// directory without a sync: that of its parent, which comes later, covers both.
+// sync makes the entries of each directory durable. Another writer may have made one
+// of them without a sync, or may remove one now. Its parent is synced after it,
+// which covers both cases.
 func (d dirSet) sync(fsys vfs.FS) error {
 	for _, path := range d.deepestFirst() {
 		if err := fsys.SyncDir(path); err != nil && !vfs.Absent(err) {

@@ -72,7 +72,8 @@ func (s *Files) Reflog(ctx context.Context, name string) iter.Seq2[LogEntry, err
 func (s *Files) readLog(ctx context.Context, name string) (entries []LogEntry, err error) {
 	if err := errors.Join(ctx.Err(), CheckName(name)); err != nil {
 		return nil, err
-	} else if ok, err := s.hasLog(name); !ok {
+	}
+	if ok, err := s.hasLog(name); !ok {
 		return nil, err
 	}
 	return s.readLogFile(s.logPath(name), name)
@@ -111,7 +112,8 @@ func (t *filesTx) appendLogs(entries []LogEntry) error {
 		}
 		fresh, err := appendLine(f, formatLogEntry(t.format, e))
 		if err == nil && (!t.bulk || !e.Old.IsZero()) {
-			if err = f.Sync(); fresh || t.bulk {
+			err = f.Sync()
+			if fresh || t.bulk { // The file's name may not be durable yet.
 				dirs.addParents(t.logRoot(e.Name), e.Name)
 				dirs[t.logRoot(e.Name)], dirs[t.root(e.Name)] = false, false
 			}
@@ -134,7 +136,8 @@ func appendLine(f vfs.File, line []byte) (fresh bool, err error) {
 		var last [1]byte
 		if _, err := f.ReadAt(last[:], info.Size()-1); err != nil {
 			return false, err
-		} else if last[0] != '\n' {
+		}
+		if last[0] != '\n' {
 			line = append([]byte{'\n'}, line...)
 		}
 	}
@@ -142,18 +145,25 @@ func appendLine(f vfs.File, line []byte) (fresh bool, err error) {
 	return info.Size() == 0, err
 }
 
+// openLog opens a reflog for appending. It makes the directories above the file, and
+// removes the reflogs of deleted refs that are in its way.
 func (t *filesTx) openLog(name string) (f vfs.File, err error) {
 	for range maxDirRaces {
-		if f, err = t.fsys.OpenFile(t.logPath(name), os.O_RDWR|os.O_APPEND|os.O_CREATE, 0o666); err == nil {
+		f, err = t.fsys.OpenFile(t.logPath(name), os.O_RDWR|os.O_APPEND|os.O_CREATE, 0o666)
+		if err == nil {
 			break
-		} else if info, statErr := t.fsys.Lstat(t.logPath(name)); statErr == nil && info.IsDir() {
+		}
+		if info, statErr := t.fsys.Lstat(t.logPath(name)); statErr == nil && info.IsDir() {
 			// No ref is below this one, so these are the logs of deleted refs.
 			if err := vfs.RemoveAll(t.fsys, t.logPath(name)); err != nil {
 				return nil, err
 			}
-		} else if !vfs.Absent(err) {
+			continue
+		}
+		if !vfs.Absent(err) {
 			break
-		} else if err := t.makeLogDirs(name); err != nil && !vfs.Absent(err) {
+		}
+		if err := t.makeLogDirs(name); err != nil && !vfs.Absent(err) {
 			return nil, err
 		}
 	}
@@ -165,9 +175,11 @@ func (t *filesTx) makeLogDirs(name string) error {
 	parts := strings.Split("logs/"+name, "/")
 	for _, part := range parts[:len(parts)-1] {
 		path = filepath.Join(path, part)
-		if info, err := t.fsys.Stat(path); err == nil && info.IsDir() {
+		info, err := t.fsys.Stat(path)
+		if err == nil && info.IsDir() {
 			continue
-		} else if err == nil {
+		}
+		if err == nil {
 			// No ref is above this one, so this is the log of a deleted ref.
 			if err := t.fsys.Remove(path); err != nil && !errors.Is(err, fs.ErrExist) {
 				return err

@@ -55,16 +55,19 @@ func noFile(err error) bool { return vfs.Absent(err) || errors.Is(err, syscall.E
 func (s *Files) readLoose(name string) (ref Ref, found bool, err error) {
 	path := s.path(name)
 	if strings.HasSuffix(name, "HEAD") { // With core.preferSymlinkRefs, git makes it a link.
-		if target, err := vfs.LinkText(s.fsys, path); err != nil && !noFile(err) {
+		target, err := vfs.LinkText(s.fsys, path)
+		if err != nil && !noFile(err) {
 			return Ref{}, false, err
-		} else if strings.HasPrefix(target, "refs/") && nameFault(target) == "" {
+		}
+		if strings.HasPrefix(target, "refs/") && nameFault(target) == "" {
 			return Ref{Name: name, Target: target}, true, nil
 		}
 	}
 	f, err := vfs.Open(s.fsys, path)
 	if noFile(err) {
 		return Ref{}, false, nil
-	} else if err != nil {
+	}
+	if err != nil {
 		return Ref{}, false, err
 	}
 	defer f.Close()
@@ -113,10 +116,13 @@ func (s *Files) listLoose(ctx context.Context, prefix string) ([]listed, error) 
 		err = s.walk(ctx, root, dir, prefix, func(name string) {
 			if s.root(name) != root {
 				return // Another work tree's.
-			} else if why := nameFault(name); why != "" {
+			}
+			if why := nameFault(name); why != "" {
 				err := fmt.Errorf("broken ref %.200q: %w: %s", name, object.ErrCorrupt, why)
 				list = append(list, listed{Ref{Name: name}, err})
-			} else if ref, found, err := s.readLoose(name); found || err != nil {
+				return
+			}
+			if ref, found, err := s.readLoose(name); found || err != nil {
 				ref.Name = name
 				list = append(list, listed{ref, err})
 			}
@@ -139,7 +145,8 @@ func (s *Files) walk(ctx context.Context, root, dir, prefix string, visit func(n
 	entries, err := s.fsys.ReadDir(filepath.Join(root, dir))
 	if noFile(err) {
 		return nil
-	} else if err != nil {
+	}
+	if err != nil {
 		return err
 	}
 	for _, e := range entries {
@@ -153,7 +160,9 @@ func (s *Files) walk(ctx context.Context, root, dir, prefix string, visit func(n
 		}
 		if !isDir {
 			visit(name)
-		} else if err := s.walk(ctx, root, name+"/", prefix, visit); err != nil {
+			continue
+		}
+		if err := s.walk(ctx, root, name+"/", prefix, visit); err != nil {
 			return err
 		}
 	}

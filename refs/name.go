@@ -32,7 +32,8 @@ func nameFault(name string) string {
 		case '/', '.':
 			if previous == '/' || previous == '.' && c == '.' {
 				return fmt.Sprintf(`it contains "%c%c"`, previous, c)
-			} else if c == '/' && strings.HasSuffix(rest[:i], ".lock") {
+			}
+			if c == '/' && strings.HasSuffix(rest[:i], ".lock") {
 				return `a part ends in ".lock"`
 			}
 		case '{':
@@ -47,7 +48,8 @@ func nameFault(name string) string {
 	}
 	if previous == '/' || previous == '.' {
 		return fmt.Sprintf("it ends in %q", previous)
-	} else if strings.HasSuffix(rest, ".lock") {
+	}
+	if strings.HasSuffix(rest, ".lock") {
 		return `it ends in ".lock"`
 	}
 	return ""

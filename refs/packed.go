@@ -52,16 +52,19 @@ func parsePacked(path string, f object.Format, data []byte) (*packed, error) {
 	var traits []string
 	if len(data) > 0 && data[len(data)-1] != '\n' {
 		return nil, p.corrupt("the last line has no newline")
-	} else if bytes.HasPrefix(data, []byte("\xef\xbb\xbf")) {
+	}
+	if bytes.HasPrefix(data, []byte("\xef\xbb\xbf")) {
 		return nil, p.corrupt("it starts with a byte-order mark")
-	} else if rest, ok := bytes.CutPrefix(data, []byte(packedHeader)); ok {
+	}
+	if rest, ok := bytes.CutPrefix(data, []byte(packedHeader)); ok {
 		var line []byte
 		line, p.data, _ = bytes.Cut(rest, []byte("\n"))
 		traits = strings.Split(string(line), " ")
 	}
-	if len(p.data) == 0 || slices.Contains(traits, "fully-peeled") {
+	switch {
+	case len(p.data) == 0 || slices.Contains(traits, "fully-peeled"):
 		p.peeling = peeledAll
-	} else if slices.Contains(traits, "peeled") {
+	case slices.Contains(traits, "peeled"):
 		p.peeling = peeledTags
 	}
 	if slices.Contains(traits, "sorted") {
@@ -113,8 +116,8 @@ func (p *packed) sort() error {
 	return nil
 }
 
-// search returns the bounds of name's record, which are equal, and where it
-// would go, if there is none. It looks no earlier than the record at from.
+// search returns the bounds of name's record. If there is none, both bounds are the
+// place where it would go. It looks no earlier than the record at from.
 func (p *packed) search(from int, name string) (start, end int, err error) {
 	defer vfs.Guard().Recover(&err, p.path)
 	lo, hi := from, len(p.data)
@@ -152,17 +155,19 @@ func (p *packed) at(pos int) (ref Ref, next int, err error) {
 	}
 	if peeled == nil && p.peeling.covers(ref.Name) {
 		ref.Peeled = ref.ID
-	} else if peeled != nil && (len(peeled) != 1+width || ref.Peeled.UnmarshalText(peeled[1:]) != nil) {
+	}
+	if peeled != nil && (len(peeled) != 1+width || ref.Peeled.UnmarshalText(peeled[1:]) != nil) {
 		return Ref{}, 0, p.badLine(next - 1 - len(peeled))
 	}
 	return ref, next, nil
 }
 
-// check returns the fault of a ref that is broken in a file that is readable.
+// check fails for a ref whose line is well formed, but has a bad name or the null id.
 func (p *packed) check(ref Ref) error {
 	if why := nameFault(ref.Name); why != "" {
 		return p.corrupt(fmt.Sprintf("broken name %.200q: %s", ref.Name, why))
-	} else if ref.ID.IsZero() {
+	}
+	if ref.ID.IsZero() {
 		return p.corrupt(ref.Name + " has the null id")
 	}
 	return nil
@@ -172,15 +177,18 @@ func (p *packed) get(name string) (Ref, error) {
 	pos, _, err := p.search(0, name)
 	if err != nil {
 		return Ref{}, err
-	} else if pos == len(p.data) {
+	}
+	if pos == len(p.data) {
 		return Ref{}, notFound(name)
 	}
 	ref, _, err := p.at(pos)
 	if err != nil {
 		return Ref{}, err
-	} else if strings.TrimSuffix(ref.Name, "\r") != name {
+	}
+	if strings.TrimSuffix(ref.Name, "\r") != name {
 		return Ref{}, notFound(name)
-	} else if err := p.check(ref); err != nil {
+	}
+	if err := p.check(ref); err != nil {
 		return Ref{}, err
 	}
 	return ref, nil
@@ -190,6 +198,7 @@ func (p *packed) get(name string) (Ref, error) {
 // deletion. The refs that stay as they are must be peeled as far as known says.
 func (p *packed) write(out io.Writer, changes []Ref, known peeling) (err error) {
 	defer vfs.Guard().Recover(&err, p.path)
+	// The header may promise no more than holds for every change too.
 	for _, c := range changes {
 		for c.exists() && c.Peeled.IsZero() && known.covers(c.Name) {
 			known--
@@ -204,7 +213,8 @@ func (p *packed) write(out io.Writer, changes []Ref, known peeling) (err error) 
 			return err
 		}
 		_, _ = w.Write(p.data[pos:start])
-		if pos = end; c.exists() {
+		pos = end
+		if c.exists() {
 			_, _ = w.Write(appendPacked(w.AvailableBuffer(), c))
 		}
 	}

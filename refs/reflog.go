@@ -80,7 +80,8 @@ func (p ReflogPolicy) Entries(ctx context.Context, r Reader, tx Transaction, cur
 func (p ReflogPolicy) headUpdate(ctx context.Context, r Reader, updates []Update, hasLog func(string) (bool, error)) (int, error) {
 	if i, ok := findUpdate(updates, "HEAD"); ok && !updates[i].Verify {
 		return -1, nil
-	} else if logged, err := p.logs("HEAD", hasLog); !logged {
+	}
+	if logged, err := p.logs("HEAD", hasLog); !logged {
 		return -1, err
 	}
 	head, err := r.Get(ctx, "HEAD")

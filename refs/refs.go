@@ -5,6 +5,16 @@
 // is git's usual format and [Memory] keeps nothing; packages reftable and
 // pebblerefs scale to millions of refs. To write another store, build Apply from
 // [Validate] and [Compare], and test it with package refstest.
+//
+// Files keeps a ref in one of two places: a small "loose" file that has the ref's
+// name, or a line of the sorted file packed-refs. A loose file overrides the line.
+// A transaction takes these steps:
+//
+//  1. Lock each ref, by creating NAME.lock as git does.
+//  2. Compare each ref with the old value that the caller expects.
+//  3. Write the new values to temporary files, and append to the reflogs.
+//  4. Rewrite packed-refs, if refs are deleted or many are written.
+//  5. Rename the temporary files into place, unlock, and sync the directories.
 package refs
 
 import (
@@ -86,7 +96,8 @@ func Resolve(ctx context.Context, r Reader, name string) (Ref, error) {
 		ref, err := r.Get(ctx, next)
 		if err != nil {
 			return Ref{Name: next}, err
-		} else if ref.Target == "" {
+		}
+		if ref.Target == "" {
 			return ref, nil
 		}
 		next = ref.Target
@@ -102,10 +113,12 @@ func Copy(ctx context.Context, dst Store, src Reader) error {
 	add := func(r Ref) {
 		tx.Updates = append(tx.Updates, Update{Name: r.Name, New: r.ID, Target: r.Target, Peeled: r.Peeled, Force: true})
 	}
-	if head, err := src.Get(ctx, "HEAD"); err == nil {
-		add(head)
-	} else if !errors.Is(err, ErrNotFound) {
+	head, err := src.Get(ctx, "HEAD")
+	if err != nil && !errors.Is(err, ErrNotFound) {
 		return err
+	}
+	if err == nil {
+		add(head)
 	}
 	for ref, err := range src.List(ctx, "") {
 		if err != nil {

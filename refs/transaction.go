@@ -95,7 +95,8 @@ func Validate(updates []Update) ([]Update, error) {
 		for dir := range layout.Parents(u.Name) {
 			if i > 0 && len(dir) < len(sorted[i-1].Name) && strings.HasPrefix(sorted[i-1].Name, u.Name[:len(dir)+1]) {
 				break // Checked for the update before.
-			} else if _, ok := findUpdate(sorted[:i], dir); ok {
+			}
+			if _, ok := findUpdate(sorted[:i], dir); ok {
 				return nil, refuse(u.Name, ErrNameConflict, "%s is in the same transaction", dir)
 			}
 		}
@@ -117,8 +118,9 @@ func Compare(ctx context.Context, r Reader, updates []Update) ([]Ref, error) {
 	for i, u := range updates {
 		ref, err := r.Get(ctx, u.Name)
 		if errors.Is(err, ErrNotFound) {
-			ref = Ref{Name: u.Name}
-		} else if err != nil {
+			ref, err = Ref{Name: u.Name}, nil
+		}
+		if err != nil {
 			return nil, err
 		}
 		if !u.Force && (ref.ID != u.Old || ref.Target != "") {
@@ -151,9 +153,11 @@ func checkFree(ctx context.Context, r Reader, name string, free map[string]bool)
 		if free[dir] {
 			break
 		}
-		if _, err := r.Get(ctx, dir); err == nil {
+		_, err := r.Get(ctx, dir)
+		if err == nil {
 			return refuse(name, ErrNameConflict, "%s exists", dir)
-		} else if !errors.Is(err, ErrNotFound) {
+		}
+		if !errors.Is(err, ErrNotFound) {
 			return err
 		}
 		free[dir] = true

@@ -222,7 +222,8 @@ func testMany(x *fixture) {
 	for i := range count {
 		name := fmt.Sprintf("refs/pull/%02d/%03d", i/20, i)
 		names, create = append(names, name), append(create, x.swap(name, 0, i+1))
-		if change = append(change, x.swap(name, i+1, i%2*count)); i%2 == 1 {
+		change = append(change, x.swap(name, i+1, i%2*count))
+		if i%2 == 1 {
 			kept = append(kept, name)
 		}
 	}

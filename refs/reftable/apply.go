@@ -22,8 +22,8 @@ func (s *Store) Apply(ctx context.Context, tx refs.Transaction) (err error) {
 	}
 	due, err := s.apply(ctx, tx)
 	for _, stack := range due {
-		// The transaction stands whatever happens here, and the next tries again.
-		_ = stack.compact(ctx, geometric, nil)
+		// The transaction stands even if this merge fails. The next one tries again.
+		_ = stack.compact(ctx, geometricStart, nil)
 	}
 	return err
 }
@@ -35,7 +35,8 @@ func (s *Store) apply(ctx context.Context, tx refs.Transaction) (due []*stack, e
 		l, err := stack.lock(ctx)
 		if errors.Is(err, refs.ErrLocked) && len(tx.Updates) > 0 {
 			return nil, &refs.UpdateError{Name: tx.Updates[0].Name, Err: err}
-		} else if err != nil {
+		}
+		if err != nil {
 			return nil, err
 		}
 		defer l.unlock()
@@ -75,9 +76,12 @@ func (s *Store) apply(ctx context.Context, tx refs.Transaction) (due []*stack, e
 	for i, l := range locked {
 		if tables[i] == nil {
 			continue
-		} else if isDue, err := l.push(context.WithoutCancel(ctx), tables[i]); err != nil {
+		}
+		isDue, err := l.push(context.WithoutCancel(ctx), tables[i])
+		if err != nil {
 			return nil, err
-		} else if isDue {
+		}
+		if isDue {
 			due = append(due, l.stack)
 		}
 	}
@@ -99,7 +103,8 @@ func (v *view) encode(ctx context.Context, updates []refs.Update, entries []refs
 		ref, stores := u.Ref()
 		if err := w.add(blockRef, refRecord(ref, index)); err != nil {
 			return nil, err
-		} else if stores {
+		}
+		if stores {
 			continue
 		}
 		for r, err := range v.log(ctx, u.Name) {

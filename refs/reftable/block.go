@@ -93,9 +93,9 @@ func inflate(data []byte, first, length int) (plain []byte, size int, err error)
 	return out.Bytes(), len(data) - in.Len(), nil
 }
 
-// near returns the offset of the last restart whose key is not above key, or else
+// restartBefore returns the offset of the last restart whose key is not above key, or else
 // that of the first record.
-func (b *block) near(key []byte) (pos int, err error) {
+func (b *block) restartBefore(key []byte) (pos int, err error) {
 	after := sort.Search(len(b.restarts)/3, func(i int) bool {
 		at := uint24(b.restarts[3*i:])
 		d := decoder{data: b.records[min(at, len(b.records)):]}

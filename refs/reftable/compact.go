@@ -21,36 +21,39 @@ func (s *Store) Compact(ctx context.Context, peel refs.PeelFunc) error {
 	for _, stack := range s.stacks() {
 		if err := stack.compact(ctx, func(merged) int { return 0 }, peel); err != nil {
 			return err
-		} else if err := stack.sweep(ctx); err != nil {
+		}
+		if err := stack.sweep(ctx); err != nil {
 			return err
 		}
 	}
 	return nil
 }
 
-// segment returns from where the tables must be merged for each to be at least
-// twice the size of the next, and their size. That keeps their number, and how
-// often a record is rewritten, logarithmic.
-func (m merged) segment() (start, weight int) {
+// tailToMerge returns the index of the first of the newest tables that must be merged,
+// and their total size. After that merge each table is at least twice the size of the
+// next. So the number of tables, and how often a record is rewritten, stay logarithmic.
+func (m merged) tailToMerge() (start, weight int) {
 	for start = len(m); start > 0 && (weight == 0 || m[start-1].weight() < 2*weight); start-- {
 		weight += m[start-1].weight()
 	}
 	return start, weight
 }
 
-func geometric(m merged) int {
-	start, _ := m.segment()
+// geometricStart chooses the tables for an automatic compaction.
+func geometricStart(m merged) int {
+	start, _ := m.tailToMerge()
 	return start
 }
 
-// unclaimed raises start past the tables that a compaction has locked. None can
-// lock more while the list is locked.
-func (s *lockedStack) unclaimed(ctx context.Context, start int) (int, error) {
+// skipClaimed raises start past the tables that another compaction has locked. No
+// compaction can lock more tables while the caller holds the list's lock.
+func (s *lockedStack) skipClaimed(ctx context.Context, start int) (int, error) {
 	for i := len(s.tables); i > start; i-- {
 		err := lockfile.Collect(ctx, s.fsys, s.path(s.tables[i-1].name)+lockfile.Suffix)
 		if errors.Is(err, lockfile.ErrLocked) {
 			return i, nil
-		} else if err != nil {
+		}
+		if err != nil {
 			return 0, err
 		}
 	}
@@ -92,7 +95,8 @@ func (s *stack) compact(ctx context.Context, choose func(merged) int, peel refs.
 	start = locked.tables.index(old[0].name)
 	if start < 0 || !slices.Equal(old, locked.tables[start:min(start+len(old), len(locked.tables))]) {
 		return fmt.Errorf("%s: locked tables were replaced during their compaction", s.dir)
-	} else if err := lockfile.Install(s.fsys, s.path(name)); err != nil {
+	}
+	if err := lockfile.Install(s.fsys, s.path(name)); err != nil {
 		return err
 	}
 	return locked.commit(start, start+len(old), name)
@@ -105,7 +109,7 @@ func (s *stack) claim(ctx context.Context, claims *lockfile.Set, choose func(mer
 		return nil, 0, err
 	}
 	defer locked.unlock()
-	if start, err = locked.unclaimed(ctx, choose(locked.tables)); err != nil {
+	if start, err = locked.skipClaimed(ctx, choose(locked.tables)); err != nil {
 		return nil, 0, err
 	}
 	for _, t := range locked.tables[start:] {

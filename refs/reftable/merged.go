@@ -18,18 +18,19 @@ import (
 // newest record counts.
 type merged []*table
 
-// faultName stands in for the file in an error that any of the tables may cause.
-const faultName = "reftable"
+// anyTableName stands in for the file in an error that any of the tables may cause.
+const anyTableName = "reftable"
 
 // get returns a ref, or false if it has none or a tombstone.
 func (m merged) get(name string) (ref refs.Ref, found bool, err error) {
-	defer vfs.Guard().Recover(&err, faultName)
+	defer vfs.Guard().Recover(&err, anyTableName)
 	key := []byte(name)
 	c := cursor{record: record{key: make([]byte, 0, 64)}}
 	for _, t := range slices.Backward(m) {
 		if err := c.seek(t, blockRef, key); err != nil {
 			return refs.Ref{}, false, err
-		} else if c.valid && bytes.Equal(c.key, key) {
+		}
+		if c.valid && bytes.Equal(c.key, key) {
 			return c.ref(t.format), c.kind != kindDeleted, nil
 		}
 	}
@@ -68,20 +69,20 @@ type rankedCursor struct {
 }
 
 func (s *scanner) start(m merged, typ byte) (err error) {
-	defer vfs.Guard().Recover(&err, faultName)
+	defer vfs.Guard().Recover(&err, anyTableName)
 	for i, t := range m {
 		c := &rankedCursor{rank: i}
 		if err := c.seek(t, typ, s.prefix); err != nil {
 			return err
 		}
 		s.queue = slices.Insert(s.queue, 0, c)
-		s.settle()
+		s.requeueFirst()
 	}
 	return nil
 }
 
-// settle moves the first cursor to its place in the queue, or out of it.
-func (s *scanner) settle() {
+// requeueFirst moves the first cursor to its place in the queue, or out of it.
+func (s *scanner) requeueFirst() {
 	q := s.queue
 	if !q[0].valid || !bytes.HasPrefix(q[0].key, s.prefix) {
 		s.queue = q[1:]
@@ -96,17 +97,18 @@ func (s *scanner) settle() {
 }
 
 func (s *scanner) next() (err error) {
-	defer vfs.Guard().Recover(&err, faultName)
+	defer vfs.Guard().Recover(&err, anyTableName)
 	c := s.queue[0]
 	s.record = record{append(s.key[:0], c.key...), c.kind, append(s.value[:0], c.value...), c.number}
 	for len(s.queue) > 0 && bytes.Equal(s.queue[0].key, s.key) {
 		c := s.queue[0]
 		if err := c.next(); err != nil {
 			return err
-		} else if c.valid && bytes.Compare(c.key, s.key) <= 0 {
+		}
+		if c.valid && bytes.Compare(c.key, s.key) <= 0 {
 			return c.table.corrupt("record %.200q is out of order", string(c.key))
 		}
-		s.settle()
+		s.requeueFirst()
 	}
 	return nil
 }
@@ -125,7 +127,8 @@ func (m merged) write(ctx context.Context, out io.Writer, opts mergeOptions) err
 		for r, err := range m.scan(ctx, typ, "") {
 			if err != nil {
 				return err
-			} else if r.kind == kindDeleted && opts.base {
+			}
+			if r.kind == kindDeleted && opts.base {
 				continue
 			}
 			if typ == blockRef && r.kind == kindID && opts.peel != nil {
@@ -155,7 +158,8 @@ func peeled(ctx context.Context, f object.Format, r *record, peel refs.PeelFunc)
 	id, err := peel(ctx, ref.ID)
 	if errors.Is(err, object.ErrNotFound) {
 		return r, nil
-	} else if err != nil {
+	}
+	if err != nil {
 		return nil, fmt.Errorf("peel %s: %w", ref.Name, err)
 	}
 	ref.Peeled = id

@@ -65,10 +65,12 @@ type decoder struct {
 
 func (d *decoder) varint() (v uint64) {
 	for i, c := range d.data {
-		if v |= uint64(c & 0x7f); c < 0x80 {
+		v |= uint64(c & 0x7f)
+		if c < 0x80 {
 			d.data = d.data[i+1:]
 			return v
-		} else if v >= math.MaxUint64>>7 {
+		}
+		if v >= math.MaxUint64>>7 {
 			break
 		}
 		v = (v + 1) << 7
@@ -136,7 +138,8 @@ func refRecord(ref refs.Ref, updateIndex uint64) record {
 	return r
 }
 
-// ref leaves Peeled unknown for kindID: its writer may not have known either.
+// ref decodes a ref record. For kindID it leaves Peeled unknown, because the table's
+// writer may not have known whether the id is a tag.
 func (r *record) ref(f object.Format) refs.Ref {
 	ref := refs.Ref{Name: string(r.key)}
 	switch r.kind {

@@ -34,8 +34,8 @@ type stack struct {
 	last   merged        // What list last loaded; only its parser touches this.
 	turn   chan struct{} // Queues this handle's writers, so that they need not poll.
 
-	// optional says that a missing list is an empty one. That is so for a linked
-	// work tree; for the shared refs it would pass off a loss as "not found".
+	// optional says that a missing list counts as an empty one, as it does for a linked
+	// work tree. The shared refs' list must exist, or its loss would read as "not found".
 	optional bool
 }
 
@@ -90,7 +90,8 @@ func (s *stack) load(list []byte) (tables merged, free func(), err error) {
 func (s *stack) open(name string) (*table, error) {
 	if i := s.last.index(name); i >= 0 {
 		return s.last[i], nil
-	} else if !filepath.IsLocal(name) || filepath.Base(name) != name {
+	}
+	if !filepath.IsLocal(name) || filepath.Base(name) != name {
 		return nil, fmt.Errorf("%s: %w: %.200q is not a table's name", s.path(listName), object.ErrCorrupt, name)
 	}
 	data, _, unmap, err := watch.Map(s.fsys, s.path(name))
@@ -127,7 +128,8 @@ func (s *stack) lock(ctx context.Context) (*lockedStack, error) {
 	var v *version
 	var err error
 	unlock := func() {
-		if v.Release(); lock != nil {
+		v.Release()
+		if lock != nil {
 			lock.Release()
 		}
 		<-s.turn
@@ -169,10 +171,13 @@ func (s *lockedStack) push(ctx context.Context, data []byte) (due bool, err erro
 		return false, err
 	}
 	all := append(slices.Clone(s.tables), t)
-	start, weight := all.segment()
-	if due = start < len(s.tables) && weight > smallMerge; due {
-		start = len(s.tables)
-	} else if start, err = s.unclaimed(ctx, start); err != nil {
+	start, weight := all.tailToMerge()
+	due = start < len(s.tables) && weight > smallMerge
+	if due {
+		start = len(s.tables) // Merge nothing now.
+	}
+	start, err = s.skipClaimed(ctx, start)
+	if err != nil {
 		return false, err
 	}
 	content := lockfile.Bytes(data)
@@ -187,7 +192,8 @@ func (s *lockedStack) push(ctx context.Context, data []byte) (due bool, err erro
 	if err != nil {
 		return false, err
 	}
-	if err = content(f); err == nil {
+	err = content(f)
+	if err == nil {
 		err = f.Sync()
 	}
 	if err = errors.Join(err, f.Close()); err != nil {
@@ -216,7 +222,8 @@ func (s *lockedStack) commit(start, end int, name string) error {
 	// If either of these fails, old and new tables stay: a crash may bring either list.
 	if err := lockfile.Install(s.fsys, listPath); err != nil {
 		return err
-	} else if err := s.fsys.SyncDir(s.dir); err != nil {
+	}
+	if err := s.fsys.SyncDir(s.dir); err != nil {
 		return err
 	}
 	for _, t := range s.tables[start:end] {

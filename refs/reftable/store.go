@@ -5,6 +5,11 @@
 // The format is built in layers, a file each: records fill blocks, blocks make an
 // immutable table, tables are merged into one view, and a stack lists the tables
 // that are live.
+//
+// A transaction locks the file tables.list, writes its changes as one new table,
+// and replaces the list with one that names that table too. A lookup tries the
+// tables from the newest to the oldest, so a deletion is a record that hides older
+// ones: a tombstone. Small tables are merged as they pile up.
 package reftable
 
 import (
@@ -30,7 +35,7 @@ type Options struct {
 	Reflog refs.ReflogPolicy
 
 	// LockTimeout is how long to wait for a lock of git's: one second if zero.
-	// Another process that runs gitkeel is waited for ten times as long.
+	// The store waits ten times as long for a lock that a running gitkeel holds.
 	LockTimeout time.Duration
 }
 
@@ -43,8 +48,8 @@ type Options struct {
 // which is two such steps, the shared refs first. Readers can see a transaction
 // just before it is durable.
 //
-// Git takes a ref for no tag unless its record says what it peels to, so give
-// updates their Peeled, or call [Store.Compact] afterwards.
+// Git treats a ref as an annotated tag only if its record says what it peels to.
+// So give updates their Peeled, or call [Store.Compact] afterwards.
 type Store struct {
 	format object.Format
 	reflog refs.ReflogPolicy
@@ -82,7 +87,8 @@ func Open(ctx context.Context, gitDir string, f object.Format, opts *Options) (*
 	fsys, wait := vfs.From(ctx), cmp.Or(opts.LockTimeout, layout.LockTimeout)
 	commonDir := cmp.Or(opts.CommonDir, gitDir)
 	s := &Store{format: f, reflog: opts.Reflog, shared: newStack(fsys, commonDir, f, wait, false)}
-	if s.own = s.shared; filepath.Clean(commonDir) != filepath.Clean(gitDir) {
+	s.own = s.shared
+	if filepath.Clean(commonDir) != filepath.Clean(gitDir) {
 		s.own = newStack(fsys, gitDir, f, wait, true)
 	}
 	if _, err := fsys.Stat(s.shared.dir); err != nil {
@@ -149,9 +155,11 @@ func (s *Store) Reflog(ctx context.Context, name string) iter.Seq2[refs.LogEntry
 				if err != nil {
 					return err
 				}
-				if e := r.logEntry(s.format); e.Old.IsZero() && e.New.IsZero() {
+				e := r.logEntry(s.format)
+				if e.Old.IsZero() && e.New.IsZero() {
 					continue // It only marks that the reflog exists.
-				} else if !yield(e, nil) {
+				}
+				if !yield(e, nil) {
 					break
 				}
 			}

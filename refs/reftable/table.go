@@ -68,7 +68,8 @@ func parseTable(name string, f object.Format, data []byte) (t *table, err error)
 	}
 	be := binary.BigEndian
 	t.header = header{blockSize: uint24(data[5:]), min: be.Uint64(data[8:]), max: be.Uint64(data[16:]), size: headerSizeV2}
-	switch version, hash := data[4], string(data[headerSizeV1:headerSizeV2]); {
+	version, hash := data[4], string(data[headerSizeV1:headerSizeV2])
+	switch {
 	case version == 1:
 		t.size = headerSizeV1
 	case version == 2 && hash == "s256":
@@ -119,7 +120,8 @@ func (c *cursor) seek(t *table, typ byte, key []byte) error {
 	if typ == blockLog {
 		s = t.logs
 	}
-	if c.table, c.valid = t, false; !s.present {
+	c.table, c.valid = t, false
+	if !s.present {
 		return nil
 	}
 	err := c.load(max(s.index, s.start))
@@ -127,14 +129,16 @@ func (c *cursor) seek(t *table, typ byte, key []byte) error {
 		index := c.start
 		if err = c.find(key); err != nil || !c.valid {
 			return err
-		} else if c.number >= index {
+		}
+		if c.number >= index {
 			return c.malformed() // Blocks come before their index, so the descent ends.
 		}
 		err = c.load(c.number)
 	}
 	if err != nil {
 		return err
-	} else if c.block.typ != typ {
+	}
+	if c.block.typ != typ {
 		return c.malformed()
 	}
 	return c.find(key)
@@ -144,7 +148,8 @@ func (c *cursor) malformed() error { return c.table.corrupt("%v at offset %d", e
 
 func (c *cursor) load(start uint64) (err error) {
 	skip := 0
-	if c.start, c.valid = start, false; start == 0 {
+	c.start, c.valid = start, false
+	if start == 0 {
 		skip = c.table.size
 	}
 	if c.block, err = parseBlock(c.table.data[min(start, uint64(len(c.table.data))):], skip); err != nil {
@@ -154,10 +159,11 @@ func (c *cursor) load(start uint64) (err error) {
 	return nil
 }
 
-// find is seek, from the block just loaded through the later ones of its type.
+// find moves to the first record whose key is not below key. It starts in the block
+// just loaded, and goes on through the later ones of that type.
 func (c *cursor) find(key []byte) (err error) {
 	for {
-		if c.pos, err = c.block.near(key); err != nil {
+		if c.pos, err = c.block.restartBefore(key); err != nil {
 			return c.malformed()
 		}
 		for c.pos < len(c.block.records) {
@@ -179,9 +185,11 @@ func (c *cursor) next() error {
 	}
 	d := decoder{data: c.block.records[c.pos:]}
 	d.record(&c.record, c.block.typ, c.table.format)
-	if c.pos, c.valid = len(c.block.records)-len(d.data), !d.bad; d.bad {
+	c.pos, c.valid = len(c.block.records)-len(d.data), !d.bad
+	if d.bad {
 		return c.malformed()
-	} else if c.block.typ == blockRef {
+	}
+	if c.block.typ == blockRef {
 		c.number += c.table.min
 	}
 	return nil
@@ -196,10 +204,12 @@ func (c *cursor) nextBlock() (bool, error) {
 	}
 	if next >= len(data) {
 		return false, nil
-	} else if data[next] == c.block.typ {
+	}
+	if data[next] == c.block.typ {
 		err := c.load(uint64(next))
 		return err == nil, err
-	} else if bytes.IndexByte([]byte("iog"), data[next]) < 0 {
+	}
+	if bytes.IndexByte([]byte("iog"), data[next]) < 0 {
 		return false, c.table.corrupt("unexpected block type %q at offset %d", data[next], next)
 	}
 	return false, nil

@@ -34,14 +34,15 @@ func (v *view) Get(ctx context.Context, name string) (refs.Ref, error) {
 	ref, found, err := v.tables(name).get(name)
 	if err != nil {
 		return refs.Ref{}, err
-	} else if !found {
+	}
+	if !found {
 		return refs.Ref{}, notFound(name)
 	}
-	return checked(ref)
+	return checkRef(ref)
 }
 
-// checked returns a ref that git would accept, or else its name and its fault.
-func checked(ref refs.Ref) (refs.Ref, error) {
+// checkRef returns a ref that git would accept, or else its name and its fault.
+func checkRef(ref refs.Ref) (refs.Ref, error) {
 	err := refs.CheckName(ref.Name)
 	if err == nil && ref.ID.IsZero() {
 		err = refs.CheckName(ref.Target)
@@ -66,37 +67,38 @@ func (v *view) list(ctx context.Context, prefix string, yield func(refs.Ref, err
 		return err
 	}
 	var own []refs.Ref
-	for r, err := range live(v.own.scan(ctx, blockRef, prefix)) {
+	for r, err := range withoutTombstones(v.own.scan(ctx, blockRef, prefix)) {
 		if err != nil {
 			return err
-		} else if ref := r.ref(v.format); v.isOwn(ref.Name) {
+		}
+		if ref := r.ref(v.format); v.isOwn(ref.Name) {
 			own = append(own, ref)
 		}
 	}
-	for r, err := range live(v.shared.scan(ctx, blockRef, prefix)) {
+	for r, err := range withoutTombstones(v.shared.scan(ctx, blockRef, prefix)) {
 		if err != nil {
 			return err
 		}
 		ref := r.ref(v.format)
 		for ; len(own) > 0 && own[0].Name < ref.Name; own = own[1:] {
-			if !yield(checked(own[0])) {
+			if !yield(checkRef(own[0])) {
 				return nil
 			}
 		}
-		if !v.isOwn(ref.Name) && !yield(checked(ref)) {
+		if !v.isOwn(ref.Name) && !yield(checkRef(ref)) {
 			return nil
 		}
 	}
 	for _, ref := range own {
-		if !yield(checked(ref)) {
+		if !yield(checkRef(ref)) {
 			break
 		}
 	}
 	return nil
 }
 
-// live drops tombstones.
-func live(all iter.Seq2[*record, error]) iter.Seq2[*record, error] {
+// withoutTombstones drops tombstones.
+func withoutTombstones(all iter.Seq2[*record, error]) iter.Seq2[*record, error] {
 	return func(yield func(*record, error) bool) {
 		for r, err := range all {
 			if (err != nil || r.kind != kindDeleted) && !yield(r, err) {
@@ -108,7 +110,7 @@ func live(all iter.Seq2[*record, error]) iter.Seq2[*record, error] {
 
 // log yields the records of a reflog.
 func (v *view) log(ctx context.Context, name string) iter.Seq2[*record, error] {
-	return live(v.tables(name).scan(ctx, blockLog, name+"\x00"))
+	return withoutTombstones(v.tables(name).scan(ctx, blockLog, name+"\x00"))
 }
 
 func (v *view) roots(ctx context.Context) ([]object.ID, error) {
@@ -125,7 +127,7 @@ func (v *view) roots(ctx context.Context) ([]object.ID, error) {
 			ids = append(ids, ref.ID)
 		}
 	}
-	for r, err := range live(v.shared.scan(ctx, blockLog, "")) {
+	for r, err := range withoutTombstones(v.shared.scan(ctx, blockLog, "")) {
 		if err != nil {
 			return nil, err
 		}

@@ -65,9 +65,11 @@ func (w *writer) put(r *record) error {
 	}
 	if w.block.add(r, limit) {
 		return nil
-	} else if err := w.flush(); err != nil {
+	}
+	if err := w.flush(); err != nil {
 		return err
-	} else if !w.block.add(r, w.blockSize) {
+	}
+	if !w.block.add(r, w.blockSize) {
 		return fmt.Errorf("reftable: record %.200q does not fit a block of %d bytes", string(r.key), w.blockSize)
 	}
 	return nil

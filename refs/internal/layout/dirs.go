@@ -67,7 +67,10 @@ func CollectLocks(ctx context.Context, fsys vfs.FS, dir string) (others []fs.Dir
 	for _, e := range entries {
 		if !strings.HasSuffix(e.Name(), lockfile.Suffix) {
 			others = append(others, e)
-		} else if err := lockfile.Collect(ctx, fsys, filepath.Join(dir, e.Name())); err != nil && !errors.Is(err, lockfile.ErrLocked) {
+			continue
+		}
+		err := lockfile.Collect(ctx, fsys, filepath.Join(dir, e.Name()))
+		if err != nil && !errors.Is(err, lockfile.ErrLocked) {
 			return nil, err
 		}
 	}

@@ -1,5 +1,8 @@
 // Package watch keeps what was parsed from a file for as long as the file has
 // not been replaced, at the price of one stat per use.
+//
+// Each time the file is replaced, it is mapped and parsed into a new [Version].
+// Versions count their users, so a reader can finish with an old one.
 package watch
 
 import (
@@ -52,8 +55,9 @@ func New[T any](fsys vfs.FS, path string, parse Parser[T]) *File[T] {
 func (w *File[T]) Current() (*Version[T], error) {
 	info, err := w.fsys.Stat(w.path)
 	if vfs.Absent(err) {
-		info = nil
-	} else if err != nil {
+		info, err = nil, nil
+	}
+	if err != nil {
 		return nil, err
 	}
 	w.mu.Lock()
@@ -131,7 +135,8 @@ func Map(fsys vfs.FS, path string) (data []byte, info fs.FileInfo, unmap func() 
 	}
 	if data, unmap, err = f.Map(info.Size()); err != nil {
 		return nil, nil, nil, err
-	} else if data == nil {
+	}
+	if data == nil {
 		data = []byte{}
 	}
 	return data, info, unmap, nil
