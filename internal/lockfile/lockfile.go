@@ -1,11 +1,15 @@
 // Package lockfile speaks git's locking protocol: whoever creates NAME.lock may
 // replace NAME.
 //
-// Git cannot tell whether a lock's owner is alive, so its locks are always
-// respected. Ours say so: they have no write permission, which git's always
-// have, and their owner holds an advisory lock on them. One that nobody holds
-// was left by a dead process or a power cut, and whoever meets it removes it.
-// A lock of ours is only ever removed by the holder of its advisory lock.
+// The holder writes the new content to a third file with [Stage], and renames it
+// over NAME with [Install]. Then it removes NAME.lock.
+//
+// Nothing shows whether the owner of one of git's lock files is alive, so those
+// are always respected. Our lock files differ in two ways. They are read-only,
+// and git's never are. And their owner holds an advisory lock on them, which ends
+// with its process. So a read-only lock file without an advisory lock was left by
+// a dead process or a power cut, and whoever meets it removes it. Only a process
+// that holds the advisory lock ever removes one of our lock files.
 //
 // Git does make the locks of a commit-graph read-only, so this package must not
 // be used for those.
@@ -30,8 +34,8 @@ const Suffix = ".lock"
 // ErrLocked means that someone else held a lock for the whole wait.
 var ErrLocked = errors.New("locked by another writer")
 
-// errLive is ErrLocked when the holder is known to be running.
-var errLive = fmt.Errorf("%w", ErrLocked)
+// errHolderAlive is ErrLocked when the holder is known to be running.
+var errHolderAlive = fmt.Errorf("%w", ErrLocked)
 
 // Lock is the right to replace one file. It is not safe for concurrent use.
 type Lock struct {
@@ -82,9 +86,11 @@ func (s *Set) Add(ctx context.Context, path string, wait time.Duration) error {
 			if err == nil {
 				s.names = append(s.names, name)
 				return nil
-			} else if !errors.Is(err, fs.ErrExist) {
+			}
+			if !errors.Is(err, fs.ErrExist) {
 				return err
-			} else if err := removeDead(s.fsys, name); err != nil {
+			}
+			if err := removeDead(s.fsys, name); err != nil {
 				return err
 			}
 		}
@@ -113,6 +119,8 @@ func (s *Set) Holds(path string) (bool, error) {
 	return false, nil
 }
 
+// create makes a lock file and takes its advisory lock. If someone else has it, the
+// error matches [fs.ErrExist].
 func (s *Set) create(name string) error {
 	if n := len(s.files); n > 0 {
 		err := s.fsys.Link(s.files[n-1].Name(), name)
@@ -128,7 +136,7 @@ func (s *Set) create(name string) error {
 	// Until it is claimed the file looks dead, and someone may remove it.
 	if err := claim(s.fsys, f, name, true); err != nil {
 		_ = f.Close()
-		if vfs.Absent(err) || errors.Is(err, errLive) {
+		if vfs.Absent(err) || errors.Is(err, errHolderAlive) {
 			return fs.ErrExist
 		}
 		return err
@@ -137,8 +145,8 @@ func (s *Set) create(name string) error {
 	return nil
 }
 
-// Release gives up every lock. One that it cannot remove is dead, and blocks
-// only git.
+// Release gives up every lock. A lock file that it cannot remove blocks git, but
+// gitkeel takes it over like a dead process's.
 func (s *Set) Release() {
 	for _, name := range s.names {
 		_ = vfs.RemoveOwn(s.fsys, name)
@@ -151,10 +159,12 @@ func (s *Set) Release() {
 
 // claim takes f's advisory lock, and confirms that f is still the file at name.
 func claim(fsys vfs.FS, f vfs.File, name string, exclusive bool) error {
-	if ok, err := f.TryLock(exclusive); err != nil {
+	ok, err := f.TryLock(exclusive)
+	if err != nil {
 		return err
-	} else if !ok {
-		return fmt.Errorf("%s: %w", name, errLive)
+	}
+	if !ok {
+		return fmt.Errorf("%s: %w", name, errHolderAlive)
 	}
 	held, err := f.Stat()
 	if err != nil {
@@ -162,7 +172,7 @@ func claim(fsys vfs.FS, f vfs.File, name string, exclusive bool) error {
 	}
 	named, err := fsys.Lstat(name)
 	if err == nil && !vfs.SameFile(held, named) {
-		return fmt.Errorf("%s: %w", name, errLive)
+		return fmt.Errorf("%s: %w", name, errHolderAlive)
 	}
 	return err
 }
@@ -174,23 +184,25 @@ func removeDead(fsys vfs.FS, name string) (err error) {
 			err = nil
 		}
 	}()
-	isOurs := func(info fs.FileInfo, err error) error {
+	// requireOurs passes a Stat's error on, and fails for a lock file of git's.
+	requireOurs := func(info fs.FileInfo, err error) error {
 		if err == nil && (!info.Mode().IsRegular() || info.Mode()&0o222 != 0) {
 			return fmt.Errorf("%s: %w; if no git is running, remove the file", name, ErrLocked)
 		}
 		return err
 	}
-	if err := isOurs(fsys.Lstat(name)); err != nil {
+	if err := requireOurs(fsys.Lstat(name)); err != nil {
 		return err
 	}
 	f, err := vfs.Open(fsys, name)
 	if errors.Is(err, fs.ErrPermission) {
 		return fmt.Errorf("%s: %w, run by another user", name, ErrLocked)
-	} else if err != nil {
+	}
+	if err != nil {
 		return err
 	}
 	defer f.Close()
-	if err := isOurs(f.Stat()); err != nil {
+	if err := requireOurs(f.Stat()); err != nil {
 		return err
 	}
 	err = claim(fsys, f, name, true)
@@ -204,8 +216,8 @@ func removeDead(fsys vfs.FS, name string) (err error) {
 }
 
 // Retry calls try until it returns something other than [ErrLocked], or wait
-// has passed. A running gitkeel is sure to let go, so time spent behind one
-// counts for a tenth.
+// has passed. A running gitkeel is sure to let go, so Retry waits ten times as long
+// for a lock that one holds.
 func Retry(ctx context.Context, wait time.Duration, try func() error) error {
 	const longestPause = 8 * time.Millisecond
 	for pause := 250 * time.Microsecond; ; pause = min(2*pause, longestPause) {
@@ -218,7 +230,7 @@ func Retry(ctx context.Context, wait time.Duration, try func() error) error {
 		}
 		slept := pause/2 + rand.N(pause)
 		time.Sleep(slept)
-		if errors.Is(err, errLive) {
+		if errors.Is(err, errHolderAlive) {
 			slept /= 10
 		}
 		wait -= slept

@@ -46,7 +46,7 @@ func duringTakeover(fsys vfs.FS, path string, fn func() error) error {
 	defer turn.Close()
 	err = claim(fsys, turn, path, true)
 	if vfs.Absent(err) { // Its last holder has just removed it.
-		return fmt.Errorf("%s: %w", path, errLive)
+		return fmt.Errorf("%s: %w", path, errHolderAlive)
 	}
 	if err != nil {
 		return err

@@ -14,7 +14,7 @@ import (
 
 // New content for NAME is written to "tmp_NAME~.lock". Listings of refs skip
 // that as they skip locks, yet it is no ref's lock, since no ref has a '~'. It
-// belongs to the holder of NAME's lock, so it is litter whenever that is free.
+// belongs to the holder of NAME's lock. When nobody holds that lock, it is litter.
 const (
 	stagePrefix = "tmp_"
 	stageSuffix = "~" + Suffix
@@ -51,17 +51,19 @@ func Stage(fsys vfs.FS, path string, content Content) error {
 	if err != nil {
 		return err
 	}
-	if err = content(f); err == nil {
+	err = content(f)
+	if err == nil {
 		err = f.Sync()
 	}
-	if err = errors.Join(err, f.Close()); err != nil {
+	err = errors.Join(err, f.Close())
+	if err != nil {
 		Unstage(fsys, path)
 	}
 	return err
 }
 
-// Install makes the staged content path's. That is durable once the caller has
-// synced the directory.
+// Install renames the staged content over path. The change is durable once the
+// caller has synced the directory.
 func Install(fsys vfs.FS, path string) error { return fsys.Rename(stageName(path), path) }
 
 // Unstage drops the staged content, if there is any.

@@ -86,7 +86,7 @@ func MkdirAll(fsys FS, dir string) error {
 		return err
 	}
 	if err := fsys.SyncDir(parent); err != nil {
-		_ = fsys.Remove(dir) // Or the next call would take it for durable.
+		_ = fsys.Remove(dir) // Otherwise the next call would find it, and assume that it is durable.
 		return err
 	}
 	return nil
@@ -115,9 +115,11 @@ func RemoveAll(fsys FS, name string) error {
 
 // LinkText returns what a symbolic link says, or "" if there is none at name.
 func LinkText(fsys FS, name string) (string, error) {
-	if info, err := fsys.Lstat(name); Absent(err) {
+	info, err := fsys.Lstat(name)
+	if Absent(err) {
 		return "", nil
-	} else if err != nil || info.Mode()&fs.ModeSymlink == 0 {
+	}
+	if err != nil || info.Mode()&fs.ModeSymlink == 0 {
 		return "", err
 	}
 	return fsys.Readlink(name)
@@ -131,7 +133,8 @@ func Follow(fsys FS, name string) (string, error) {
 		target, err := LinkText(fsys, name)
 		if target == "" {
 			return name, err
-		} else if !filepath.IsAbs(target) {
+		}
+		if !filepath.IsAbs(target) {
 			dir, err := fsys.RealPath(filepath.Dir(name))
 			if err != nil {
 				return "", err

@@ -22,6 +22,7 @@ type Mem struct {
 // NewMem returns an empty file system.
 func NewMem() *Mem { return &Mem{root: newNode(fs.ModeDir | 0o777)} }
 
+// node is a file or a directory. Hard links are entries that share one node.
 type node struct {
 	mode     fs.FileMode
 	modified time.Time
@@ -38,8 +39,10 @@ func newNode(mode fs.FileMode) *node {
 	return n
 }
 
+// set changes one entry of a directory. A nil child removes it.
 func (n *node) set(name string, child *node) {
-	if n.modified = time.Now(); child == nil {
+	n.modified = time.Now()
+	if child == nil {
 		delete(n.children, name)
 	} else {
 		n.children[name] = child
@@ -69,6 +72,7 @@ func (m *Mem) locate(name string) (place, error) {
 	return p, nil
 }
 
+// find is locate for a name that must exist.
 func (m *Mem) find(name string) (place, error) {
 	p, err := m.locate(name)
 	if err == nil && p.node == nil {
@@ -133,7 +137,8 @@ func (m *Mem) ReadDir(name string) (entries []fs.DirEntry, err error) {
 		p, err := m.find(name)
 		if err != nil {
 			return err
-		} else if !p.node.mode.IsDir() {
+		}
+		if !p.node.mode.IsDir() {
 			return syscall.ENOTDIR
 		}
 		for _, base := range slices.Sorted(maps.Keys(p.node.children)) {
@@ -153,7 +158,8 @@ func (m *Mem) add(name string, n *node) error {
 	p, err := m.locate(name)
 	if err != nil {
 		return err
-	} else if p.node != nil {
+	}
+	if p.node != nil {
 		return fs.ErrExist
 	}
 	p.dir.set(p.base, n)
@@ -166,9 +172,11 @@ func (m *Mem) Remove(name string) error {
 		p, err := m.find(name)
 		if err != nil {
 			return err
-		} else if len(p.node.children) > 0 || p.dir == nil {
+		}
+		if len(p.node.children) > 0 || p.dir == nil {
 			return syscall.ENOTEMPTY
-		} else if !p.node.mode.IsDir() && os.IsPathSeparator(name[len(name)-1]) {
+		}
+		if !p.node.mode.IsDir() && os.IsPathSeparator(name[len(name)-1]) {
 			return syscall.ENOTDIR
 		}
 		p.dir.set(p.base, nil)
@@ -183,7 +191,8 @@ func (m *Mem) Rename(oldName, newName string) error {
 		if err != nil {
 			return err
 		}
-		switch to, err := m.locate(newName); {
+		to, err := m.locate(newName)
+		switch {
 		case err != nil:
 			return err
 		case from.dir == nil || to.node != nil && to.node.mode.IsDir():
@@ -208,7 +217,8 @@ func (m *Mem) Link(oldName, newName string) error {
 		from, err := m.find(oldName)
 		if err != nil {
 			return err
-		} else if from.node.mode.IsDir() {
+		}
+		if from.node.mode.IsDir() {
 			return fs.ErrPermission
 		}
 		return m.add(newName, from.node)

@@ -31,7 +31,8 @@ func (f *memFile) Name() string { return f.name }
 
 func (f *memFile) Read(p []byte) (int, error) {
 	n, err := f.ReadAt(p, f.pos)
-	if f.pos += int64(n); n > 0 {
+	f.pos += int64(n)
+	if n > 0 {
 		return n, nil
 	}
 	return n, err
@@ -41,7 +42,8 @@ func (f *memFile) ReadAt(p []byte, off int64) (n int, err error) {
 	err = f.do("read", func() error {
 		if f.node.mode.IsDir() {
 			return syscall.EISDIR
-		} else if off < 0 {
+		}
+		if off < 0 {
 			return fs.ErrInvalid
 		}
 		n = copy(p, f.node.data[min(off, int64(len(f.node.data))):])

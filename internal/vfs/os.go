@@ -73,9 +73,11 @@ func isNow(t time.Time) bool { return time.Since(t).Abs() < time.Second }
 func (OS) RealPath(name string) (string, error) {
 	if !filepath.IsAbs(name) {
 		// Not filepath.Abs: it would drop "link/.." before the link is followed.
-		if wd, err := os.Getwd(); err != nil {
+		wd, err := os.Getwd()
+		if err != nil {
 			return "", err
-		} else if filepath.IsLocal(name) || strings.HasPrefix(name, ".") {
+		}
+		if filepath.IsLocal(name) || strings.HasPrefix(name, ".") {
 			name = wd + string(filepath.Separator) + name
 		}
 	}
@@ -94,8 +96,8 @@ type osFile struct {
 	locked atomic.Bool
 }
 
-// Close unlocks first. A child that another goroutine is just starting shares
-// the descriptor until its exec, and would keep the lock so long.
+// Close unlocks first. A child process that another goroutine is just starting
+// shares the descriptor until its exec, and would keep the lock until then.
 func (f *osFile) Close() error {
 	if f.locked.Swap(false) {
 		unlock(f.File)
@@ -118,7 +120,8 @@ func (f *osFile) TryLock(exclusive bool) (bool, error) {
 	ok, err := tryLock(f.File, exclusive)
 	if err != nil {
 		return false, &fs.PathError{Op: "lock", Path: f.Name(), Err: err}
-	} else if ok {
+	}
+	if ok {
 		f.locked.Store(true)
 	}
 	return ok, nil

@@ -25,8 +25,9 @@ func Share(fsys FS, s Sharing) FS {
 	return fsys
 }
 
-// of returns the mode for what was created with another. A read-only file stays so.
-func (s Sharing) of(created fs.FileMode) fs.FileMode {
+// modeFor returns the shared mode of a file or directory, given the mode that it was
+// created with. A read-only file stays read-only.
+func (s Sharing) modeFor(created fs.FileMode) fs.FileMode {
 	mode := s.Mode
 	if created&0o200 == 0 {
 		mode &^= 0o222
@@ -35,7 +36,8 @@ func (s Sharing) of(created fs.FileMode) fs.FileMode {
 		mode |= created.Perm()
 	}
 	if created.IsDir() {
-		if mode |= mode & 0o444 >> 2; mode&0o060 != 0 {
+		mode |= mode & 0o444 >> 2 // Whoever may read a directory may enter it.
+		if mode&0o060 != 0 {
 			mode |= fs.ModeSetgid // So that what is in it gets the same group.
 		}
 	}
@@ -62,8 +64,10 @@ func (s Sharing) apply(f *os.File) error {
 	info, err := f.Stat()
 	if err != nil {
 		return err
-	} else if mode := s.of(info.Mode()); mode != info.Mode()&(fs.ModePerm|fs.ModeSetgid) {
-		return f.Chmod(mode)
 	}
-	return nil
+	mode := s.modeFor(info.Mode())
+	if mode == info.Mode()&(fs.ModePerm|fs.ModeSetgid) {
+		return nil
+	}
+	return f.Chmod(mode)
 }

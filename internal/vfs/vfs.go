@@ -1,6 +1,12 @@
 // Package vfs is the seam that all file access passes, so that a repository
 // can live in memory and tests can count, fail or forget any call.
 //
+// [FS] is the interface. [OS] is the real file system and [Mem] one in memory.
+// Others wrap one of these: [Pinned] keeps changes away from a directory that has
+// taken the place of an open repository. The functions in files.go build durable
+// steps from the interface's calls, such as [WriteFile] and [MkdirAll]. Code that
+// reads mapped files runs under [Guard].
+//
 // The file system travels in the context given to a constructor, which keeps
 // it for the life of what it builds. That keeps this type out of the public API.
 package vfs
