@@ -78,8 +78,9 @@ func command(cfg *Config, args []string) (*exec.Cmd, error) {
 	return cmd, nil
 }
 
-// spawn starts a helper. Without listen its standard output joins its standard
-// error. The caller ends it with stop.
+// spawn starts a helper. Unless listen is set, its standard output joins its standard
+// error. With quiet, what it writes there is logged only for debugging.
+// The caller ends it with stop.
 func spawn(cfg *Config, args []string, listen, quiet bool) (*child, error) {
 	cmd, err := command(cfg, args)
 	if err != nil {
@@ -195,9 +196,9 @@ func (c *child) stop() {
 	c.stderr.finish()
 }
 
-// dismiss ends the child's input and waits for it to exit, since it may still have
+// shutDown ends the child's input and waits for it to exit, since it may still have
 // work to finish. It fails if the child does, or has to be killed after the timeout.
-func (c *child) dismiss() error {
+func (c *child) shutDown() error {
 	_ = c.stdin.Close()
 	var draining sync.WaitGroup
 	draining.Go(func() { _, _ = io.Copy(io.Discard, c.stdout) }) // A full pipe would block it.
@@ -210,7 +211,8 @@ func (c *child) dismiss() error {
 	return nil
 }
 
-// abandon stops the child after an error, and returns the root of that error.
+// abandon stops the child after an error. It returns the underlying cause if it knows
+// one, such as the reason for a kill or the child's exit status, and otherwise err.
 func (c *child) abandon(err error) error {
 	died := c.hungUp && c.exitsWithin(exitGrace)
 	switch why := c.killed.Load(); {

@@ -91,7 +91,8 @@ func (h *Helper) scriptLacks(ctx context.Context, id object.ID, failure error) b
 		if code := exit.state.ExitCode(); code < 0 || code >= 126 {
 			return false
 		}
-	} else if !errors.Is(failure, object.ErrCorrupt) {
+	}
+	if !exited && !errors.Is(failure, object.ErrCorrupt) {
 		return false
 	}
 	found, err := h.Stat(ctx, []object.ID{id})
@@ -141,7 +142,8 @@ func inflate(ctx context.Context, s *spool, id object.ID, r io.Reader) (object.I
 	t, size, content, err := loose.Decode(limited)
 	if err != nil && limited.N == slack {
 		return object.Info{}, errEmpty
-	} else if err != nil {
+	}
+	if err != nil {
 		return object.Info{}, err
 	}
 	defer content.Close()

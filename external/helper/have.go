@@ -19,12 +19,13 @@ import (
 )
 
 // "have" lists everything, so its reply is kept. Others add objects far more
-// often than they delete them, so a miss goes stale sooner than a hit. A slow
-// reply lasts longer, so that a tenth of the time at most goes on asking.
+// often than they delete them, so a miss goes stale sooner than a hit. A reply is
+// also kept for costFactor times as long as it took, so that at most a tenth of the
+// time is spent on asking.
 const (
-	missLife   = time.Second
-	hitLife    = 30 * time.Second
-	costFactor = 10
+	missLifetime = time.Second
+	hitLifetime  = 30 * time.Second
+	costFactor   = 10
 )
 
 var errNoHave = fmt.Errorf("the helper lacks %s: %w", verbHave, errors.ErrUnsupported)
@@ -36,7 +37,7 @@ func (h *Helper) Stat(ctx context.Context, ids []object.ID) (found []object.Info
 	if len(ids) == 0 {
 		return nil, ctx.Err()
 	}
-	err = h.consult(ctx, func(l listing) bool {
+	err = h.withListing(ctx, func(l listing) bool {
 		found = found[:0]
 		for _, id := range ids {
 			if e, ok := l[id]; ok {
@@ -47,7 +48,8 @@ func (h *Helper) Stat(ctx context.Context, ids []object.ID) (found []object.Info
 	})
 	if err != nil && len(ids) == 1 {
 		return nil, fmt.Errorf("stat %s: %w", ids[0], err)
-	} else if err != nil {
+	}
+	if err != nil {
 		return nil, fmt.Errorf("stat %s and %d more: %w", ids[0], len(ids)-1, err)
 	}
 	return found, nil
@@ -58,7 +60,7 @@ func (h *Helper) List(ctx context.Context) iter.Seq2[object.Info, error] {
 	return odbio.Seq(ctx, func(emit func(object.Info) error) error {
 		h.index.expire()
 		var all listing
-		if err := h.consult(ctx, func(l listing) bool { all = maps.Clone(l); return true }); err != nil {
+		if err := h.withListing(ctx, func(l listing) bool { all = maps.Clone(l); return true }); err != nil {
 			return fmt.Errorf("list: %w", err)
 		}
 		for id, e := range all {
@@ -73,9 +75,9 @@ func (h *Helper) List(ctx context.Context) iter.Seq2[object.Info, error] {
 	})
 }
 
-// consult passes a fresh enough listing to look, which reports whether it found
+// withListing passes a fresh enough listing to look, which reports whether it found
 // all that it wanted.
-func (h *Helper) consult(ctx context.Context, look func(listing) bool) error {
+func (h *Helper) withListing(ctx context.Context, look func(listing) bool) error {
 	caps, err := h.capabilities(ctx, false)
 	if err != nil {
 		return err
@@ -103,8 +105,9 @@ func (h *Helper) consult(ctx context.Context, look func(listing) bool) error {
 	}
 }
 
-// reload runs "have". A script that does not advertise it is believed once it
-// has listed something, because many exit with success whatever they are asked.
+// reload runs "have". A script may know that verb without advertising it. But many
+// exit with success whatever they are asked, so such a script's reply counts only
+// once it has listed some object.
 func (h *Helper) reload(ctx context.Context, advertised bool) error {
 	asked, proven := h.index.begin()
 	trusted := advertised || proven
@@ -168,21 +171,22 @@ type index struct {
 	objects         listing // Nil if a script turned out to lack "have".
 	recent          listing // Puts since "have" was last sent, which its reply may lack.
 	asked, answered time.Time
-	expired         time.Time // A reply to an earlier question is void.
+	expired         time.Time // A reply to a "have" sent before this time is stale.
 }
 
-// answer calls look and reports whether the outcome holds for a caller that came at now.
+// answer passes the kept listing to look. It reports whether that listing is fresh
+// enough for a caller that arrived at now. If it is not, "have" must be run again.
 func (x *index) answer(now time.Time, look func(listing) bool) (bool, error) {
 	x.mu.Lock()
 	defer x.mu.Unlock()
 	if x.asked.IsZero() || x.asked.Before(x.expired) && x.asked.Before(now) {
 		return false, nil
 	}
-	life, err := missLife, error(nil)
+	life, err := missLifetime, error(nil)
 	if x.objects == nil {
-		life, err = hitLife, errNoHave
+		life, err = hitLifetime, errNoHave
 	} else if look(x.objects) {
-		life = hitLife
+		life = hitLifetime
 	}
 	return now.Sub(x.answered) < max(life, costFactor*x.answered.Sub(x.asked)), err
 }
@@ -206,7 +210,8 @@ func (x *index) finish(asked time.Time, l listing) {
 	x.objects, x.recent, x.asked, x.answered = l, nil, asked, time.Now()
 }
 
-// add records a put. A script that had nothing to list may have now.
+// add records a put. If a script seemed to lack "have", it may only have had nothing
+// to list, so it will be asked again.
 func (x *index) add(info object.Info) {
 	x.mu.Lock()
 	defer x.mu.Unlock()

@@ -6,6 +6,11 @@
 // and output; a read-object hook is one too. A script helper runs once for each
 // request, which it takes from its arguments.
 //
+// Either kind is first sent "init", and says which verbs it knows: "have" lists its
+// objects, "put_raw_obj" stores one, and there are four ways to get one. A [Helper]
+// turns each backend call into such a request, runs it on a free copy of the
+// program, and kills a copy that stalls or breaks the protocol.
+//
 // Content passes through memory, or a temporary file when it is large. So an
 // open reader or a slow source never ties a helper up, and a helper never sees
 // part of an object.
@@ -79,10 +84,10 @@ type Helper struct {
 	mode  mode
 	index index
 
-	life  context.Context // Ends with Close.
-	end   context.CancelCauseFunc
-	slots chan struct{} // One for each copy that is at work.
-	greet chan struct{} // Held while learning the capabilities.
+	life     context.Context // Ends with Close.
+	end      context.CancelCauseFunc
+	slots    chan struct{} // One for each copy that is at work.
+	learning chan struct{} // Held while learning the capabilities.
 
 	closing  sync.Once
 	closeErr error
@@ -105,11 +110,12 @@ type mode interface {
 
 // New returns a Helper. It starts nothing yet.
 func New(cfg Config) *Helper {
-	h := &Helper{cfg: cfg, greet: make(chan struct{}, 1)}
+	h := &Helper{cfg: cfg, learning: make(chan struct{}, 1)}
 	h.index.loading = make(chan struct{}, 1)
 	h.life, h.end = context.WithCancelCause(context.Background())
 	copies := 1
-	if h.mode = (&pool{cfg: &h.cfg}); cfg.Script {
+	h.mode = &pool{cfg: &h.cfg}
+	if cfg.Script {
 		h.mode, copies = script{&h.cfg}, 8
 	}
 	h.slots = make(chan struct{}, cmp.Or(max(cfg.Processes, 0), copies))
@@ -148,10 +154,10 @@ func (h *Helper) capabilities(ctx context.Context, afresh bool) ([]string, error
 	if caps := known(); caps != nil && !afresh {
 		return caps, nil
 	}
-	if err := h.acquire(ctx, h.greet); err != nil {
+	if err := h.acquire(ctx, h.learning); err != nil {
 		return nil, err
 	}
-	defer func() { <-h.greet }()
+	defer func() { <-h.learning }()
 	caps := known()
 	if caps != nil && !afresh {
 		return caps, nil
@@ -191,7 +197,8 @@ func (h *Helper) call(ctx context.Context, req request) error {
 	})
 }
 
-// work runs fn in a free slot, with a context that Close ends too.
+// work waits until one more copy of the helper may be at work, and runs fn. Close
+// cancels the context that fn gets.
 func (h *Helper) work(ctx context.Context, fn func(context.Context) error) error {
 	if err := h.acquire(ctx, h.slots); err != nil {
 		return err

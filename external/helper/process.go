@@ -118,7 +118,7 @@ func (p *pool) start(ctx context.Context) (*process, error) {
 func (p *pool) close() error {
 	var group errgroup.Group
 	for proc := p.pop(); proc != nil; proc = p.pop() {
-		group.Go(proc.dismiss)
+		group.Go(proc.shutDown)
 	}
 	return group.Wait()
 }
@@ -204,7 +204,7 @@ func (p *process) call(ctx context.Context, req request) error {
 		p.stderr.reset()
 		return err
 	}
-	p.stderr.settle()
+	p.stderr.awaitLine()
 	defer p.stderr.reset()
 	return p.stderr.explain(err)
 }

@@ -41,7 +41,7 @@ func (h *Helper) put(ctx context.Context, info object.Info, r io.Reader) error {
 	if err := h.call(ctx, request{verb: verbPut, info: info, body: body}); err != nil {
 		return err
 	}
-	if advertised || h.confirms(ctx, caps, info) {
+	if advertised || h.provesKept(ctx, caps, info) {
 		return nil
 	}
 	if err := ctx.Err(); err != nil {
@@ -50,9 +50,9 @@ func (h *Helper) put(ctx context.Context, info object.Info, r io.Reader) error {
 	return fmt.Errorf("the helper does not advertise %s, and shows no sign of having kept the blob: %w", verbPut, errors.ErrUnsupported)
 }
 
-// confirms reports whether the helper lists a blob or sends it back. Finding it
+// provesKept reports whether the helper lists a blob or sends it back. Finding it
 // in the repository after "get_direct" would prove nothing: it may come from there.
-func (h *Helper) confirms(ctx context.Context, caps []string, info object.Info) bool {
+func (h *Helper) provesKept(ctx context.Context, caps []string, info object.Info) bool {
 	h.index.expire()
 	if found, _ := h.Stat(ctx, []object.ID{info.ID}); slices.Contains(found, info) {
 		return true

@@ -35,7 +35,7 @@ func readReply(in *pktline.Reader, req request) (intact bool, err error) {
 		err = req.receive(r, r.announced)
 	}
 	if r.err == nil {
-		// The status says more than the receiver's complaint, if it comes soon.
+		// Read on for one packet: the helper's status explains more than the receiver's error.
 		if n, _ := io.CopyN(io.Discard, r, pktline.MaxData); n > 0 && err == nil {
 			return false, errSurplus
 		}
@@ -119,7 +119,7 @@ func (r *reply) next() ([]byte, error) {
 	return data, nil
 }
 
-// isContent judges a packet that looks like a status, as a part of a blob may.
+// isContent reports whether a packet that looks like a status is really part of a blob.
 func (r *reply) isContent(data []byte) bool {
 	if r.req.verb != verbGetRaw {
 		return false
@@ -139,14 +139,16 @@ func (r *reply) readStatus(lines ...string) error {
 	more, err := readList(r.in)
 	if err == io.EOF {
 		return io.ErrUnexpectedEOF
-	} else if err != nil {
+	}
+	if err != nil {
 		return err
 	}
 	values := valuesOf(statusKey, append(lines, more...))
 	if len(values) == 0 {
 		return fmt.Errorf("the helper sent %.40q in place of a status", strings.Join(more, " "))
 	}
-	switch s := status(values[len(values)-1]); {
+	s := status(values[len(values)-1])
+	switch {
 	case s == statusSuccess:
 		return io.EOF
 	case s == statusError && r.req.verb == verbGet:

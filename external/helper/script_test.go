@@ -133,14 +133,14 @@ func TestHaveIsKeptForAWhile(t *testing.T) {
 	if !f.has(helloID) || f.has(otherID) {
 		t.Fatal("the kept reply was not used")
 	}
-	age(2 * missLife)
+	age(2 * missLifetime)
 	f.has(helloID)
 	f.saw("init have put_raw_obj")
 	if !f.has(otherID) {
 		t.Error("another's put never showed")
 	}
 	f.write("list", "")
-	if age(2 * hitLife); f.has(otherID) {
+	if age(2 * hitLifetime); f.has(otherID) {
 		t.Error("another's delete never showed")
 	}
 }

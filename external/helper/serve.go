@@ -117,7 +117,8 @@ func (s *server) readRequest() (req request, err error) {
 	return req, err
 }
 
-// answer serves one request. Its error ends the talk; the backend's does not.
+// answer serves one request. An error from it ends the conversation. An error from
+// the backend only becomes the reply's status.
 func (s *server) answer(ctx context.Context) error {
 	req, err := s.readRequest()
 	if err != nil {
@@ -184,7 +185,8 @@ func (s *server) get(ctx context.Context, req request) error {
 	}
 	if errors.Is(err, object.ErrNotFound) {
 		return statusNotFound
-	} else if err != nil {
+	}
+	if err != nil {
 		return err
 	}
 	defer r.Close()
@@ -206,7 +208,8 @@ type upload struct {
 
 func (u *upload) Read(p []byte) (int, error) {
 	if len(u.rest) == 0 && u.err == nil {
-		if u.rest, u.err = nextData(u.in); u.rest == nil && u.err == nil {
+		u.rest, u.err = nextData(u.in)
+		if u.rest == nil && u.err == nil {
 			u.err = io.EOF
 		}
 	}

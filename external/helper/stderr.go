@@ -87,8 +87,8 @@ func (s *stderr) reset() {
 	}
 }
 
-// settle gives what a live helper wrote before its reply a moment to arrive.
-func (s *stderr) settle() { closesWithin(s.heard, 20*time.Millisecond) }
+// awaitLine gives what a live helper wrote before its reply a moment to arrive.
+func (s *stderr) awaitLine() { closesWithin(s.heard, 20*time.Millisecond) }
 
 // finish reads what a dead helper left, and returns the tail.
 func (s *stderr) finish() string {
