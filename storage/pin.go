@@ -15,7 +15,7 @@ func (s *shared) pin() error {
 	if err != nil {
 		return err
 	}
-	s.fs, s.pinned = pinned, pinned
+	s.fs, s.pinned = pinned.Beneath(s.fs), pinned
 	return nil
 }
 

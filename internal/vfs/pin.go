@@ -45,10 +45,11 @@ type changer interface {
 	SyncDir(name string) error
 }
 
-// Pin pins directories, which are given by their real paths. Any pins that fsys
-// has are not inherited. The caller closes the result.
+// Pin pins directories, which are given by their real paths. The result is built
+// on the innermost file system of fsys, without its wrappers or pins: see
+// [Pinned.Beneath]. The caller closes it.
 func Pin(fsys FS, paths ...string) (*Pinned, error) {
-	p := &Pinned{FS: Unpinned(fsys)}
+	p := &Pinned{FS: innermost(fsys)}
 	for _, path := range slices.Compact(slices.Clone(paths)) {
 		dir, err := pinDir(p.FS, path)
 		if err != nil {
@@ -59,6 +60,22 @@ func Pin(fsys FS, paths ...string) (*Pinned, error) {
 	}
 	slices.SortFunc(p.dirs, func(a, b *pinnedDir) int { return len(b.path) - len(a.path) })
 	return p, nil
+}
+
+func innermost(fsys FS) FS {
+	if wrapper, ok := fsys.(Wrapper); ok {
+		return innermost(wrapper.Unwrap())
+	}
+	return fsys
+}
+
+// Beneath returns the wrappers of fsys on top of p. In that order they see every
+// call, and p can still make its changes relative to the open directories.
+func (p *Pinned) Beneath(fsys FS) FS {
+	if wrapper, ok := Unpinned(fsys).(Wrapper); ok {
+		return wrapper.Rewrap(p.Beneath(wrapper.Unwrap()))
+	}
+	return p
 }
 
 // Unpinned returns fsys without any [Pinned], but with its other wrappers.

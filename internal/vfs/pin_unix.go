@@ -14,9 +14,6 @@ import (
 // holdDir opens a directory of the real file system. It returns nil for another
 // file system, and for a directory that we may enter but not read.
 func holdDir(fsys FS, path string) (*os.File, error) {
-	if wrapper, ok := fsys.(Wrapper); ok {
-		return holdDir(wrapper.Unwrap(), path)
-	}
 	if _, real := fsys.(OS); !real {
 		return nil, nil
 	}
@@ -28,8 +25,7 @@ func holdDir(fsys FS, path string) (*os.File, error) {
 }
 
 // throughHandle runs do against the open directory, wherever that is by now. If
-// the directory is not held open, or that would go round a wrapper in fsys, do
-// does not run.
+// the directory is not held open, do does not run.
 func (d *pinnedDir) throughHandle(fsys FS, do func(changer) error) (held bool, err error) {
 	system, real := fsys.(OS)
 	if !real || d.handle == nil {
