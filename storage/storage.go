@@ -1,11 +1,3 @@
-// Package storage is a git repository: its objects, wherever they live, and its
-// refs. One [Repository] serves any number of goroutines.
-//
-// A read looks in packs and loose objects (alternates too), then in each
-// external object database (ODB) in order, and last asks a promisor remote.
-// What comes from outside is verified before it is cached. A blob is written
-// to the ODB that its path's "odb" attribute names, or else beside the rest.
-// Every write is durable when it returns.
 package storage
 
 import (
