@@ -45,7 +45,7 @@ func (r *Repository) Archive(ctx context.Context, w io.Writer, rev string, opts 
 	files, err := r.treeFS(ctx, id.String(), time.Now())
 	if err != nil {
 		return err
-	} else if err := files.CheckSize(cmp.Or(lifted(int64(o.MaxPaths)), 10_000_000), depth); err != nil {
+	} else if err := files.CheckSize(cmp.Or(unlimitedIfNegative(int64(o.MaxPaths)), 10_000_000), depth); err != nil {
 		return err
 	}
 	tree.Files = files

@@ -209,7 +209,7 @@ func (r *Repository) Diff(ctx context.Context, from, to object.ID, opts *DiffOpt
 		return nil, err
 	}
 	h := history.History{Format: r.format, Load: r.load}
-	changes, err := h.Diff(ctx, trees[0], trees[1], cmp.Or(lifted(int64(o.MaxChanges)), 1_000_000), depth)
+	changes, err := h.Diff(ctx, trees[0], trees[1], cmp.Or(unlimitedIfNegative(int64(o.MaxChanges)), 1_000_000), depth)
 	if err != nil {
 		return nil, err
 	} else if !o.NoRenames {

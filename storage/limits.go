@@ -35,25 +35,25 @@ type Limits struct {
 	MaxPatternCost int64
 }
 
-// lifted turns a negative limit into one so high that nothing reaches it. Adding a
-// size to the result does not overflow.
-func lifted(limit int64) int64 {
+// unlimitedIfNegative turns a negative limit into one so high that nothing reaches
+// it. Adding a size to the result does not overflow.
+func unlimitedIfNegative(limit int64) int64 {
 	if limit < 0 {
 		return 1 << 62
 	}
 	return limit
 }
 
-func (l *Limits) sparseSize() int64 { return cmp.Or(lifted(l.MaxSparseSize), 1<<20) }
+func (l *Limits) sparseSize() int64 { return cmp.Or(unlimitedIfNegative(l.MaxSparseSize), 1<<20) }
 
-func (l *Limits) attributesSize() int64 { return cmp.Or(lifted(l.MaxAttributesSize), 4<<20) }
+func (l *Limits) attributesSize() int64 { return cmp.Or(unlimitedIfNegative(l.MaxAttributesSize), 4<<20) }
 
 func (l *Limits) patternBudget() *patterncost.Budget {
-	return patterncost.New(cmp.Or(lifted(l.MaxPatternCost), 100_000))
+	return patterncost.New(cmp.Or(unlimitedIfNegative(l.MaxPatternCost), 100_000))
 }
 
 func (r *Repository) maxTreeDepth(ctx context.Context) (int, error) {
-	depth := lifted(int64(r.opts.Limits.MaxTreeDepth))
+	depth := unlimitedIfNegative(int64(r.opts.Limits.MaxTreeDepth))
 	if depth == 0 {
 		c, err := r.Config(ctx)
 		if err != nil {

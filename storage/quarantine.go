@@ -138,8 +138,8 @@ func (q *Quarantine) AddPack(ctx context.Context, r io.Reader, opts *AddPackOpti
 	limits := &q.repo.opts.Limits
 	staged, err := pack.Ingest(ctx, r, q.repo.format, dir, &pack.IndexOptions{
 		Base: q.base, Visit: v.visit, RejectDuplicates: o.Fsck, Progress: stages(o.Progress),
-		MaxSize: lifted(cmp.Or(o.MaxSize, -1)), MaxObjects: lifted(limits.MaxObjects), MaxObjectSize: lifted(limits.MaxObjectSize),
-		MaxDeltaDepth: lifted(limits.MaxDeltaDepth), MaxExpansion: lifted(limits.MaxExpansion),
+		MaxSize: unlimitedIfNegative(cmp.Or(o.MaxSize, -1)), MaxObjects: unlimitedIfNegative(limits.MaxObjects), MaxObjectSize: unlimitedIfNegative(limits.MaxObjectSize),
+		MaxDeltaDepth: unlimitedIfNegative(limits.MaxDeltaDepth), MaxExpansion: unlimitedIfNegative(limits.MaxExpansion),
 	})
 	if err == nil {
 		err = q.admit(ctx, dir, staged, v)
