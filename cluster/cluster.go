@@ -128,7 +128,7 @@ type Cluster struct {
 // cluster has used. A bucket that cannot be reached is checked later, before the
 // first write. Only a new cluster needs the packs' bucket in order to open.
 func Open(ctx context.Context, postgres, packs string, opts *Options) (_ *Cluster, err error) {
-	c := &Cluster{opts: *cmp.Or(opts, &Options{}), fsys: vfs.From(ctx), buckets: map[string]*store.Bucket{}, copying: map[string]bool{}}
+	c := &Cluster{opts: *cmp.Or(opts, &Options{}), buckets: map[string]*store.Bucket{}, copying: map[string]bool{}}
 	o := &c.opts
 	if err := o.check(); err != nil {
 		return nil, err
@@ -137,7 +137,7 @@ func Open(ctx context.Context, postgres, packs string, opts *Options) (_ *Cluste
 		o.Storage.Cache = pack.NewCache(64 << 20)
 	}
 	c.logger = cmp.Or(o.Storage.Logger, slog.New(slog.DiscardHandler))
-	c.fsys = c.open.init(c.fsys, cmp.Or(o.MaxIdle, 256))
+	c.fsys = c.open.init(vfs.In(&o.Storage), cmp.Or(o.MaxIdle, 256))
 	c.gc = autogc.NewCollector(ctx)
 	c.ctx, c.stop = context.WithCancel(context.WithoutCancel(ctx))
 	defer func() {

@@ -14,16 +14,13 @@ import (
 	"github.com/gitkeel/gitkeel/internal/testing/gittest"
 	"github.com/gitkeel/gitkeel/internal/testing/vfstest"
 	"github.com/gitkeel/gitkeel/internal/vfs"
+	"github.com/gitkeel/gitkeel/storage"
 	"github.com/gitkeel/gitkeel/wire"
 )
 
 // nodeOn starts a node that has its cache in dir on fsys.
 func (x *fixture) nodeOn(fsys vfs.FS, dir string) *node {
-	on := *x
-	on.ctx = vfs.With(x.ctx, fsys)
-	n := on.node(cluster.Options{CacheDir: dir, NoGC: true})
-	n.x = x
-	return n
+	return x.node(cluster.Options{CacheDir: dir, NoGC: true, Storage: *vfs.On(fsys, &storage.Options{})})
 }
 
 // read reads a file in a request of its own, after which the repository is idle.

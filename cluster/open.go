@@ -103,7 +103,7 @@ func (c *Cluster) openHome(ctx context.Context, home *store.Repo) (h *handle, er
 	}
 	h = &handle{home: home, fsys: home.FS(fsys, dir)}
 	if err == nil {
-		h.Repository, err = storage.Open(vfs.With(ctx, h.fsys), dir, &opts)
+		h.Repository, err = storage.Open(ctx, dir, vfs.On(h.fsys, &opts))
 	}
 	if err != nil {
 		return nil, errors.Join(err, vfs.RemoveAll(c.fsys, dir))

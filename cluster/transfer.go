@@ -34,7 +34,7 @@ func (c *Cluster) Import(ctx context.Context, name, dir string) error {
 		backend, _, err := c.openUnchecked(ctx, url, namespace) // Package storage checks a local repository's stores.
 		return backend, err
 	}
-	src, err := storage.Open(vfs.With(ctx, c.fsys), dir, &opts)
+	src, err := storage.Open(ctx, dir, vfs.On(c.fsys, &opts))
 	if err != nil {
 		return err
 	}
@@ -62,9 +62,9 @@ func (c *Cluster) Export(ctx context.Context, name, dir string) error {
 	}
 	parent := filepath.Dir(filepath.Clean(dir))
 	temp := filepath.Join(parent, "tmp_export_"+rand.Text())
-	dst, err := storage.Init(vfs.With(ctx, c.fsys), temp, &storage.InitOptions{
+	dst, err := storage.Init(ctx, temp, vfs.On(c.fsys, &storage.InitOptions{
 		Options: storage.Options{Limits: c.opts.Storage.Limits}, Bare: true, Format: h.Format(),
-	})
+	}))
 	if err == nil {
 		err = errors.Join(copyRepo(ctx, dst, h.Repository, h.fsys), dst.Close())
 	}

@@ -11,7 +11,7 @@ import (
 	"slices"
 	"sync"
 
-	"github.com/gitkeel/gitkeel/external/internal/odbio"
+	"github.com/gitkeel/gitkeel/internal/odbio"
 	"github.com/gitkeel/gitkeel/internal/recorddir"
 	"github.com/gitkeel/gitkeel/internal/vfs"
 	"github.com/gitkeel/gitkeel/object"

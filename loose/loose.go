@@ -25,17 +25,22 @@ import (
 // Store is a directory of loose objects, such as a repository's "objects".
 // Other processes, git among them, may use it at the same time.
 type Store struct {
-	fs      vfs.FS
+	fsSlot
 	dir     string
 	format  object.Format
 	fanOuts [256]fanOut
 	damaged sync.Map // By id, the info of each file in which a read has met damage.
 }
 
+// fsSlot lets other packages of this module choose the file system.
+type fsSlot = vfs.Slot
+
+func (s *Store) fs() vfs.FS { return vfs.In(s) }
+
 // Open returns the store in dir. It touches no file: an absent directory is an
 // empty store, which the first write creates.
 func Open(ctx context.Context, dir string, f object.Format) *Store {
-	return &Store{fs: vfs.From(ctx), dir: dir, format: f}
+	return &Store{dir: dir, format: f}
 }
 
 // Path returns the name of the file that holds, or would hold, an object.
@@ -50,7 +55,7 @@ func (s *Store) Has(ctx context.Context, id object.ID) (bool, error) {
 	if err := ctx.Err(); err != nil {
 		return false, err
 	}
-	info, err := s.fs.Stat(s.Path(id))
+	info, err := s.fs().Stat(s.Path(id))
 	if vfs.Absent(err) {
 		return false, nil
 	}
@@ -113,7 +118,7 @@ func (s *Store) open(ctx context.Context, id object.ID) (vfs.File, error) {
 	if err := ctx.Err(); err != nil {
 		return nil, err
 	}
-	f, err := vfs.Open(s.fs, s.Path(id))
+	f, err := vfs.Open(s.fs(), s.Path(id))
 	if vfs.Absent(err) {
 		return nil, &object.NotFoundError{ID: id}
 	}
@@ -207,7 +212,7 @@ func (s *Store) hexNames(ctx context.Context, dir, prefix string, digits int) ([
 	if err := ctx.Err(); err != nil {
 		return nil, err
 	}
-	entries, err := s.fs.ReadDir(filepath.Join(s.dir, dir))
+	entries, err := s.fs().ReadDir(filepath.Join(s.dir, dir))
 	if err != nil && !vfs.Absent(err) {
 		return nil, err
 	}
@@ -229,7 +234,7 @@ func (s *Store) Delete(ctx context.Context, id object.ID) error {
 	if err := ctx.Err(); err != nil {
 		return err
 	}
-	if err := s.fs.Remove(s.Path(id)); !vfs.Absent(err) {
+	if err := s.fs().Remove(s.Path(id)); !vfs.Absent(err) {
 		return err
 	}
 	return nil

@@ -92,8 +92,8 @@ func TestWithGit(t *testing.T) {
 }
 
 func TestAbsent(t *testing.T) {
-	ctx := vfs.With(t.Context(), vfs.NewMem())
-	s := Open(ctx, "a/objects", object.SHA1)
+	ctx := t.Context()
+	s := vfs.On(vfs.NewMem(), Open(ctx, "a/objects", object.SHA1))
 	if ids := list(t, s, ""); ids != nil {
 		t.Errorf("a new store has %v", ids)
 	}
@@ -113,7 +113,7 @@ func TestAbsent(t *testing.T) {
 
 func TestDamageIsReportedAndRepaired(t *testing.T) {
 	mem := vfs.NewMem()
-	s := Open(vfs.With(t.Context(), mem), "objects", object.SHA1)
+	s := vfs.On(mem, Open(t.Context(), "objects", object.SHA1))
 	id := put(t, s, []byte("hello"))
 	good := deflate("blob 5\x00hello")
 	damaged := [][]byte{
@@ -147,7 +147,7 @@ func TestDamageIsReportedAndRepaired(t *testing.T) {
 
 func TestStatFindsALateHeader(t *testing.T) {
 	mem := vfs.NewMem()
-	s := Open(vfs.With(t.Context(), mem), "objects", object.SHA1)
+	s := vfs.On(mem, Open(t.Context(), "objects", object.SHA1))
 	id := put(t, s, []byte("hello"))
 	good, emptyBlock := deflate("blob 5\x00hello"), []byte("\x00\x00\x00\xff\xff")
 	must(t, vfs.WriteFile(mem, s.Path(id), slices.Concat(good[:2], bytes.Repeat(emptyBlock, 200), good[2:]), 0o444))
@@ -170,8 +170,8 @@ func TestFailureIsNotCorruption(t *testing.T) {
 }
 
 func TestReadStops(t *testing.T) {
-	ctx, cancel := context.WithCancel(vfs.With(t.Context(), vfs.NewMem()))
-	s := Open(ctx, "objects", object.SHA1)
+	ctx, cancel := context.WithCancel(t.Context())
+	s := vfs.On(vfs.NewMem(), Open(ctx, "objects", object.SHA1))
 	id := put(t, s, gittest.Noise(1, 1<<20))
 	canceled, err := s.Read(ctx, id)
 	must(t, err)

@@ -68,11 +68,11 @@ func (s *Store) writeLarge(ctx context.Context, t object.Type, size int64, r io.
 	}
 	id, err := hasher.Sum()
 	if err != nil {
-		vfs.Discard(s.fs, tmp)
+		vfs.Discard(s.fs(), tmp)
 		return id, err
 	}
 	if kept, err := s.keep(ctx, id); kept {
-		vfs.Discard(s.fs, tmp)
+		vfs.Discard(s.fs(), tmp)
 		return id, err
 	}
 	return id, s.publish(ctx, tmp, id)
@@ -83,13 +83,13 @@ func (s *Store) writeLarge(ctx context.Context, t object.Type, size int64, r io.
 // with the file, a new copy is the remedy.
 func (s *Store) keep(ctx context.Context, id object.ID) (bool, error) {
 	path := s.Path(id)
-	if s.fs.Chtimes(path, time.Now()) != nil || s.verifyAndSync(ctx, id) != nil {
+	if s.fs().Chtimes(path, time.Now()) != nil || s.verifyAndSync(ctx, id) != nil {
 		return false, nil //nolint:nilerr // The caller writes a new copy.
 	}
 	if err := s.makeFanOut(id); err != nil {
 		return true, err
 	}
-	return true, s.fs.SyncDir(filepath.Dir(path))
+	return true, s.fs().SyncDir(filepath.Dir(path))
 }
 
 func (s *Store) verifyAndSync(ctx context.Context, id object.ID) error {
@@ -113,17 +113,17 @@ func (s *Store) verifyAndSync(ctx context.Context, id object.ID) error {
 // collects too.
 func (s *Store) stage(t object.Type, size int64, r io.Reader) (vfs.File, error) {
 	const prefix, readOnly = "tmp_obj_", 0o444
-	tmp, err := vfs.CreateTemp(s.fs, s.dir, prefix, readOnly)
+	tmp, err := vfs.CreateTemp(s.fs(), s.dir, prefix, readOnly)
 	if vfs.Absent(err) {
-		if err = vfs.MkdirAll(s.fs, s.dir); err == nil {
-			tmp, err = vfs.CreateTemp(s.fs, s.dir, prefix, readOnly)
+		if err = vfs.MkdirAll(s.fs(), s.dir); err == nil {
+			tmp, err = vfs.CreateTemp(s.fs(), s.dir, prefix, readOnly)
 		}
 	}
 	if err != nil {
 		return nil, err
 	}
 	if err := Encode(tmp, t, size, r); err != nil {
-		vfs.Discard(s.fs, tmp)
+		vfs.Discard(s.fs(), tmp)
 		return nil, err
 	}
 	return tmp, nil
@@ -136,9 +136,9 @@ func (s *Store) publish(ctx context.Context, tmp vfs.File, id object.ID) error {
 		err = s.rename(tmp.Name(), id)
 	}
 	if err == nil {
-		return s.fs.SyncDir(filepath.Dir(s.Path(id)))
+		return s.fs().SyncDir(filepath.Dir(s.Path(id)))
 	}
-	_ = s.fs.Remove(tmp.Name())
+	_ = s.fs().Remove(tmp.Name())
 	if errors.Is(err, fs.ErrPermission) {
 		// Windows does not replace the read-only file of a writer that came first.
 		if kept, err := s.keep(ctx, id); kept {
@@ -152,7 +152,7 @@ func (s *Store) publish(ctx context.Context, tmp vfs.File, id object.ID) error {
 func (s *Store) rename(tmp string, id object.ID) (err error) {
 	for range 4 {
 		if err = s.makeFanOut(id); err == nil {
-			err = s.fs.Rename(tmp, s.Path(id))
+			err = s.fs().Rename(tmp, s.Path(id))
 		}
 		if !vfs.Absent(err) {
 			break
@@ -171,14 +171,14 @@ func (s *Store) makeFanOut(id object.ID) error {
 	dir := &s.fanOuts[id.Bytes()[0]]
 	dir.mu.Lock()
 	defer dir.mu.Unlock()
-	err := s.fs.Mkdir(filepath.Dir(s.Path(id)), 0o777)
+	err := s.fs().Mkdir(filepath.Dir(s.Path(id)), 0o777)
 	switch {
 	case err != nil && !errors.Is(err, fs.ErrExist):
 		return err
 	case err != nil && dir.durable:
 		return nil
 	}
-	err = s.fs.SyncDir(s.dir)
+	err = s.fs().SyncDir(s.dir)
 	dir.durable = err == nil
 	return err
 }

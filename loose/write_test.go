@@ -56,12 +56,12 @@ func (f spyFile) Read(p []byte) (int, error) {
 func spied(t *testing.T, call func(op string) error) *Store {
 	mem := vfs.NewMem()
 	must(t, mem.Mkdir("objects", 0o777))
-	return Open(vfs.With(t.Context(), spyFS{mem, call}), "objects", object.SHA1)
+	return vfs.On(spyFS{mem, call}, Open(t.Context(), "objects", object.SHA1))
 }
 
 func wantNoLitter(t *testing.T, s *Store) {
 	t.Helper()
-	entries, err := s.fs.ReadDir(s.dir)
+	entries, err := s.fs().ReadDir(s.dir)
 	must(t, err)
 	for _, e := range entries {
 		if !e.IsDir() {
@@ -122,7 +122,7 @@ func TestWriteSurvivesPruningOfItsDirectory(t *testing.T) {
 	var once sync.Once
 	s = spied(t, func(op string) (err error) {
 		if op == "rename" {
-			once.Do(func() { err = s.fs.Remove("objects/ce") })
+			once.Do(func() { err = s.fs().Remove("objects/ce") })
 		}
 		return err
 	})
@@ -135,7 +135,7 @@ func TestWriteKeepsAGoodCopy(t *testing.T) {
 	for _, size := range []int{10, 2 * chunkSize} {
 		content := gittest.Noise(1, size)
 		path := s.Path(put(t, s, content))
-		must(t, s.fs.Chtimes(path, time.Unix(1e9, 0)))
+		must(t, s.fs().Chtimes(path, time.Unix(1e9, 0)))
 		old, err := os.Stat(path)
 		must(t, err)
 		put(t, s, content)
@@ -171,7 +171,7 @@ func TestWriteRefusesWrongContent(t *testing.T) {
 }
 
 func TestConcurrentWrites(t *testing.T) {
-	s := Open(vfs.With(t.Context(), vfs.NewMem()), "objects", object.SHA1)
+	s := vfs.On(vfs.NewMem(), Open(t.Context(), "objects", object.SHA1))
 	var wg sync.WaitGroup
 	for range 4 {
 		wg.Go(func() {

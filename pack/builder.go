@@ -48,6 +48,8 @@ type BuildOptions struct {
 
 	// Progress, if set, is told now and then how many objects are written.
 	Progress func(stage string, done, total int64)
+
+	fsSlot
 }
 
 // Stats describes a pack that was written.
@@ -155,7 +157,7 @@ func (b *Builder) Write(ctx context.Context, w io.Writer) (Stats, error) {
 // for sending it is never thin, copied bytes are always verified, and more time
 // goes into compression.
 func (b *Builder) Stage(ctx context.Context, dir string) (*Staged, error) {
-	fsys := vfs.From(ctx)
+	fsys := vfs.In(&b.opts)
 	file, err := createTemp(fsys, dir, "tmp_pack_")
 	if err != nil {
 		return nil, err

@@ -331,13 +331,13 @@ func TestBuildFailures(t *testing.T) {
 func TestStageInMemory(t *testing.T) {
 	o := openOrigin(t, editedFiles(t, 5, 2, 2))
 	all, fsys := o.list("--all"), vfs.NewMem()
-	ctx := vfs.With(t.Context(), fsys)
+	ctx := t.Context()
 	var done, total int64
-	s, err := o.builder(all, &BuildOptions{Progress: func(_ string, d, t int64) { done, total = d, t }}).Stage(ctx, "/")
+	s, err := o.builder(all, vfs.On(fsys, &BuildOptions{Progress: func(_ string, d, t int64) { done, total = d, t }})).Stage(ctx, "/")
 	if err != nil {
 		t.Fatal(err)
 	}
-	p, err := Open(ctx, OpenDir(ctx, "/"), s.Name, o.format, nil)
+	p, err := Open(ctx, vfs.On(fsys, OpenDir(ctx, "/")), s.Name, o.format, nil)
 	if err != nil {
 		t.Fatal(err)
 	}

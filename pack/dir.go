@@ -15,20 +15,25 @@ import (
 // Dir is a [Store] in a directory such as objects/pack, which it can share
 // with git.
 type Dir struct {
-	fsys vfs.FS
+	fsSlot
 	path string
 }
 
+// fsSlot lets other packages of this module choose the file system.
+type fsSlot = vfs.Slot
+
 // OpenDir returns the store in dir. An absent directory is empty, and is
 // created by the first Publish.
-func OpenDir(ctx context.Context, dir string) *Dir { return &Dir{vfs.From(ctx), dir} }
+func OpenDir(ctx context.Context, dir string) *Dir { return &Dir{path: dir} }
+
+func (d *Dir) fsys() vfs.FS { return vfs.In(d) }
 
 // List implements [Store].
 func (d *Dir) List(ctx context.Context) ([]FileInfo, error) {
 	if err := ctx.Err(); err != nil {
 		return nil, err
 	}
-	entries, err := d.fsys.ReadDir(d.path)
+	entries, err := d.fsys().ReadDir(d.path)
 	if err != nil && !vfs.Absent(err) {
 		return nil, err
 	}
@@ -37,7 +42,7 @@ func (d *Dir) List(ctx context.Context) ([]FileInfo, error) {
 		if !storable(e.Name()) {
 			continue
 		}
-		info, err := d.fsys.Stat(filepath.Join(d.path, e.Name()))
+		info, err := d.fsys().Stat(filepath.Join(d.path, e.Name()))
 		switch {
 		case vfs.Absent(err): // Retired meanwhile.
 		case err != nil:
@@ -54,7 +59,7 @@ func (d *Dir) Open(ctx context.Context, name string) (File, error) {
 	if err := checkRequest(ctx, name); err != nil {
 		return nil, err
 	}
-	f, err := vfs.Open(d.fsys, filepath.Join(d.path, name))
+	f, err := vfs.Open(d.fsys(), filepath.Join(d.path, name))
 	if err != nil {
 		return nil, err
 	}
@@ -81,7 +86,7 @@ func (d *Dir) Publish(ctx context.Context, files []Upload) error {
 			return err
 		}
 	}
-	if err := vfs.MkdirAll(d.fsys, d.path); err != nil {
+	if err := vfs.MkdirAll(d.fsys(), d.path); err != nil {
 		return err
 	}
 	for i, u := range files {
@@ -89,7 +94,7 @@ func (d *Dir) Publish(ctx context.Context, files []Upload) error {
 			return err
 		}
 		if i >= len(files)-2 { // The others must be durable before the last file appears.
-			if err := d.fsys.SyncDir(d.path); err != nil {
+			if err := d.fsys().SyncDir(d.path); err != nil {
 				return err
 			}
 		}
@@ -101,17 +106,17 @@ func (d *Dir) Publish(ctx context.Context, files []Upload) error {
 func (d *Dir) place(u Upload) error {
 	name := filepath.Join(d.path, u.Name)
 	if u.Path != "" {
-		err := syncPath(d.fsys, u.Path)
+		err := syncPath(d.fsys(), u.Path)
 		switch {
 		case vfs.Absent(err):
 		case err != nil:
 			return err
-		case d.fsys.Rename(u.Path, name) == nil:
+		case d.fsys().Rename(u.Path, name) == nil:
 			return nil
 		}
 		// The file is gone or on another file system, so the content is copied.
 	}
-	f, err := createTemp(d.fsys, d.path, "tmp_pack_")
+	f, err := createTemp(d.fsys(), d.path, "tmp_pack_")
 	if err != nil {
 		return err
 	}
@@ -119,10 +124,10 @@ func (d *Dir) place(u Upload) error {
 		err = f.Sync()
 	}
 	if err = errors.Join(err, f.Close()); err == nil {
-		err = d.fsys.Rename(f.Name(), name)
+		err = d.fsys().Rename(f.Name(), name)
 	}
 	if err != nil {
-		_ = d.fsys.Remove(f.Name())
+		_ = d.fsys().Remove(f.Name())
 	}
 	return err
 }
@@ -133,11 +138,11 @@ func (d *Dir) Retire(ctx context.Context, names []string) error {
 		if err := checkRequest(ctx, name); err != nil {
 			return err
 		}
-		if err := d.fsys.Remove(filepath.Join(d.path, name)); err != nil && !vfs.Absent(err) {
+		if err := d.fsys().Remove(filepath.Join(d.path, name)); err != nil && !vfs.Absent(err) {
 			return err
 		}
 	}
-	if err := d.fsys.SyncDir(d.path); !vfs.Absent(err) {
+	if err := d.fsys().SyncDir(d.path); !vfs.Absent(err) {
 		return err
 	}
 	return nil
@@ -145,7 +150,7 @@ func (d *Dir) Retire(ctx context.Context, names []string) error {
 
 // is reports whether d is the directory at a path.
 func (d *Dir) is(fsys vfs.FS, path string) bool {
-	a, errA := d.fsys.Stat(d.path)
+	a, errA := d.fsys().Stat(d.path)
 	b, errB := fsys.Stat(path)
 	return errA == nil && errB == nil && vfs.SameFile(a, b)
 }

@@ -55,6 +55,8 @@ type IndexOptions struct {
 	// is a multiple of the input: the size of the pack and its thin bases, which
 	// counts as at least 256 KiB. The default is 10,000.
 	MaxExpansion int64
+
+	fsSlot
 }
 
 func (o *IndexOptions) withDefaults() IndexOptions {
@@ -81,12 +83,13 @@ const minRevObjects = 1000
 // It never waits for the end of r. If r is a [*bufio.Reader], which should be
 // a large one, it consumes nothing past the pack.
 func Ingest(ctx context.Context, r io.Reader, f object.Format, dir string, opts *IndexOptions) (*Staged, error) {
-	fsys := vfs.From(ctx)
+	o := opts.withDefaults()
+	fsys := vfs.In(&o)
 	file, err := createTemp(fsys, dir, "tmp_pack_")
 	if err != nil {
 		return nil, err
 	}
-	ix := &indexer{opts: opts.withDefaults(), format: f, file: file, temp: tempDir{fsys, dir}}
+	ix := &indexer{opts: o, format: f, file: file, temp: tempDir{fsys, dir}}
 	w := &writeBehind{file: file}
 	l, err := ix.run(ctx, r, w)
 	err = cmp.Or(err, w.wait())
@@ -104,7 +107,8 @@ func Ingest(ctx context.Context, r io.Reader, f object.Format, dir string, opts 
 // index-pack" does. It returns the pack's checksum. It never changes the pack,
 // and so refuses a thin one.
 func IndexFile(ctx context.Context, packPath, idxPath string, f object.Format, opts *IndexOptions) (object.ID, error) {
-	fsys, dir := vfs.From(ctx), filepath.Dir(idxPath)
+	o := opts.withDefaults()
+	fsys, dir := vfs.In(&o), filepath.Dir(idxPath)
 	file, err := vfs.Open(fsys, packPath)
 	if err != nil {
 		return object.ID{}, err
@@ -117,7 +121,7 @@ func IndexFile(ctx context.Context, packPath, idxPath string, f object.Format, o
 	if other, err := fsys.Stat(idxPath); err == nil && vfs.SameFile(info, other) {
 		return object.ID{}, errors.New(idxPath + ": the index would replace its own pack")
 	}
-	ix := &indexer{opts: opts.withDefaults(), format: f, file: file, temp: tempDir{fsys, dir}}
+	ix := &indexer{opts: o, format: f, file: file, temp: tempDir{fsys, dir}}
 	ix.opts.Base = nil
 	l, err := ix.run(ctx, file, io.Discard)
 	if err == nil && ix.end+int64(f.Size()) != info.Size() {

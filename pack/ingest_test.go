@@ -293,7 +293,7 @@ func TestTinyPackCostsLittle(t *testing.T) {
 	var h handPack
 	h.add(object.TypeCommit, nil, gittest.Noise(1, 200))
 	h.chain(h.blob(gittest.Noise(2, 1000)), 1000, 1)
-	data, ctx := h.bytes(), vfs.With(t.Context(), vfs.NewMem())
+	data, ctx := h.bytes(), t.Context()
 	before, least := runtime.NumGoroutine(), uint64(math.MaxUint64)
 	opts := &IndexOptions{Visit: func(object.Info, []byte, []byte) error {
 		if runtime.NumGoroutine() > before {
@@ -301,6 +301,7 @@ func TestTinyPackCostsLittle(t *testing.T) {
 		}
 		return nil
 	}}
+	vfs.On(vfs.NewMem(), opts)
 	for range 30 { // Pools are empty at first, and the race detector drops from them.
 		least = min(least, allocated(func() {
 			_, err := Ingest(ctx, bytes.NewReader(data), object.SHA1, "/", opts)
@@ -323,9 +324,9 @@ func FuzzIngest(f *testing.F) {
 	f.Add(byGit[packHeaderSize:len(byGit)-20], byGit[packHeaderSize-1])
 	f.Add([]byte("\x31\x78\x01\x01\x01\x00\xfe\xffa\x00\x62\x00\x62"), uint8(1))
 	f.Fuzz(func(t *testing.T, entries []byte, count uint8) {
-		ctx, data := vfs.With(t.Context(), vfs.NewMem()), withTrailer(append(appendPackHeader(nil, uint32(count)), entries...))
-		if s, err := Ingest(ctx, bytes.NewReader(data), object.SHA1, "/", &IndexOptions{Base: blobSource("base"), MaxExpansion: 10}); err == nil {
-			noError(t, readEveryWay(t, openFixture(t, OpenDir(ctx, "/"), s.Name, object.SHA1, nil)))
+		ctx, mem, data := t.Context(), vfs.NewMem(), withTrailer(append(appendPackHeader(nil, uint32(count)), entries...))
+		if s, err := Ingest(ctx, bytes.NewReader(data), object.SHA1, "/", vfs.On(mem, &IndexOptions{Base: blobSource("base"), MaxExpansion: 10})); err == nil {
+			noError(t, readEveryWay(t, openFixture(t, vfs.On(mem, OpenDir(ctx, "/")), s.Name, object.SHA1, nil)))
 		}
 	})
 }

@@ -29,6 +29,8 @@ type Options struct {
 	// Spare, if set, is asked for another copy of a damaged entry that is a
 	// delta's base, or that [Pack.Each] meets. It may read from this pack too.
 	Spare Source
+
+	fsSlot
 }
 
 // Pack is an open pack. Its methods take an object's position, which
@@ -69,7 +71,7 @@ func Open(ctx context.Context, s Store, name string, f object.Format, opts *Opti
 		o.Cache = NewCache(defaultCacheSize)
 	}
 	p := &Pack{name: name, format: f, cache: o.Cache, owner: o.Cache.join(), spare: o.Spare}
-	p.temp = tempDir{vfs.From(ctx), o.TempDir}
+	p.temp = tempDir{vfs.In(&o), o.TempDir}
 	if o.TempDir == "" {
 		p.temp = tempDir{vfs.OS{}, os.TempDir()}
 	}

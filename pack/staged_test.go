@@ -68,18 +68,18 @@ func twoDirs(t *testing.T) vfs.FS {
 
 func TestPublishSyncsBeforeItNames(t *testing.T) {
 	var calls []string
-	ctx := vfs.With(t.Context(), watchedFS{twoDirs(t), func(op, name string) error {
+	ctx, fsys := t.Context(), watchedFS{twoDirs(t), func(op, name string) error {
 		if op != "open" {
 			calls = append(calls, op+filepath.Ext(name))
 		}
 		return nil
-	}})
-	s, err := Ingest(ctx, bytes.NewReader(smallChain(t, minRevObjects)[".pack"]), object.SHA1, "/in", nil)
+	}}
+	s, err := Ingest(ctx, bytes.NewReader(smallChain(t, minRevObjects)[".pack"]), object.SHA1, "/in", vfs.On(fsys, &IndexOptions{}))
 	if noError(t, err); strings.Contains(strings.Join(calls, " "), "read") {
 		t.Errorf("Ingest read back what it had inflated: %s", calls)
 	}
 	calls = nil
-	noError(t, s.Publish(ctx, OpenDir(ctx, "/pack"), Upload{Name: s.Name + ".keep", Content: strings.NewReader("")}))
+	noError(t, s.Publish(ctx, vfs.On(fsys, OpenDir(ctx, "/pack")), Upload{Name: s.Name + ".keep", Content: strings.NewReader("")}))
 	const want = "sync rename.keep sync.pack rename.pack sync.rev rename.rev syncdir sync.idx rename.idx syncdir"
 	if got := strings.Join(calls, " "); got != want {
 		t.Errorf("got  %s\nwant %s", got, want)
@@ -103,16 +103,16 @@ func TestEveryFileCallMayFail(t *testing.T) {
 		mem := twoDirs(t)
 		var failed string
 		left = n
-		ctx := vfs.With(t.Context(), watchedFS{mem, func(op, _ string) error {
+		ctx, fsys := t.Context(), watchedFS{mem, func(op, _ string) error {
 			if left--; left == 0 {
 				failed = op
 				return syscall.ENOSPC
 			}
 			return nil
-		}})
-		s, err := Ingest(ctx, bytes.NewReader(h.bytes()), object.SHA1, "/in", &IndexOptions{Base: blobSource("base")})
+		}}
+		s, err := Ingest(ctx, bytes.NewReader(h.bytes()), object.SHA1, "/in", vfs.On(fsys, &IndexOptions{Base: blobSource("base")}))
 		if err == nil {
-			err = s.Publish(ctx, OpenDir(ctx, "/pack"))
+			err = s.Publish(ctx, vfs.On(fsys, OpenDir(ctx, "/pack")))
 		}
 		if litter, _ := mem.ReadDir("/in"); len(litter) > 0 {
 			t.Errorf("call %d: left %v", n, litter)
@@ -120,7 +120,7 @@ func TestEveryFileCallMayFail(t *testing.T) {
 		if err != nil || failed != "" && failed != "rename" { // A file that cannot be moved is copied.
 			wantError(t, err, syscall.ENOSPC, "")
 		} else {
-			noError(t, readEveryWay(t, openFixture(t, OpenDir(vfs.With(ctx, mem), "/pack"), s.Name, object.SHA1, nil)))
+			noError(t, readEveryWay(t, openFixture(t, vfs.On(mem, OpenDir(ctx, "/pack")), s.Name, object.SHA1, nil)))
 		}
 	}
 }
@@ -131,7 +131,7 @@ func TestDirIgnoresLitter(t *testing.T) {
 		noError(t, vfs.WriteFile(mem, "/pack/"+name, nil, 0o666))
 	}
 	noError(t, mem.Mkdir("/pack/old", 0o777))
-	if got, err := OpenDir(vfs.With(t.Context(), mem), "/pack").List(t.Context()); err != nil || len(got) != 1 || got[0].Name != "pack-a.pack" {
+	if got, err := vfs.On(mem, OpenDir(t.Context(), "/pack")).List(t.Context()); err != nil || len(got) != 1 || got[0].Name != "pack-a.pack" {
 		t.Errorf("List = %v, %v", got, err)
 	}
 }

@@ -26,7 +26,12 @@ type FilesOptions struct {
 	// LockTimeout is how long to wait for a lock of git's: one second if zero.
 	// The store waits ten times as long for a lock that a running gitkeel holds.
 	LockTimeout time.Duration
+
+	fsSlot
 }
+
+// fsSlot lets other packages of this module choose the file system.
+type fsSlot = vfs.Slot
 
 // Files is a [Store] in git's usual format: a file per ref, over the sorted list
 // in packed-refs. It may share a repository with other processes and with git.
@@ -59,7 +64,7 @@ type Files struct {
 func OpenFiles(ctx context.Context, gitDir string, f object.Format, opts *FilesOptions) (*Files, error) {
 	opts = cmp.Or(opts, &FilesOptions{})
 	s := &Files{
-		fsys:      vfs.From(ctx),
+		fsys:      vfs.In(opts),
 		format:    f,
 		gitDir:    filepath.Clean(gitDir),
 		commonDir: filepath.Clean(cmp.Or(opts.CommonDir, gitDir)),

@@ -15,7 +15,7 @@ func openFolding(t *testing.T) *Files {
 	fsys := vfstest.FoldCase{FS: vfs.NewMem()}
 	check(t, vfs.MkdirAll(fsys, "/git/refs/heads"))
 	// With so short a wait, a transaction that waits for its own lock fails.
-	s, err := OpenFiles(vfs.With(t.Context(), fsys), "/git", object.SHA1, &FilesOptions{Reflog: ReflogAll, LockTimeout: 1})
+	s, err := OpenFiles(t.Context(), "/git", object.SHA1, vfs.On(fsys, &FilesOptions{Reflog: ReflogAll, LockTimeout: 1}))
 	check(t, err)
 	return s
 }

@@ -312,7 +312,7 @@ func TestListShowsNoValueThatALooseFileHides(t *testing.T) {
 		repo.Write(".git/next", repo.Git("rev-parse", "v1")+" refs/heads/main\n")
 		check(t, os.Rename(repo.Path(".git/next"), repo.Path(".git/packed-refs")))
 	}
-	s, err := OpenFiles(vfs.With(t.Context(), fsys), repo.Path(".git"), object.SHA1, nil)
+	s, err := OpenFiles(t.Context(), repo.Path(".git"), object.SHA1, vfs.On(fsys, &FilesOptions{}))
 	check(t, err)
 	defer s.Close()
 	var got []object.ID

@@ -1,8 +1,8 @@
 package storage
 
 import (
-	"context"
 	"path/filepath"
+	"sync"
 
 	"github.com/gitkeel/gitkeel/internal/diskspace"
 	"github.com/gitkeel/gitkeel/internal/vfs"
@@ -17,29 +17,34 @@ import (
 // last 4 GiB if that is less. A repository's write that meets a full disk removes
 // cached blobs and goes on. Blobs that are cached as loose objects, because
 // cacheSize is unset, are never removed and do not count towards the total.
-type BlobCaches struct{ pool *blobcache.Pool }
+type BlobCaches struct {
+	pool func() *blobcache.Pool
+
+	fsSlot
+}
 
 // NewBlobCaches returns a total of size bytes, for [Options.BlobCaches]. A negative
 // size is no limit. The caches of all repositories in or below the directory root
 // count, even if nobody opens them. With an empty root, a cache counts from when
 // it is first written to.
-func NewBlobCaches(ctx context.Context, root string, size int64) *BlobCaches {
-	fsys := vfs.From(ctx)
+func NewBlobCaches(root string, size int64) *BlobCaches {
+	c := new(BlobCaches)
 	find := func() []string {
 		// Repositories know their directories by the real path.
-		realRoot, err := fsys.RealPath(root)
+		realRoot, err := vfs.In(c).RealPath(root)
 		if root == "" || err != nil {
 			return nil
 		}
-		return blobCachesBelow(fsys, realRoot)
+		return blobCachesBelow(vfs.In(c), realRoot)
 	}
-	return &BlobCaches{blobcache.NewPool(fsys, size, find)}
+	c.pool = sync.OnceValue(func() *blobcache.Pool { return blobcache.NewPool(vfs.In(c), size, find) })
+	return c
 }
 
 // Free removes cached blobs until they add up to at least the given bytes, or none
 // are left, and returns the bytes that it removed. It is for a program whose own
 // writes have met a full disk.
-func (c *BlobCaches) Free(bytes int64) int64 { return c.pool.Free(bytes) }
+func (c *BlobCaches) Free(bytes int64) int64 { return c.pool().Free(bytes) }
 
 // joinBlobCaches lets the repository's writes take the space of cached blobs: those
 // of Options.BlobCaches, or else its own.
@@ -47,7 +52,8 @@ func (s *shared) joinBlobCaches() {
 	if s.opts.BlobCaches == nil {
 		fsys := s.fs
 		own := func() []string { return blobCachesOf(fsys, s.path()) }
-		s.opts.BlobCaches = &BlobCaches{blobcache.NewPool(fsys, -1, own)}
+		pool := blobcache.NewPool(fsys, -1, own)
+		s.opts.BlobCaches = &BlobCaches{pool: func() *blobcache.Pool { return pool }}
 	}
 	s.fs = diskspace.Yielding(s.fs, func(_ string, bytes int64) bool {
 		return s.opts.BlobCaches.Free(bytes) > 0

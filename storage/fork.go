@@ -44,7 +44,7 @@ type ForkOptions struct {
 func (r *Repository) Fork(ctx context.Context, path string, opts *ForkOptions) (_ *Repository, err error) {
 	defer failed("fork "+r.Dir(), &err)
 	o := cmp.Or(opts, &ForkOptions{})
-	ctx, done, err := r.writing(r.withFS(ctx))
+	ctx, done, err := r.writing(ctx)
 	if err != nil {
 		return nil, err
 	}
@@ -52,7 +52,8 @@ func (r *Repository) Fork(ctx context.Context, path string, opts *ForkOptions) (
 	if err := r.forkable(ctx, path, o); err != nil {
 		return nil, err
 	}
-	fork, err := Init(ctx, path, &InitOptions{Options: o.Options, Bare: true, Format: r.format, RefFormat: o.RefFormat})
+	init := &InitOptions{Options: o.Options, Bare: true, Format: r.format, RefFormat: o.RefFormat}
+	fork, err := Init(ctx, path, vfs.On(vfs.In(&r.opts), init))
 	if err != nil {
 		return nil, err
 	}

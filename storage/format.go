@@ -44,11 +44,10 @@ func (r *Repository) openFormat(ctx context.Context) error {
 	if err != nil {
 		return err
 	}
-	sharing, err := config.Sharing(c)
-	if err != nil {
+	if r.sharing, err = config.Sharing(c); err != nil {
 		return err
 	}
-	r.fs = vfs.Share(r.fs, sharing)
+	r.fs = vfs.Share(r.fs, r.sharing)
 	kind, _ := own.Get("extensions.refStorage")
 	if r.refs, err = r.openRefs(ctx, kind, c); err != nil || r.opts.Refs == nil || r.host != nil {
 		return err

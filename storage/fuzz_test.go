@@ -49,19 +49,19 @@ func everyFile(f *testing.F) map[string][]byte {
 	return files
 }
 
-func inMemory(ctx context.Context, files map[string][]byte) context.Context {
+func inMemory(files map[string][]byte) vfs.FS {
 	fsys := vfs.NewMem()
 	for name, data := range files {
 		must(0, vfs.MkdirAll(fsys, path.Dir("/r/"+name)))
 		must(0, vfs.WriteFile(fsys, "/r/"+name, data, 0o666))
 	}
-	return vfs.With(ctx, fsys)
+	return fsys
 }
 
 // useEverything returns the errors and problems that reading and then
 // collecting the repository meets.
-func useEverything(ctx context.Context) (errs []error) {
-	repo, err := storage.Open(ctx, "/r", &storage.Options{NoConfigODBs: true})
+func useEverything(ctx context.Context, fsys vfs.FS) (errs []error) {
+	repo, err := storage.Open(ctx, "/r", vfs.On(fsys, &storage.Options{NoConfigODBs: true}))
 	if err != nil {
 		return []error{err}
 	}
@@ -82,7 +82,7 @@ func useEverything(ctx context.Context) (errs []error) {
 // had one. Each use of the repository must then end, with or without an error.
 func FuzzRepository(f *testing.F) {
 	files := everyFile(f)
-	if err := errors.Join(useEverything(inMemory(f.Context(), files))...); err != nil {
+	if err := errors.Join(useEverything(f.Context(), inMemory(files))...); err != nil {
 		f.Fatal(err)
 	}
 	names := slices.Sorted(maps.Keys(files))
@@ -99,7 +99,7 @@ func FuzzRepository(f *testing.F) {
 		if changed[name] = data; path.Ext(name) != ".pack" && slices.Equal(summed(files[name]), files[name]) {
 			changed[name] = summed(data)
 		}
-		for _, err := range useEverything(inMemory(t.Context(), changed)) {
+		for _, err := range useEverything(t.Context(), inMemory(changed)) {
 			// The guard for mapped files must not be what catches a wrong index.
 			if err != nil && strings.Contains(err.Error(), "runtime error") {
 				t.Errorf("%s: %v", name, err)
@@ -109,7 +109,7 @@ func FuzzRepository(f *testing.F) {
 }
 
 func FuzzResolve(f *testing.F) {
-	repo := must(storage.Open(inMemory(f.Context(), everyFile(f)), "/r", nil))
+	repo := must(storage.Open(f.Context(), "/r", vfs.On(inMemory(everyFile(f)), &storage.Options{})))
 	defer repo.Close()
 	id := must(repo.Resolve(f.Context(), "v1^{}")).String()
 	for _, rev := range []string{"@~2", "v1^{tree}:d/b", "refs/heads/main^1^0~", "v1-1-g" + id[:7] + "^{commit}", id + ":./d/"} {

@@ -100,7 +100,7 @@ func (r *Repository) drafting(ctx context.Context) (_ *Repository, done func(), 
 		return nil, nil, err
 	}
 	d := &Repository{shared: r.shared, local: r.local.Overlay(), draft: &draft{dir: dir.Path}}
-	d.local.Loose = loose.Open(vfs.With(ctx, fleeting{r.fs}), dir.Path, r.format)
+	d.local.Loose = vfs.On(fleeting{r.fs}, loose.Open(ctx, dir.Path, r.format))
 	return d, func() {
 		d.local.Close()
 		_ = dir.Remove() // What stays is swept.
@@ -127,14 +127,14 @@ func (r *Repository) writeHosted(ctx context.Context, t object.Type, size int64,
 }
 
 func (r *Repository) publishDraft(ctx context.Context, to pack.Store) error {
-	b, seen := pack.NewBuilder(r.format, r.local.Loose.Read, nil), map[object.ID]bool{}
+	b, seen := pack.NewBuilder(r.format, r.local.Loose.Read, vfs.On(r.fs, &pack.BuildOptions{})), map[object.ID]bool{}
 	for _, info := range r.draft.objects {
 		if !seen[info.ID] {
 			seen[info.ID] = true
 			b.Add(info, 0)
 		}
 	}
-	staged, err := b.Stage(r.withFS(ctx), r.draft.dir)
+	staged, err := b.Stage(ctx, r.draft.dir)
 	if err != nil {
 		return err
 	}

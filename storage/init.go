@@ -10,10 +10,10 @@ import (
 	"path/filepath"
 
 	"github.com/gitkeel/gitkeel/internal/lockfile"
+	"github.com/gitkeel/gitkeel/internal/reftabledir"
 	"github.com/gitkeel/gitkeel/internal/vfs"
 	"github.com/gitkeel/gitkeel/object"
 	"github.com/gitkeel/gitkeel/refs"
-	"github.com/gitkeel/gitkeel/refs/reftable"
 	"github.com/gitkeel/gitkeel/storage/internal/repodir/layout"
 )
 
@@ -40,8 +40,7 @@ func Init(ctx context.Context, path string, opts *InitOptions) (*Repository, err
 	} else if o.RefFormat = cmp.Or(o.RefFormat, refsInFiles); o.RefFormat != refsInFiles && o.RefFormat != refsInTables {
 		return nil, fmt.Errorf("unknown ref format %q: want %s or %s", o.RefFormat, refsInFiles, refsInTables)
 	}
-	fsys := vfs.Share(vfs.From(ctx), vfs.Sharing{}) // The context may be another repository's.
-	s := &shared{opts: o.Options, fs: fsys, format: o.Format, layout: layout.Layout{GitDir: dir, CommonDir: dir}}
+	s := &shared{opts: o.Options, fs: vfs.In(&o), format: o.Format, layout: layout.Layout{GitDir: dir, CommonDir: dir}}
 	if err := s.create(ctx, path, &o); err != nil {
 		return nil, fmt.Errorf("init %s: %w", path, err)
 	}
@@ -49,11 +48,12 @@ func Init(ctx context.Context, path string, opts *InitOptions) (*Repository, err
 }
 
 // InitMemory makes a bare repository that lives in memory. It can do all that
-// one on disk can, which suits tests. A "dir:" ODB in its config is in memory too.
+// one on disk can, which suits tests. A "dir:" ODB in its config is in memory too,
+// unless Options.OpenODB opens it.
 func InitMemory(ctx context.Context, opts *InitOptions) (*Repository, error) {
 	o := *cmp.Or(opts, &InitOptions{})
 	o.Bare = true
-	return Init(vfs.With(ctx, vfs.NewMem()), "memory.git", &o)
+	return Init(ctx, "memory.git", vfs.On(vfs.NewMem(), &o))
 }
 
 func (s *shared) create(ctx context.Context, path string, o *InitOptions) error {
@@ -133,7 +133,7 @@ func (s *shared) createRefs(ctx context.Context, kind, head string) error {
 		return errors.Join(vfs.MkdirAll(s.fs, s.path("refs", "heads")), vfs.MkdirAll(s.fs, s.path("refs", "tags")),
 			vfs.WriteFile(s.fs, s.path("HEAD"), []byte("ref: "+head+"\n"), 0o666))
 	case refsInTables:
-		if err := reftable.Init(s.withFS(ctx), s.path()); err != nil {
+		if err := reftabledir.Init(s.fs, s.path()); err != nil {
 			return err
 		}
 	default:

@@ -60,7 +60,7 @@ func (r *Repository) notes(ctx context.Context) pack.Store {
 	if r.opts.Packs != nil {
 		return r.opts.Packs
 	}
-	return pack.OpenDir(r.withFS(ctx), r.locks().Dir)
+	return vfs.On(r.fs, pack.OpenDir(ctx, r.locks().Dir))
 }
 
 // maintain is inspect for the repository's only maintainer.
@@ -95,7 +95,7 @@ func (r *Repository) exclude(ctx context.Context, repo *liveness.Repo) (unlock f
 	}
 	opts := repo.Store.Options
 	opts.Home = m
-	repo.Store, repo.Notes, repo.Drain = local.Open(r.withFS(ctx), r.local.Dir, opts), m, m.Drain
+	repo.Store, repo.Notes, repo.Drain = local.Open(ctx, r.fs, r.local.Dir, opts), m, m.Drain
 	return m.Close, nil
 }
 
@@ -115,7 +115,7 @@ func (r *Repository) inspect(ctx context.Context, progress func(Progress)) (*liv
 	opts.Spare = nil // A copy that reads well only with a spare must not pass for intact.
 	var serial sync.Mutex
 	return &liveness.Repo{
-		FS: r.fs, Store: local.Open(r.withFS(ctx), r.local.Dir, opts), Notes: r.notes(ctx),
+		FS: r.fs, Store: local.Open(ctx, r.fs, r.local.Dir, opts), Notes: r.notes(ctx),
 		Chain: chain, Locks: r.locks(), Drain: r.locks().Drain, Logger: r.opts.Logger,
 		Partial: c.partial(),
 		Roots:   r.roots, Shallow: r.Shallow,
@@ -157,7 +157,7 @@ func (r *Repository) roots(ctx context.Context) iter.Seq2[liveness.Root, error] 
 		root(liveness.Weak, r.path("worktrees"), object.ID{}, err)
 		for _, dir := range dirs {
 			kind := r.indexKind(dir)
-			for id, err := range gitindex.IDs(r.withFS(ctx), dir, r.format) {
+			for id, err := range gitindex.IDs(ctx, r.fs, dir, r.format) {
 				root(kind, filepath.Join(dir, "index"), id, err)
 			}
 			ids, err := r.pausedIn(ctx, dir)

@@ -66,7 +66,7 @@ func (u *namespaceUsers) add(repo *Repository) error {
 
 func (u *namespaceUsers) openAndAdd(ctx context.Context, gitDir string) error {
 	opts := u.pruner.neighbourOptions()
-	repo, err := Open(u.pruner.withFS(ctx), gitDir, &opts)
+	repo, err := Open(ctx, gitDir, &opts)
 	if err != nil {
 		return fmt.Errorf("%w: %v", ErrUnknownUser, err)
 	}

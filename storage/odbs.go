@@ -13,7 +13,6 @@ import (
 	"time"
 
 	"github.com/gitkeel/gitkeel/external"
-	"github.com/gitkeel/gitkeel/external/dirodb"
 	"github.com/gitkeel/gitkeel/external/helper"
 	"github.com/gitkeel/gitkeel/internal/ondemand"
 	"github.com/gitkeel/gitkeel/object"
@@ -44,7 +43,7 @@ func (s *odbSet) init(r *Repository) {
 	s.lenders = map[string]*Repository{}
 	s.env = odb.Env{
 		FS: r.fs, Loose: r.local.Loose, Logger: r.opts.Logger, Open: r.openBackend, Anchor: r.anchored,
-		TempDir: r.local.Dir, CacheDir: blobCacheDir(r.path()), Caches: r.opts.BlobCaches.pool, Identity: r.identity(),
+		TempDir: r.local.Dir, CacheDir: blobCacheDir(r.path()), Caches: r.opts.BlobCaches.pool(), Identity: r.identity(),
 	}
 }
 
@@ -225,12 +224,14 @@ func (s *shared) openURL(ctx context.Context, url, namespace string) (external.B
 	url = s.anchored(url)
 	scheme, path, _ := strings.Cut(url, ":")
 	if s.opts.OpenODB != nil {
-		return s.opts.OpenODB(ctx, url, namespace)
+		backend, err := s.opts.OpenODB(ctx, url, namespace)
+		if fromOpener, ok := backend.(*ondemand.Deferred); ok {
+			fromOpener.Share(s.sharing)
+		}
+		return backend, err
 	}
 	if scheme == "dir" && path != "" {
-		return ondemand.Open(ctx, s.fs, path, func(ctx context.Context) (ondemand.Store, error) {
-			return dirodb.Open(s.withFS(ctx), path, namespace)
-		})
+		return ondemand.OpenDir(s.fs, path, namespace)
 	}
 	return nil, fmt.Errorf("opening a %q URL takes Options.OpenODB", scheme)
 }

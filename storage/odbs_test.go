@@ -11,6 +11,8 @@ import (
 	"testing"
 	"testing/synctest"
 
+	"github.com/gitkeel/gitkeel/external"
+	"github.com/gitkeel/gitkeel/external/dirodb"
 	"github.com/gitkeel/gitkeel/internal/testing/gittest"
 	"github.com/gitkeel/gitkeel/object"
 	"github.com/gitkeel/gitkeel/storage"
@@ -193,5 +195,21 @@ done
 	check(t, os.Chmod(git.Path("hooks/read-object"), 0o755))
 	if got, err := readString(t.Context(), openRepo(t, git, &storage.Options{RunHelpers: true}), blobID("virtual")); got != "virtual" {
 		t.Error(err)
+	}
+}
+
+func TestCallbackOfARepositoryInMemoryGetsTheRealDisk(t *testing.T) {
+	t.Parallel()
+	dir := t.TempDir()
+	repo := must(storage.InitMemory(t.Context(), &storage.InitOptions{Options: storage.Options{
+		Config: []string{"odb.media.url=mine:", "odb.media.minSize=1"},
+		OpenODB: func(ctx context.Context, _, namespace string) (external.Backend, error) {
+			return dirodb.Open(ctx, dir, namespace)
+		},
+	}}))
+	defer repo.Close()
+	id := must(repo.WriteBlob(t.Context(), "", -1, strings.NewReader("for the disk")))
+	if found := must(must(dirodb.Open(t.Context(), dir, "")).Stat(t.Context(), []object.ID{id})); len(found) != 1 {
+		t.Error("the blob is not on the disk")
 	}
 }

@@ -58,7 +58,7 @@ func (q *Quarantine) publish(ctx context.Context, b *batch, o *PublishOptions) (
 	r := q.repo
 	if err := r.writable(); err != nil {
 		return err
-	} else if ctx, err = q.hold(r.withFS(ctx)); err != nil {
+	} else if ctx, err = q.hold(ctx); err != nil {
 		return err
 	}
 	for i := range b.updates {

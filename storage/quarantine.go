@@ -12,6 +12,7 @@ import (
 
 	"github.com/gitkeel/gitkeel/internal/dotgit"
 	"github.com/gitkeel/gitkeel/internal/hosted"
+	"github.com/gitkeel/gitkeel/internal/vfs"
 	"github.com/gitkeel/gitkeel/object"
 	"github.com/gitkeel/gitkeel/pack"
 	"github.com/gitkeel/gitkeel/storage/internal/format/gitmodules"
@@ -133,14 +134,13 @@ func (q *Quarantine) AddPack(ctx context.Context, r io.Reader, opts *AddPackOpti
 	if err != nil {
 		return PackInfo{}, err
 	}
-	ctx = q.repo.withFS(ctx)
 	v := &visitor{q: q, opts: &o}
 	limits := &q.repo.opts.Limits
-	staged, err := pack.Ingest(ctx, r, q.repo.format, dir, &pack.IndexOptions{
+	staged, err := pack.Ingest(ctx, r, q.repo.format, dir, vfs.On(q.repo.fs, &pack.IndexOptions{
 		Base: q.base, Visit: v.visit, RejectDuplicates: o.Fsck, Progress: stages(o.Progress),
 		MaxSize: unlimitedIfNegative(cmp.Or(o.MaxSize, -1)), MaxObjects: unlimitedIfNegative(limits.MaxObjects), MaxObjectSize: unlimitedIfNegative(limits.MaxObjectSize),
 		MaxDeltaDepth: unlimitedIfNegative(limits.MaxDeltaDepth), MaxExpansion: unlimitedIfNegative(limits.MaxExpansion),
-	})
+	}))
 	if err == nil {
 		err = q.admit(ctx, dir, staged, v)
 	}
@@ -205,7 +205,7 @@ func (q *Quarantine) admit(ctx context.Context, dir string, staged *pack.Staged,
 	if staged.Objects == 0 || slices.ContainsFunc(q.packs, func(p *incoming) bool { return p.Name == staged.Name }) {
 		return nil // Its files go with the directory.
 	}
-	open, err := q.view.local.Add(ctx, pack.OpenDir(ctx, dir), staged.Name, v.opts.Promisor)
+	open, err := q.view.local.Add(ctx, vfs.On(q.repo.fs, pack.OpenDir(ctx, dir)), staged.Name, v.opts.Promisor)
 	for _, id := range v.modules {
 		if err == nil {
 			err = q.checkModules(ctx, id, v.opts.Promisor)

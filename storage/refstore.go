@@ -7,6 +7,7 @@ import (
 	"strings"
 	"time"
 
+	"github.com/gitkeel/gitkeel/internal/vfs"
 	"github.com/gitkeel/gitkeel/refs"
 	"github.com/gitkeel/gitkeel/refs/reftable"
 )
@@ -23,7 +24,7 @@ func (s *shared) reflogPolicy(c *Config) refs.ReflogPolicy {
 
 func (s *shared) openRefs(ctx context.Context, kind string, c *Config) (refs.Store, error) {
 	wait, err := c.lockTimeout(kind)
-	switch ctx = s.withFS(ctx); {
+	switch {
 	case err != nil:
 		return nil, err
 	case s.opts.Refs != nil && kind == elsewhere:
@@ -33,9 +34,9 @@ func (s *shared) openRefs(ctx context.Context, kind string, c *Config) (refs.Sto
 	case kind == elsewhere:
 		return nil, errors.New("its refs are in a store that the program must supply as Options.Refs")
 	case kind == refsInFiles || kind == "":
-		return refs.OpenFiles(ctx, s.layout.GitDir, s.format, &refs.FilesOptions{CommonDir: s.layout.CommonDir, Reflog: s.reflogPolicy(c), LockTimeout: wait})
+		return refs.OpenFiles(ctx, s.layout.GitDir, s.format, vfs.On(s.fs, &refs.FilesOptions{CommonDir: s.layout.CommonDir, Reflog: s.reflogPolicy(c), LockTimeout: wait}))
 	case kind == refsInTables:
-		return reftable.Open(ctx, s.layout.GitDir, s.format, &reftable.Options{CommonDir: s.layout.CommonDir, Reflog: s.reflogPolicy(c), LockTimeout: wait})
+		return reftable.Open(ctx, s.layout.GitDir, s.format, vfs.On(s.fs, &reftable.Options{CommonDir: s.layout.CommonDir, Reflog: s.reflogPolicy(c), LockTimeout: wait}))
 	}
 	return nil, fmt.Errorf("unknown ref format %q: want %s or %s", kind, refsInFiles, refsInTables)
 }

@@ -155,11 +155,11 @@ func (r *Repository) download(ctx context.Context, objects []odb.Located, progre
 		return err
 	}
 	defer dir.Remove() //nolint:errcheck // A gc sweeps what stays.
-	b := pack.NewBuilder(r.format, r.unpromised().peek, &pack.BuildOptions{Progress: progress})
+	b := pack.NewBuilder(r.format, r.unpromised().peek, vfs.On(r.fs, &pack.BuildOptions{Progress: progress}))
 	for _, o := range objects {
 		b.Add(o.Info, 0)
 	}
-	staged, err := b.Stage(r.withFS(ctx), dir.Path)
+	staged, err := b.Stage(ctx, dir.Path)
 	if err != nil {
 		return err
 	}

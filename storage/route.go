@@ -180,10 +180,10 @@ func (r *Repository) without(ctx context.Context, p *local.Pack, blobs []odb.Loc
 			previous = id
 		}
 	}
-	b := pack.NewBuilder(r.format, r.peek, nil)
+	b := pack.NewBuilder(r.format, r.peek, vfs.On(r.fs, &pack.BuildOptions{}))
 	if b.AddStored(p.Pack, ranks); b.Len() == 0 {
 		return nil, true, nil
 	}
-	staged, err := b.Stage(r.withFS(ctx), dir)
+	staged, err := b.Stage(ctx, dir)
 	return staged, true, err
 }

@@ -79,7 +79,12 @@ type Options struct {
 
 	// Logger gets warnings. The default drops them.
 	Logger *slog.Logger
+
+	fsSlot
 }
+
+// fsSlot lets other packages of this module choose the file system.
+type fsSlot = vfs.Slot
 
 // ODB is an external object database and the name that attributes and the
 // config know it by.
@@ -104,13 +109,14 @@ type Repository struct {
 
 // shared is what a Repository has in common with its quarantines' views.
 type shared struct {
-	opts   Options
-	fs     vfs.FS
-	pinned *vfs.Pinned // What fs is built on. Nil if the repository is hosted.
-	layout layout.Layout
-	format object.Format
-	refs   refs.Store
-	host   hosted.Host // Nil unless several machines share the repository.
+	opts    Options
+	fs      vfs.FS
+	sharing vfs.Sharing // What core.sharedRepository asks for, and fs does.
+	pinned  *vfs.Pinned // What fs is built on. Nil if the repository is hosted.
+	layout  layout.Layout
+	format  object.Format
+	refs    refs.Store
+	host    hosted.Host // Nil unless several machines share the repository.
 
 	config atomic.Pointer[Config]
 	odbs   odbSet
@@ -120,7 +126,8 @@ type shared struct {
 
 // Open opens the repository at path: a bare one, a work tree or its ".git".
 func Open(ctx context.Context, path string, opts *Options) (*Repository, error) {
-	l, err := layout.Find(vfs.From(ctx), path)
+	opts = cmp.Or(opts, &Options{})
+	l, err := layout.Find(vfs.In(opts), path)
 	if err != nil {
 		return nil, err
 	}
@@ -129,7 +136,8 @@ func Open(ctx context.Context, path string, opts *Options) (*Repository, error) 
 
 // Discover opens the repository that dir is in, searching upwards as git does.
 func Discover(ctx context.Context, dir string, opts *Options) (*Repository, error) {
-	fsys := vfs.From(ctx)
+	opts = cmp.Or(opts, &Options{})
+	fsys := vfs.In(opts)
 	at, err := fsys.RealPath(dir)
 	for ; err == nil; at = filepath.Dir(at) {
 		if l, err := layout.Find(fsys, at); err == nil {
@@ -144,7 +152,7 @@ func Discover(ctx context.Context, dir string, opts *Options) (*Repository, erro
 }
 
 func open(ctx context.Context, l layout.Layout, opts *Options) (*Repository, error) {
-	r := &Repository{shared: &shared{opts: *cmp.Or(opts, &Options{}), fs: vfs.Unpinned(vfs.From(ctx)), layout: l}}
+	r := &Repository{shared: &shared{opts: *opts, fs: vfs.In(opts), layout: l}}
 	r.host, _ = r.opts.Packs.(hosted.Host)
 	if r.opts.Logger == nil {
 		r.opts.Logger = slog.New(slog.DiscardHandler)
@@ -160,7 +168,7 @@ func open(ctx context.Context, l layout.Layout, opts *Options) (*Repository, err
 		r.unpin()
 		return nil, fmt.Errorf("open %s: %w", l.GitDir, err)
 	}
-	r.local = local.Open(r.withFS(ctx), r.path("objects"), local.Options{
+	r.local = local.Open(ctx, r.fs, r.path("objects"), local.Options{
 		Format: r.format, Home: r.opts.Packs, Hosted: r.host != nil, Cache: r.opts.Cache, Logger: r.opts.Logger,
 		Spare: func(ctx context.Context, id object.ID) (*object.Reader, error) { return r.unpromised().peek(ctx, id) },
 	})
@@ -200,9 +208,6 @@ func (r *Repository) Logger() *slog.Logger { return r.opts.Logger }
 func (s *shared) path(parts ...string) string {
 	return filepath.Join(s.layout.CommonDir, filepath.Join(parts...))
 }
-
-// withFS returns ctx for a constructor that should use the repository's files.
-func (s *shared) withFS(ctx context.Context) context.Context { return vfs.With(ctx, s.fs) }
 
 // writable returns why r cannot be changed, or nil.
 func (r *Repository) writable() error {

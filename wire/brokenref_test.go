@@ -139,8 +139,8 @@ func TestCloneAndFetchWhereCaseIsIgnored(t *testing.T) {
 	s.bare.Git("branch", "Fix", "main~2")
 	s.bare.Git("pack-refs", "--all") // In case this machine ignores case itself.
 	s.bare.Git("branch", "fix", "main~3")
-	ctx := vfs.With(t.Context(), vfstest.FoldCase{FS: vfs.OS{}})
-	repo, err := wire.Clone(ctx, s.url, dir, &wire.CloneOptions{Mirror: true})
+	ctx := t.Context()
+	repo, err := wire.Clone(ctx, s.url, dir, &wire.CloneOptions{Mirror: true, Storage: *vfs.On(vfstest.FoldCase{FS: vfs.OS{}}, &storage.Options{})})
 	noError(t, "clone", err)
 	defer repo.Close()
 	for _, move := range [][2]string{{"Fix", "main~1"}, {"fix", "main"}, {"Fix", "main"}} {

@@ -70,10 +70,11 @@ type Dir struct {
 // OpenDir returns the Dir for an existing directory. It creates the store of an ODB
 // on its first use, and fails if one that the directory has used is not there.
 func OpenDir(ctx context.Context, root string, opts *DirOptions) (*Dir, error) {
-	d := &Dir{fsys: vfs.From(ctx)}
+	d := new(Dir)
 	if opts != nil {
 		d.opts = *opts
 	}
+	d.fsys = vfs.In(&d.opts.Storage)
 	if s := d.opts.Storage; s.Refs != nil || s.Packs != nil || len(s.ODBs) > 0 {
 		return nil, errors.New("the repositories of a directory cannot share Refs, Packs or ODBs")
 	}
@@ -92,7 +93,8 @@ func OpenDir(ctx context.Context, root string, opts *DirOptions) (*Dir, error) {
 	}
 	descriptors := handles.NewBudget(handles.SystemLimits())
 	d.fsys = descriptors.FS(d.fsys)
-	d.shareBlobCaches(ctx)
+	d.shareBlobCaches()
+	vfs.On(d.fsys, &d.opts.Storage)
 	d.open = repocache.New(d.fsys, descriptors, cmp.Or(d.opts.MaxIdle, 256), d.openAt)
 	d.gc = autogc.NewCollector(ctx)
 	return d, nil
@@ -100,9 +102,9 @@ func OpenDir(ctx context.Context, root string, opts *DirOptions) (*Dir, error) {
 
 // shareBlobCaches puts the repositories' blob caches under one total, and lets the
 // Dir's own writes take their space when the disk is full.
-func (d *Dir) shareBlobCaches(ctx context.Context) {
+func (d *Dir) shareBlobCaches() {
 	if d.opts.Storage.BlobCaches == nil {
-		d.opts.Storage.BlobCaches = storage.NewBlobCaches(ctx, d.root, cmp.Or(d.opts.CacheSize, 10<<30))
+		d.opts.Storage.BlobCaches = vfs.On(d.fsys, storage.NewBlobCaches(d.root, cmp.Or(d.opts.CacheSize, 10<<30)))
 	}
 	d.fsys = diskspace.Yielding(d.fsys, func(_ string, bytes int64) bool {
 		return d.opts.Storage.BlobCaches.Free(bytes) > 0
@@ -166,7 +168,7 @@ func dirContains(dir, path string) bool {
 
 // openAt opens the repository at a real path.
 func (d *Dir) openAt(ctx context.Context, path string) (*storage.Repository, error) {
-	repo, err := storage.Open(vfs.With(ctx, d.fsys), path, &d.opts.Storage)
+	repo, err := storage.Open(ctx, path, &d.opts.Storage)
 	if err != nil {
 		return nil, err
 	}
@@ -203,7 +205,7 @@ func (d *Dir) checkPlace(ctx context.Context, repo *storage.Repository, path str
 func (d *Dir) enclosing(ctx context.Context, path string) (string, error) {
 	for path != d.root {
 		path = filepath.Dir(path)
-		repo, err := storage.Open(vfs.With(ctx, d.fsys), path, &storage.Options{NoConfigODBs: true, Cache: d.opts.Storage.Cache})
+		repo, err := storage.Open(ctx, path, vfs.On(d.fsys, &storage.Options{NoConfigODBs: true, Cache: d.opts.Storage.Cache}))
 		if err == nil {
 			return repo.Dir(), repo.Close()
 		}
@@ -239,7 +241,7 @@ func (d *Dir) Create(ctx context.Context, req *Request, opts *storage.InitOption
 	if opts != nil {
 		init = *opts
 	}
-	repo, err := storage.Init(vfs.With(ctx, d.fsys), temp, &init)
+	repo, err := storage.Init(ctx, temp, vfs.On(d.fsys, &init))
 	if err == nil {
 		err = repo.Close()
 	}

@@ -50,7 +50,8 @@ func newCachingRoot(t *testing.T, diskSize int64, cacheSize string, repos ...str
 func (c *cachingRoot) restart(total int64) {
 	opts := &wire.DirOptions{CacheSize: total}
 	opts.Storage.OpenODB = func(context.Context, string, string) (external.Backend, error) { return c.media, nil }
-	dir, err := wire.OpenDir(vfs.With(c.t.Context(), c.disk), c.root, opts)
+	vfs.On(c.disk, &opts.Storage)
+	dir, err := wire.OpenDir(c.t.Context(), c.root, opts)
 	if err != nil {
 		c.t.Fatal(err)
 	}

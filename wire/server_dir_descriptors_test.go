@@ -12,6 +12,7 @@ import (
 	"github.com/gitkeel/gitkeel/internal/testing/gittest"
 	"github.com/gitkeel/gitkeel/internal/vfs"
 	"github.com/gitkeel/gitkeel/object"
+	"github.com/gitkeel/gitkeel/storage"
 	"github.com/gitkeel/gitkeel/wire"
 )
 
@@ -57,7 +58,7 @@ func TestIdleRepositoriesHoldNoDescriptorForEachPush(t *testing.T) {
 
 	disk := &openFileCounter{}
 	root := t.TempDir()
-	dir, err := wire.OpenDir(vfs.With(t.Context(), disk), root, nil)
+	dir, err := wire.OpenDir(t.Context(), root, &wire.DirOptions{Storage: *vfs.On(disk, &storage.Options{})})
 	if err != nil {
 		t.Fatal(err)
 	}

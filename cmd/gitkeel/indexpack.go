@@ -30,14 +30,14 @@ func (a *app) indexPackCommand() *cobra.Command {
 				}
 				index = base + ".idx"
 			}
-			ctx, format, err := a.surroundings(cmd.Context())
+			fsys, format, err := a.surroundings(cmd.Context())
 			if formatName != "" { // Then a repository that does not open is no obstacle.
 				format, err = object.ParseFormat(formatName)
 			}
 			if err != nil {
 				return err
 			}
-			checksum, err := pack.IndexFile(ctx, args[0], index, format, nil)
+			checksum, err := pack.IndexFile(cmd.Context(), args[0], index, format, vfs.On(fsys, &pack.IndexOptions{}))
 			if err == nil {
 				fmt.Fprintln(a.out, checksum)
 			}
@@ -50,19 +50,19 @@ func (a *app) indexPackCommand() *cobra.Command {
 }
 
 // surroundings returns the format of the repository that the command runs in, if
-// there is one, and a context that shares new files as that does.
-func (a *app) surroundings(ctx context.Context) (context.Context, object.Format, error) {
+// there is one, and a file system that shares new files as that does.
+func (a *app) surroundings(ctx context.Context) (vfs.FS, object.Format, error) {
 	repo, err := a.open(ctx)
 	if errors.Is(err, storage.ErrNotRepository) {
-		return ctx, object.SHA1, nil
+		return vfs.OS{}, object.SHA1, nil
 	} else if err != nil {
-		return ctx, 0, err
+		return vfs.OS{}, 0, err
 	}
 	defer repo.Close()
 	c, err := repo.Config(ctx)
 	if err != nil {
-		return ctx, 0, err
+		return vfs.OS{}, 0, err
 	}
 	sharing, err := config.Sharing(c)
-	return vfs.With(ctx, vfs.Share(vfs.OS{}, sharing)), repo.Format(), err
+	return vfs.Share(vfs.OS{}, sharing), repo.Format(), err
 }

@@ -7,7 +7,7 @@ import (
 	"testing"
 	"time"
 
-	"github.com/gitkeel/gitkeel/external/internal/blobtest"
+	"github.com/gitkeel/gitkeel/internal/testing/blobtest"
 )
 
 func TestCloseWaitsForTheHelper(t *testing.T) {

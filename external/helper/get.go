@@ -8,7 +8,7 @@ import (
 	"math"
 	"slices"
 
-	"github.com/gitkeel/gitkeel/external/internal/odbio"
+	"github.com/gitkeel/gitkeel/internal/odbio"
 	"github.com/gitkeel/gitkeel/loose"
 	"github.com/gitkeel/gitkeel/object"
 )

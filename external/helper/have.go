@@ -14,7 +14,7 @@ import (
 	"sync"
 	"time"
 
-	"github.com/gitkeel/gitkeel/external/internal/odbio"
+	"github.com/gitkeel/gitkeel/internal/odbio"
 	"github.com/gitkeel/gitkeel/object"
 )
 

@@ -16,7 +16,7 @@ import (
 	"time"
 
 	"github.com/gitkeel/gitkeel/external"
-	"github.com/gitkeel/gitkeel/external/internal/blobtest"
+	"github.com/gitkeel/gitkeel/internal/testing/blobtest"
 	"github.com/gitkeel/gitkeel/object"
 )
 

@@ -7,7 +7,7 @@ import (
 	"io"
 	"slices"
 
-	"github.com/gitkeel/gitkeel/external/internal/odbio"
+	"github.com/gitkeel/gitkeel/internal/odbio"
 	"github.com/gitkeel/gitkeel/object"
 )
 

@@ -8,8 +8,8 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/gitkeel/gitkeel/external/internal/blobtest"
 	"github.com/gitkeel/gitkeel/internal/pktline"
+	"github.com/gitkeel/gitkeel/internal/testing/blobtest"
 	"github.com/gitkeel/gitkeel/object"
 )
 

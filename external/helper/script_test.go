@@ -13,8 +13,8 @@ import (
 	"time"
 
 	"github.com/gitkeel/gitkeel/external"
-	"github.com/gitkeel/gitkeel/external/internal/blobtest"
 	"github.com/gitkeel/gitkeel/external/odbtest"
+	"github.com/gitkeel/gitkeel/internal/testing/blobtest"
 	"github.com/gitkeel/gitkeel/internal/testing/gittest"
 	"github.com/gitkeel/gitkeel/loose"
 	"github.com/gitkeel/gitkeel/object"

@@ -7,8 +7,8 @@ import (
 	"testing"
 
 	"github.com/gitkeel/gitkeel/external"
-	"github.com/gitkeel/gitkeel/external/internal/blobtest"
 	"github.com/gitkeel/gitkeel/external/odbtest"
+	"github.com/gitkeel/gitkeel/internal/testing/blobtest"
 	"github.com/gitkeel/gitkeel/internal/testing/gittest"
 	"github.com/gitkeel/gitkeel/internal/testing/s3test"
 	"github.com/gitkeel/gitkeel/storage"

@@ -18,7 +18,6 @@ import (
 	"sync"
 
 	"github.com/gitkeel/gitkeel/external"
-	"github.com/gitkeel/gitkeel/external/dirodb"
 	"github.com/gitkeel/gitkeel/external/pebbleodb"
 	"github.com/gitkeel/gitkeel/external/s3odb"
 	"github.com/gitkeel/gitkeel/internal/ondemand"
@@ -76,16 +75,13 @@ func (o *Opener) Open(ctx context.Context, url, namespace string) (external.Back
 		return nil, err
 	}
 	scheme, path, _ := strings.Cut(url, ":")
-	if scheme == "s3" {
+	switch scheme {
+	case "s3":
 		return o.bucket(ctx, url, namespace)
+	case "pebble":
+		return ondemand.Open(ctx, path, func(ctx context.Context) (ondemand.Store, error) { return o.pebble(ctx, path, namespace) })
 	}
-	fsys := vfs.From(ctx)
-	return ondemand.Open(ctx, fsys, path, func(ctx context.Context) (ondemand.Store, error) {
-		if scheme == "pebble" {
-			return o.pebble(vfs.With(ctx, fsys), path, namespace)
-		}
-		return dirodb.Open(vfs.With(ctx, fsys), path, namespace)
-	})
+	return ondemand.OpenDir(vfs.OS{}, path, namespace)
 }
 
 // checkOpen fails once the Opener is closed. The caller holds mu.

@@ -9,8 +9,8 @@ import (
 	"testing"
 
 	"github.com/gitkeel/gitkeel/external"
-	"github.com/gitkeel/gitkeel/external/internal/blobtest"
 	"github.com/gitkeel/gitkeel/external/odbtest"
+	"github.com/gitkeel/gitkeel/internal/testing/blobtest"
 	"github.com/gitkeel/gitkeel/internal/testing/s3test"
 )
 

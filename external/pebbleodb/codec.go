@@ -8,7 +8,7 @@ import (
 
 	"github.com/klauspost/compress/zstd"
 
-	"github.com/gitkeel/gitkeel/external/internal/odbio"
+	"github.com/gitkeel/gitkeel/internal/odbio"
 )
 
 const (

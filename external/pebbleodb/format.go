@@ -5,7 +5,7 @@ import (
 	"encoding/binary"
 	"time"
 
-	"github.com/gitkeel/gitkeel/external/internal/odbio"
+	"github.com/gitkeel/gitkeel/internal/odbio"
 	"github.com/gitkeel/gitkeel/object"
 )
 

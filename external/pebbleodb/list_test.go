@@ -12,7 +12,7 @@ import (
 	"github.com/cockroachdb/pebble/v2/vfs"
 
 	"github.com/gitkeel/gitkeel/external"
-	"github.com/gitkeel/gitkeel/external/internal/blobtest"
+	"github.com/gitkeel/gitkeel/internal/testing/blobtest"
 	"github.com/gitkeel/gitkeel/object"
 )
 

@@ -36,7 +36,12 @@ import (
 type Options struct {
 	// Logger gets Pebble's errors, and its other messages at debug level.
 	Logger *slog.Logger
+
+	pebbleFSSlot
 }
+
+// pebbleFSSlot lets this module's tests choose Pebble's file system.
+type pebbleFSSlot = pebbledb.Slot
 
 // DB is an open database.
 type DB struct{ store store }
@@ -61,17 +66,18 @@ type store struct {
 // Open opens or creates the database in dir, and reclaims what interrupted puts
 // left. If it is open elsewhere, the error says in which process.
 func Open(ctx context.Context, dir string, opts *Options) (*DB, error) {
-	logger := cmp.Or(cmp.Or(opts, &Options{}).Logger, slog.New(slog.DiscardHandler))
+	opts = cmp.Or(opts, &Options{})
+	logger := cmp.Or(opts.Logger, slog.New(slog.DiscardHandler))
 	codec, err := newCodec()
 	if err != nil {
 		return nil, err
 	}
-	db, err := pebbledb.Open(ctx, dir, &pebbledb.Options{Schema: schema, Logger: logger, Tune: tune})
+	db, err := pebbledb.Open(ctx, dir, &pebbledb.Options{Schema: schema, Logger: logger, Tune: tune, Slot: opts.pebbleFSSlot})
 	if err != nil {
 		return nil, err
 	}
 	d := &DB{store{db: db, codec: codec, logger: logger, pins: map[serial]*pin{}}}
-	d.store.records = recorddir.Dir{FS: vfs.From(ctx), Store: dir}
+	d.store.records = recorddir.Dir{FS: vfs.OS{}, Store: dir}
 	d.store.sweep()
 	return d, nil
 }

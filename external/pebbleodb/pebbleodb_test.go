@@ -18,17 +18,17 @@ import (
 	"github.com/cockroachdb/pebble/v2/vfs/errorfs"
 
 	"github.com/gitkeel/gitkeel/external"
-	"github.com/gitkeel/gitkeel/external/internal/blobtest"
-	"github.com/gitkeel/gitkeel/external/internal/odbio"
 	"github.com/gitkeel/gitkeel/external/odbtest"
+	"github.com/gitkeel/gitkeel/internal/odbio"
 	"github.com/gitkeel/gitkeel/internal/pebbledb"
+	"github.com/gitkeel/gitkeel/internal/testing/blobtest"
 	"github.com/gitkeel/gitkeel/internal/testing/gittest"
 	"github.com/gitkeel/gitkeel/object"
 )
 
 func open(t testing.TB, fsys vfs.FS, dir string) *DB {
 	t.Helper()
-	db, err := Open(pebbledb.WithFS(t.Context(), fsys), dir, nil)
+	db, err := Open(t.Context(), dir, pebbledb.On(fsys, &Options{}))
 	blobtest.Check(t, err)
 	t.Cleanup(func() { blobtest.Check(t, db.Close()) })
 	return db

@@ -9,7 +9,7 @@ import (
 
 	"github.com/cockroachdb/pebble/v2"
 
-	"github.com/gitkeel/gitkeel/external/internal/odbio"
+	"github.com/gitkeel/gitkeel/internal/odbio"
 	"github.com/gitkeel/gitkeel/object"
 )
 

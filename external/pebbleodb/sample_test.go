@@ -8,7 +8,7 @@ import (
 
 	"github.com/cockroachdb/pebble/v2/vfs"
 
-	"github.com/gitkeel/gitkeel/external/internal/blobtest"
+	"github.com/gitkeel/gitkeel/internal/testing/blobtest"
 	"github.com/gitkeel/gitkeel/internal/testing/gittest"
 	"github.com/gitkeel/gitkeel/internal/testing/sample"
 )

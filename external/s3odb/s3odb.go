@@ -32,7 +32,7 @@ import (
 
 	"github.com/minio/minio-go/v7"
 
-	"github.com/gitkeel/gitkeel/external/internal/odbio"
+	"github.com/gitkeel/gitkeel/internal/odbio"
 	"github.com/gitkeel/gitkeel/internal/s3client"
 	"github.com/gitkeel/gitkeel/object"
 )

@@ -18,8 +18,8 @@ import (
 	"github.com/minio/minio-go/v7"
 
 	"github.com/gitkeel/gitkeel/external"
-	"github.com/gitkeel/gitkeel/external/internal/blobtest"
 	"github.com/gitkeel/gitkeel/external/odbtest"
+	"github.com/gitkeel/gitkeel/internal/testing/blobtest"
 	"github.com/gitkeel/gitkeel/internal/testing/gittest"
 	"github.com/gitkeel/gitkeel/internal/testing/s3test"
 	"github.com/gitkeel/gitkeel/object"

@@ -17,6 +17,7 @@ import (
 	"syscall"
 
 	"github.com/gitkeel/gitkeel/external"
+	"github.com/gitkeel/gitkeel/internal/dirstore"
 	"github.com/gitkeel/gitkeel/internal/recorddir"
 	"github.com/gitkeel/gitkeel/internal/vfs"
 	"github.com/gitkeel/gitkeel/object"
@@ -30,28 +31,39 @@ type Store interface {
 
 // Open returns what open does if dir holds a store. Otherwise it returns a store
 // that reads as empty, and calls open once one has appeared or is written to.
-func Open(ctx context.Context, fsys vfs.FS, dir string, open func(context.Context) (Store, error)) (external.Backend, error) {
-	u := &unmade{fs: fsys, dir: dir, open: open}
-	store, err := u.forReading(ctx)
+func Open(ctx context.Context, dir string, open func(context.Context) (Store, error)) (external.Backend, error) {
+	d := &Deferred{fs: vfs.OS{}, dir: dir}
+	d.open = func(ctx context.Context, _ vfs.FS) (Store, error) { return open(ctx) }
+	store, err := d.forReading(ctx)
 	if err != nil {
 		return nil, err
 	}
 	if store != nil {
 		return store, nil
 	}
-	return u, nil
+	return d, nil
 }
 
-// IsUnmade reports whether store came from Open, and did not exist when it was
-// last used.
+// OpenDir returns a namespace of the directory store in dir. It makes no folder
+// before its first use, so that [Deferred.Share] can still apply to all of them.
+func OpenDir(fsys vfs.FS, dir, namespace string) (external.Backend, error) {
+	if _, err := exists(fsys, dir); err != nil {
+		return nil, err
+	}
+	d := &Deferred{fs: fsys, dir: dir}
+	d.open = func(_ context.Context, fsys vfs.FS) (Store, error) { return dirstore.Open(fsys, dir, namespace) }
+	return d, nil
+}
+
+// IsUnmade reports whether store is a [Deferred] that no use so far has found.
 func IsUnmade(store external.RecordStore) bool {
-	u, ok := store.(*unmade)
+	d, ok := store.(*Deferred)
 	if !ok {
 		return false
 	}
-	u.mu.Lock()
-	defer u.mu.Unlock()
-	return u.store == nil
+	d.mu.Lock()
+	defer d.mu.Unlock()
+	return d.store == nil
 }
 
 // exists reports whether dir holds a directory store or a Pebble database. A
@@ -75,58 +87,68 @@ func exists(fsys vfs.FS, dir string) (bool, error) {
 	}), nil
 }
 
-// unmade stands for a store that did not exist when it was opened.
-type unmade struct {
-	fs   vfs.FS
+// Deferred is a [Store] that opens the real one when it is first needed.
+type Deferred struct {
 	dir  string
-	open func(context.Context) (Store, error)
+	open func(context.Context, vfs.FS) (Store, error)
 
 	mu    sync.Mutex
+	fs    vfs.FS
 	store Store
 }
 
+// Share sets who may use the files of a directory store. Once the store has been
+// used, it has no effect.
+func (d *Deferred) Share(sharing vfs.Sharing) {
+	d.mu.Lock()
+	defer d.mu.Unlock()
+	d.fs = vfs.Share(d.fs, sharing)
+}
+
 // forReading returns the store, or nil if there still is none.
-func (u *unmade) forReading(ctx context.Context) (Store, error) {
-	u.mu.Lock()
-	store := u.store
-	u.mu.Unlock()
+func (d *Deferred) forReading(ctx context.Context) (Store, error) {
+	d.mu.Lock()
+	store, fsys := d.store, d.fs
+	d.mu.Unlock()
 	if store != nil {
 		return store, nil
 	}
-	found, err := exists(u.fs, u.dir)
+	found, err := exists(fsys, d.dir)
 	if err != nil {
 		return nil, err
 	}
 	if !found {
 		return nil, ctx.Err()
 	}
-	return u.forWriting(ctx)
+	return d.forWriting(ctx)
 }
 
 // forWriting returns the store, which it creates if it must.
-func (u *unmade) forWriting(ctx context.Context) (Store, error) {
-	u.mu.Lock()
-	defer u.mu.Unlock()
-	if u.store == nil {
-		store, err := u.open(ctx)
+func (d *Deferred) forWriting(ctx context.Context) (Store, error) {
+	d.mu.Lock()
+	defer d.mu.Unlock()
+	if d.store == nil {
+		store, err := d.open(ctx, d.fs)
 		if err != nil {
 			return nil, err
 		}
-		u.store = store
+		d.store = store
 	}
-	return u.store, nil
+	return d.store, nil
 }
 
-func (u *unmade) Stat(ctx context.Context, ids []object.ID) ([]object.Info, error) {
-	store, err := u.forReading(ctx)
+// Stat implements external.Backend.
+func (d *Deferred) Stat(ctx context.Context, ids []object.ID) ([]object.Info, error) {
+	store, err := d.forReading(ctx)
 	if store == nil {
 		return nil, err
 	}
 	return store.Stat(ctx, ids)
 }
 
-func (u *unmade) Get(ctx context.Context, id object.ID) (*object.Reader, error) {
-	store, err := u.forReading(ctx)
+// Get implements external.Backend.
+func (d *Deferred) Get(ctx context.Context, id object.ID) (*object.Reader, error) {
+	store, err := d.forReading(ctx)
 	if err != nil {
 		return nil, err
 	}
@@ -136,17 +158,19 @@ func (u *unmade) Get(ctx context.Context, id object.ID) (*object.Reader, error) 
 	return store.Get(ctx, id)
 }
 
-func (u *unmade) Put(ctx context.Context, info object.Info, r io.Reader) error {
-	store, err := u.forWriting(ctx)
+// Put implements external.Backend.
+func (d *Deferred) Put(ctx context.Context, info object.Info, r io.Reader) error {
+	store, err := d.forWriting(ctx)
 	if err != nil {
 		return err
 	}
 	return store.Put(ctx, info, r)
 }
 
-func (u *unmade) List(ctx context.Context) iter.Seq2[object.Info, error] {
+// List implements external.Backend.
+func (d *Deferred) List(ctx context.Context) iter.Seq2[object.Info, error] {
 	return func(yield func(object.Info, error) bool) {
-		store, err := u.forReading(ctx)
+		store, err := d.forReading(ctx)
 		if err != nil {
 			yield(object.Info{}, err)
 		}
@@ -156,43 +180,48 @@ func (u *unmade) List(ctx context.Context) iter.Seq2[object.Info, error] {
 	}
 }
 
-func (u *unmade) Delete(ctx context.Context, id object.ID) error {
-	store, err := u.forReading(ctx)
+// Delete implements external.Backend.
+func (d *Deferred) Delete(ctx context.Context, id object.ID) error {
+	store, err := d.forReading(ctx)
 	if store == nil {
 		return err
 	}
 	return store.Delete(ctx, id)
 }
 
-func (u *unmade) GetRecord(ctx context.Context, name string) ([]byte, error) {
-	store, err := u.forReading(ctx)
+// GetRecord implements external.RecordStore.
+func (d *Deferred) GetRecord(ctx context.Context, name string) ([]byte, error) {
+	store, err := d.forReading(ctx)
 	if err != nil {
 		return nil, err
 	}
 	if store == nil {
-		return nil, fmt.Errorf("no store is in %s: %w", u.dir, fs.ErrNotExist)
+		return nil, fmt.Errorf("no store is in %s: %w", d.dir, fs.ErrNotExist)
 	}
 	return store.GetRecord(ctx, name)
 }
 
-func (u *unmade) PutRecord(ctx context.Context, name string, content []byte) error {
-	store, err := u.forWriting(ctx)
+// PutRecord implements external.RecordStore.
+func (d *Deferred) PutRecord(ctx context.Context, name string, content []byte) error {
+	store, err := d.forWriting(ctx)
 	if err != nil {
 		return err
 	}
 	return store.PutRecord(ctx, name, content)
 }
 
-func (u *unmade) ListRecords(ctx context.Context, folder string) ([]string, error) {
-	store, err := u.forReading(ctx)
+// ListRecords implements external.RecordStore.
+func (d *Deferred) ListRecords(ctx context.Context, folder string) ([]string, error) {
+	store, err := d.forReading(ctx)
 	if store == nil {
 		return nil, err
 	}
 	return store.ListRecords(ctx, folder)
 }
 
-func (u *unmade) DeleteRecord(ctx context.Context, name string) error {
-	store, err := u.forReading(ctx)
+// DeleteRecord implements external.RecordStore.
+func (d *Deferred) DeleteRecord(ctx context.Context, name string) error {
+	store, err := d.forReading(ctx)
 	if store == nil {
 		return err
 	}

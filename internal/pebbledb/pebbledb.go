@@ -42,6 +42,8 @@ type Options struct {
 
 	// Tune may adjust sizes and compression.
 	Tune func(*pebble.Options)
+
+	Slot
 }
 
 // DB is an open database.
@@ -68,12 +70,16 @@ type DB struct {
 	closed     bool
 }
 
-type fsKey struct{}
+// Slot lets tests give a public Options a file system that fails or forgets writes.
+// It works as the Slot of package internal/vfs does, for Pebble's kind.
+type Slot struct{ fs vfs.FS }
 
-// WithFS returns a context that makes [Open] use fsys, for tests that fail or
-// forget writes.
-func WithFS(ctx context.Context, fsys vfs.FS) context.Context {
-	return context.WithValue(ctx, fsKey{}, fsys)
+func (s *Slot) pebbleSlot() *Slot { return s }
+
+// On makes opts use a file system, and returns opts.
+func On[T interface{ pebbleSlot() *Slot }](fsys vfs.FS, opts T) T {
+	opts.pebbleSlot().fs = fsys
+	return opts
 }
 
 // Open opens or creates the database in dir. If it is open elsewhere, the error
@@ -86,12 +92,12 @@ func Open(ctx context.Context, dir string, opts *Options) (*DB, error) {
 	if err := ctx.Err(); err != nil {
 		return nil, fmt.Errorf("open Pebble database %s: %w", dir, err)
 	}
-	injected, _ := ctx.Value(fsKey{}).(vfs.FS)
-	locked, err := lockDirectory(cmp.Or(injected, vfs.Default), dir)
+	opts = cmp.Or(opts, &Options{})
+	locked, err := lockDirectory(cmp.Or(opts.fs, vfs.Default), dir)
 	if err != nil {
 		return nil, fmt.Errorf("open Pebble database %s: %w", dir, err)
 	}
-	d := &DB{directory: locked, opts: *cmp.Or(opts, &Options{}), reserve: newReserve(locked)}
+	d := &DB{directory: locked, opts: *opts, reserve: newReserve(locked)}
 	d.idle.L = &d.mu
 	d.opts.Logger = cmp.Or(d.opts.Logger, slog.New(slog.DiscardHandler)).With("pebble", dir)
 	if err := d.startFirstSession(); err != nil {

@@ -41,9 +41,9 @@ func TestLockNamesItsHolder(t *testing.T) {
 }
 
 func TestSchemaIsChecked(t *testing.T) {
-	ctx := WithFS(t.Context(), vfs.NewMem())
+	mem := vfs.NewMem()
 	for _, schema := range []string{"one", "two", "one"} {
-		db, err := Open(ctx, "db", &Options{Schema: schema})
+		db, err := Open(t.Context(), "db", On(mem, &Options{Schema: schema}))
 		if (err == nil) != (schema == "one") {
 			t.Fatalf("schema %s: %v", schema, err)
 		}
@@ -62,12 +62,12 @@ func TestFailedWritesAreSurvived(t *testing.T) {
 	for n := int64(1); ; n++ {
 		var calls atomic.Int64
 		disk := vfs.NewCrashableMem()
-		ctx := WithFS(t.Context(), errorfs.Wrap(disk, errorfs.InjectorFunc(func(op errorfs.Op) error {
+		failing := errorfs.Wrap(disk, errorfs.InjectorFunc(func(op errorfs.Op) error {
 			if op.Kind.ReadOrWrite() == errorfs.OpIsWrite && calls.Add(1) == n {
 				return &fs.PathError{Op: "write", Path: op.Path, Err: syscall.ENOSPC}
 			}
 			return nil
-		})))
+		}))
 		retry := func(attempt func() error) {
 			if err := attempt(); err != nil && !errors.Is(err, syscall.ENOSPC) {
 				t.Fatalf("fault %d: the error hides its cause: %v", n, err)
@@ -78,7 +78,7 @@ func TestFailedWritesAreSurvived(t *testing.T) {
 			}
 		}
 		var db *DB
-		retry(func() (err error) { db, err = Open(ctx, "db", opts); return err })
+		retry(func() (err error) { db, err = Open(t.Context(), "db", On(failing, opts)); return err })
 		for k := range byte(keys) {
 			retry(func() error {
 				return db.Write(func(p *pebble.DB) error { return p.Set([]byte{k + 1}, make([]byte, 20<<10), pebble.Sync) })
@@ -87,7 +87,7 @@ func TestFailedWritesAreSurvived(t *testing.T) {
 		crashed := disk.CrashClone(vfs.CrashCloneCfg{})
 		_ = db.Close()
 
-		db, err := Open(WithFS(t.Context(), crashed), "db", opts)
+		db, err := Open(t.Context(), "db", On(crashed, opts))
 		for k := byte(0); k < keys && err == nil; k++ {
 			err = db.Read(func(p *pebble.DB) error {
 				_, closer, err := p.Get([]byte{k + 1})

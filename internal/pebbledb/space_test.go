@@ -27,7 +27,7 @@ func check(t *testing.T, err error) {
 
 func open(t *testing.T, fsys vfs.FS, dir string) *DB {
 	t.Helper()
-	db, err := Open(WithFS(t.Context(), fsys), dir, &Options{Schema: "test"})
+	db, err := Open(t.Context(), dir, On(fsys, &Options{Schema: "test"}))
 	check(t, err)
 	t.Cleanup(func() { _ = db.Close() })
 	return db

@@ -72,20 +72,20 @@ func innermost(fsys FS) FS {
 // Beneath returns the wrappers of fsys on top of p. In that order they see every
 // call, and p can still make its changes relative to the open directories.
 func (p *Pinned) Beneath(fsys FS) FS {
-	if wrapper, ok := Unpinned(fsys).(Wrapper); ok {
+	if wrapper, ok := unpinned(fsys).(Wrapper); ok {
 		return wrapper.Rewrap(p.Beneath(wrapper.Unwrap()))
 	}
 	return p
 }
 
-// Unpinned returns fsys without any [Pinned], but with its other wrappers.
-func Unpinned(fsys FS) FS {
+// unpinned returns fsys without any [Pinned], but with its other wrappers.
+func unpinned(fsys FS) FS {
 	switch fsys := fsys.(type) {
 	case *Pinned:
 		return fsys.FS
 	case Wrapper:
 		if pinnedIn(fsys) != nil {
-			return fsys.Rewrap(Unpinned(fsys.Unwrap()))
+			return fsys.Rewrap(unpinned(fsys.Unwrap()))
 		}
 	}
 	return fsys

@@ -7,12 +7,11 @@
 // steps from the interface's calls, such as [WriteFile] and [MkdirAll]. Code that
 // reads mapped files runs under [Guard].
 //
-// The file system travels in the context given to a constructor, which keeps
-// it for the life of what it builds. That keeps this type out of the public API.
+// Internal code takes a file system as an argument. Public types get theirs through
+// a [Slot], which keeps this package out of the public API.
 package vfs
 
 import (
-	"context"
 	"errors"
 	"io"
 	"io/fs"
@@ -62,21 +61,6 @@ type File interface {
 	// On NFS an exclusive lock needs a File that is open for writing, and a
 	// shared lock one that is open for reading. Otherwise the error is EBADF.
 	TryLock(exclusive bool) (bool, error)
-}
-
-type contextKey struct{}
-
-// With returns a context that makes constructors use fsys.
-func With(ctx context.Context, fsys FS) context.Context {
-	return context.WithValue(ctx, contextKey{}, fsys)
-}
-
-// From returns the file system set by [With], or else the real one.
-func From(ctx context.Context) FS {
-	if fsys, ok := ctx.Value(contextKey{}).(FS); ok {
-		return fsys
-	}
-	return OS{}
 }
 
 // Absent reports whether err says that nothing is at a path, which includes

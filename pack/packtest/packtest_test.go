@@ -18,5 +18,5 @@ func TestDir(t *testing.T) {
 }
 
 func TestDirOnAnotherFileSystem(t *testing.T) {
-	packtest.Run(t, func(t *testing.T) pack.Store { return pack.OpenDir(vfs.With(t.Context(), vfs.NewMem()), "/pack") })
+	packtest.Run(t, func(t *testing.T) pack.Store { return vfs.On(vfs.NewMem(), pack.OpenDir(t.Context(), "/pack")) })
 }

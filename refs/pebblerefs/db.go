@@ -22,7 +22,12 @@ import (
 // Options adjusts [Open].
 type Options struct {
 	Logger *slog.Logger
+
+	pebbleFSSlot
 }
+
+// pebbleFSSlot lets this module's tests choose Pebble's file system.
+type pebbleFSSlot = pebbledb.Slot
 
 // DB is an open database.
 type DB struct {
@@ -33,7 +38,8 @@ type DB struct {
 // Open opens or creates the database in dir. It can be open in one place at a
 // time; otherwise the error says who has it.
 func Open(ctx context.Context, dir string, opts *Options) (*DB, error) {
-	db, err := pebbledb.Open(ctx, dir, &pebbledb.Options{Schema: schema, Logger: cmp.Or(opts, &Options{}).Logger})
+	opts = cmp.Or(opts, &Options{})
+	db, err := pebbledb.Open(ctx, dir, &pebbledb.Options{Schema: schema, Logger: opts.Logger, Slot: opts.pebbleFSSlot})
 	if err != nil {
 		return nil, err
 	}

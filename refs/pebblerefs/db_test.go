@@ -39,7 +39,7 @@ func open(t *testing.T, fsys vfs.FS, onSync func() error) *DB {
 		}
 		return nil
 	}))
-	db, err := Open(pebbledb.WithFS(t.Context(), fsys), "db", nil)
+	db, err := Open(t.Context(), "db", pebbledb.On(fsys, &Options{}))
 	check(t, err)
 	ready.Store(onSync != nil)
 	t.Cleanup(func() {
@@ -176,11 +176,11 @@ func TestForeignData(t *testing.T) {
 		t.Errorf("Get of a broken value: %v", err)
 	}
 
-	ctx := pebbledb.WithFS(t.Context(), vfs.NewMem())
-	later, err := pebbledb.Open(ctx, "db", &pebbledb.Options{Schema: "gitkeel refs 2"})
+	ctx, mem := t.Context(), vfs.NewMem()
+	later, err := pebbledb.Open(ctx, "db", pebbledb.On(mem, &pebbledb.Options{Schema: "gitkeel refs 2"}))
 	check(t, err)
 	check(t, later.Close())
-	if _, err := Open(ctx, "db", nil); err == nil || !strings.Contains(err.Error(), "gitkeel refs 2") {
+	if _, err := Open(ctx, "db", pebbledb.On(mem, &Options{})); err == nil || !strings.Contains(err.Error(), "gitkeel refs 2") {
 		t.Errorf("Open of a later format: %v", err)
 	}
 }

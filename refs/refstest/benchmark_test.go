@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"testing"
 
+	"github.com/gitkeel/gitkeel/internal/vfs"
 	"github.com/gitkeel/gitkeel/object"
 	"github.com/gitkeel/gitkeel/refs"
 )
@@ -22,7 +23,7 @@ func BenchmarkStores(b *testing.B) {
 	for _, name := range []string{"files", "reftable"} {
 		b.Run("store="+name, func(b *testing.B) {
 			dir := b.TempDir()
-			benchmarkStore(b, gitStores[name](b.Context(), b, dir, dir, object.SHA1))
+			benchmarkStore(b, gitStores[name](vfs.OS{}, b, dir, dir, object.SHA1))
 		})
 	}
 }

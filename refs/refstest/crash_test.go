@@ -91,14 +91,14 @@ func TestPowerCuts(t *testing.T) {
 	for name, open := range gitStores {
 		t.Run(name, func(t *testing.T) {
 			d, luck := vfstest.NewDisk(), rand.New(rand.NewPCG(1, 2))
-			store := open(vfs.With(t.Context(), d), t, "git", "git", object.SHA1)
+			store := open(d, t, "git", "git", object.SHA1)
 			before, cuts := state{}, 0
 			for _, change := range script {
 				after := before.with(change)
 				cut := func() {
 					for _, luck := range []*rand.Rand{nil, luck, luck} {
 						left := d.Cut(luck).Disk()
-						store := open(vfs.With(t.Context(), left), t, "git", "git", object.SHA1)
+						store := open(left, t, "git", "git", object.SHA1)
 						between(t, store, before, after)
 						check(t, change.apply(t, store))
 						between(t, store, after, after)
@@ -151,7 +151,7 @@ func TestFaults(t *testing.T) {
 // The next attempt must work, and be durable.
 func failCall(t *testing.T, open opener, n int) bool {
 	d := vfstest.NewDisk()
-	store := open(vfs.With(t.Context(), d), t, "git", "git", object.SHA1)
+	store := open(d, t, "git", "git", object.SHA1)
 	calls, before := 0, state{}
 	d.OnCall(func(vfstest.Call) error {
 		if calls++; calls == n {
@@ -174,7 +174,7 @@ func failCall(t *testing.T, open opener, n int) bool {
 			check(t, change.apply(t, store))
 		}
 		between(t, store, after, after)
-		between(t, open(vfs.With(t.Context(), d.Cut(nil).Disk()), t, "git", "git", object.SHA1), after, after)
+		between(t, open(d.Cut(nil).Disk(), t, "git", "git", object.SHA1), after, after)
 		return true
 	}
 	return false
@@ -183,7 +183,7 @@ func failCall(t *testing.T, open opener, n int) bool {
 func TestSyncsDoNotGrowWithRefs(t *testing.T) {
 	for name, open := range gitStores {
 		d, syncs := vfstest.NewDisk(), 0
-		store := open(vfs.With(t.Context(), d), t, "git", "git", object.SHA1)
+		store := open(d, t, "git", "git", object.SHA1)
 		check(t, state{"refs/heads/first": id(1)}.apply(t, store))
 		d.OnCall(func(c vfstest.Call) error {
 			if c.Syncs() {

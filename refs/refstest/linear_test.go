@@ -12,6 +12,7 @@ import (
 	"github.com/anishathalye/porcupine"
 
 	"github.com/gitkeel/gitkeel/internal/testing/gittest"
+	"github.com/gitkeel/gitkeel/internal/vfs"
 	"github.com/gitkeel/gitkeel/object"
 	"github.com/gitkeel/gitkeel/refs"
 )
@@ -136,7 +137,7 @@ func TestLinearizable(t *testing.T) {
 	for name, open := range gitStores {
 		t.Run(name, func(t *testing.T) {
 			dir := t.TempDir()
-			one, two := open(t.Context(), t, dir, dir, object.SHA1), open(t.Context(), t, dir, dir, object.SHA1)
+			one, two := open(vfs.OS{}, t, dir, dir, object.SHA1), open(vfs.OS{}, t, dir, dir, object.SHA1)
 			a, b := clientOf(t, one), clientOf(t, two)
 			race(t, 100, id, func() error { return one.Compact(t.Context(), nil) }, a, a, b, b)
 		})
@@ -178,7 +179,7 @@ func TestLinearizableWithGit(t *testing.T) {
 		}
 		return nil
 	}
-	ours := clientOf(t, openFiles(t.Context(), t, repo.Dir, repo.Dir, object.SHA1))
+	ours := clientOf(t, openFiles(vfs.OS{}, t, repo.Dir, repo.Dir, object.SHA1))
 	race(t, 40, func(n int) object.ID { return ids[n%len(ids)] }, packRefs, git, ours, ours)
 	repo.Fsck()
 }

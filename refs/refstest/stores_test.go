@@ -5,6 +5,7 @@ import (
 	"testing"
 	"time"
 
+	"github.com/gitkeel/gitkeel/internal/reftabledir"
 	"github.com/gitkeel/gitkeel/internal/vfs"
 	"github.com/gitkeel/gitkeel/object"
 	"github.com/gitkeel/gitkeel/refs"
@@ -27,22 +28,22 @@ type gitStore interface {
 	Close() error
 }
 
-type opener func(ctx context.Context, t testing.TB, gitDir, commonDir string, f object.Format) gitStore
+type opener func(fsys vfs.FS, t testing.TB, gitDir, commonDir string, f object.Format) gitStore
 
 // lockTimeout outlasts the turns of racing writers on a busy machine.
 const lockTimeout = 30 * time.Second
 
-func openFiles(ctx context.Context, t testing.TB, gitDir, commonDir string, f object.Format) gitStore {
-	check(t, vfs.MkdirAll(vfs.From(ctx), gitDir))
-	s, err := refs.OpenFiles(ctx, gitDir, f, &refs.FilesOptions{CommonDir: commonDir, Reflog: refs.ReflogBranches, LockTimeout: lockTimeout})
+func openFiles(fsys vfs.FS, t testing.TB, gitDir, commonDir string, f object.Format) gitStore {
+	check(t, vfs.MkdirAll(fsys, gitDir))
+	s, err := refs.OpenFiles(t.Context(), gitDir, f, vfs.On(fsys, &refs.FilesOptions{CommonDir: commonDir, Reflog: refs.ReflogBranches, LockTimeout: lockTimeout}))
 	check(t, err)
 	t.Cleanup(func() { check(t, s.Close()) })
 	return s
 }
 
-func openReftable(ctx context.Context, t testing.TB, gitDir, commonDir string, f object.Format) gitStore {
-	check(t, reftable.Init(ctx, commonDir))
-	s, err := reftable.Open(ctx, gitDir, f, &reftable.Options{CommonDir: commonDir, Reflog: refs.ReflogBranches, LockTimeout: lockTimeout})
+func openReftable(fsys vfs.FS, t testing.TB, gitDir, commonDir string, f object.Format) gitStore {
+	check(t, reftabledir.Init(fsys, commonDir))
+	s, err := reftable.Open(t.Context(), gitDir, f, vfs.On(fsys, &reftable.Options{CommonDir: commonDir, Reflog: refs.ReflogBranches, LockTimeout: lockTimeout}))
 	check(t, err)
 	t.Cleanup(func() { check(t, s.Close()) })
 	return s
@@ -67,12 +68,12 @@ func TestGitFormats(t *testing.T) {
 			t.Parallel()
 			refstest.Run(t, func(t *testing.T, f object.Format) refs.Store {
 				dir := t.TempDir()
-				return open(t.Context(), t, dir, dir, f)
+				return open(vfs.OS{}, t, dir, dir, f)
 			})
 		})
 		t.Run(name+" of a linked work tree in memory", func(t *testing.T) {
 			refstest.Run(t, func(t *testing.T, f object.Format) refs.Store {
-				return open(vfs.With(t.Context(), vfs.NewMem()), t, "git/worktrees/w", "git", f)
+				return open(vfs.NewMem(), t, "git/worktrees/w", "git", f)
 			})
 		})
 	}

@@ -13,14 +13,15 @@ import (
 	"time"
 
 	"github.com/gitkeel/gitkeel/internal/lockfile"
+	"github.com/gitkeel/gitkeel/internal/reftabledir"
 	"github.com/gitkeel/gitkeel/internal/vfs"
 	"github.com/gitkeel/gitkeel/object"
 	"github.com/gitkeel/gitkeel/refs/internal/watch"
 )
 
 const (
-	dirName  = "reftable"
-	listName = "tables.list"
+	dirName  = reftabledir.Dir
+	listName = reftabledir.List
 )
 
 // stack is a directory of tables. Its file tables.list names the live ones, a line

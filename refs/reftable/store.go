@@ -21,6 +21,7 @@ import (
 	"slices"
 	"time"
 
+	"github.com/gitkeel/gitkeel/internal/reftabledir"
 	"github.com/gitkeel/gitkeel/internal/vfs"
 	"github.com/gitkeel/gitkeel/object"
 	"github.com/gitkeel/gitkeel/refs"
@@ -37,7 +38,12 @@ type Options struct {
 	// LockTimeout is how long to wait for a lock of git's: one second if zero.
 	// The store waits ten times as long for a lock that a running gitkeel holds.
 	LockTimeout time.Duration
+
+	fsSlot
 }
+
+// fsSlot lets other packages of this module choose the file system.
+type fsSlot = vfs.Slot
 
 // Store is a [refs.Store]. It may share a repository with other processes and
 // with git.
@@ -61,30 +67,13 @@ type Store struct {
 // older git recognise a repository: HEAD, and a file at refs/heads. It keeps what
 // exists. The caller writes the config, and sets the real HEAD with [Store.Apply].
 func Init(ctx context.Context, gitDir string) error {
-	fsys := vfs.From(ctx)
-	for _, file := range [...]struct{ name, content string }{
-		{dirName + "/" + listName, ""},
-		{"refs/heads", "this repository uses the reftable format\n"},
-		{"HEAD", "ref: refs/heads/.invalid\n"},
-	} {
-		path := filepath.Join(gitDir, file.name)
-		err := vfs.MkdirAll(fsys, filepath.Dir(path))
-		if err == nil {
-			if _, err = fsys.Lstat(path); vfs.Absent(err) {
-				err = vfs.WriteFile(fsys, path, []byte(file.content), 0o666)
-			}
-		}
-		if err != nil {
-			return err
-		}
-	}
-	return nil
+	return reftabledir.Init(vfs.OS{}, gitDir)
 }
 
 // Open returns the store in a git directory.
 func Open(ctx context.Context, gitDir string, f object.Format, opts *Options) (*Store, error) {
 	opts = cmp.Or(opts, &Options{})
-	fsys, wait := vfs.From(ctx), cmp.Or(opts.LockTimeout, layout.LockTimeout)
+	fsys, wait := vfs.In(opts), cmp.Or(opts.LockTimeout, layout.LockTimeout)
 	commonDir := cmp.Or(opts.CommonDir, gitDir)
 	s := &Store{format: f, reflog: opts.Reflog, shared: newStack(fsys, commonDir, f, wait, false)}
 	s.own = s.shared

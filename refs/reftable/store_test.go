@@ -1,6 +1,7 @@
 package reftable
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -12,6 +13,7 @@ import (
 	"testing"
 	"time"
 
+	"github.com/gitkeel/gitkeel/internal/reftabledir"
 	"github.com/gitkeel/gitkeel/internal/testing/gittest"
 	"github.com/gitkeel/gitkeel/internal/vfs"
 	"github.com/gitkeel/gitkeel/object"
@@ -22,17 +24,15 @@ const branch = "refs/heads/main"
 
 var one, two, three = oid(object.SHA1, "1"), oid(object.SHA1, "2"), oid(object.SHA1, "3")
 
-func open(ctx context.Context, t *testing.T, gitDir string, opts *Options) *Store {
+func open(fsys vfs.FS, t *testing.T, gitDir string, opts *Options) *Store {
 	if opts == nil || opts.CommonDir == "" {
-		check(t, Init(ctx, gitDir))
+		check(t, reftabledir.Init(fsys, gitDir))
 	}
-	s, err := Open(ctx, gitDir, object.SHA1, opts)
+	s, err := Open(t.Context(), gitDir, object.SHA1, vfs.On(fsys, cmp.Or(opts, &Options{})))
 	check(t, err)
 	t.Cleanup(func() { check(t, s.Close()) })
 	return s
 }
-
-func inMemory(t *testing.T) context.Context { return vfs.With(t.Context(), vfs.NewMem()) }
 
 func set(t *testing.T, s *Store, name string, id object.ID) {
 	t.Helper()
@@ -66,7 +66,7 @@ func TestOldGitSeesARepository(t *testing.T) {
 	repo := gittest.At(t, t.TempDir())
 	repo.Write("objects/info/packs", "")
 	repo.Write("config", "[core]\nrepositoryformatversion = 1\nbare = true\n[extensions]\nrefStorage = reftable\n")
-	s := open(t.Context(), t, repo.Dir, nil)
+	s := open(vfs.OS{}, t, repo.Dir, nil)
 	point(t, s, branch)
 	check(t, Init(t.Context(), repo.Dir))
 	if head, err := s.Get(t.Context(), "HEAD"); err != nil || head.Target != branch {
@@ -78,13 +78,13 @@ func TestOldGitSeesARepository(t *testing.T) {
 }
 
 func TestReflogs(t *testing.T) {
-	ctx := inMemory(t)
-	s := open(ctx, t, "git", &Options{Reflog: refs.ReflogBranches})
+	ctx, mem := t.Context(), vfs.NewMem()
+	s := open(mem, t, "git", &Options{Reflog: refs.ReflogBranches})
 	point(t, s, branch)
 	set(t, s, branch, one)
 	set(t, s, branch+"2", three)
 	set(t, s, "refs/tags/v1", one)
-	check(t, open(ctx, t, "git", nil).Apply(ctx, refs.Transaction{
+	check(t, open(mem, t, "git", nil).Apply(ctx, refs.Transaction{
 		Updates: []refs.Update{{Name: branch, Old: one, New: two}},
 		Message: strings.Repeat("long ", 5000),
 	}))
@@ -100,7 +100,7 @@ func TestReflogs(t *testing.T) {
 }
 
 func TestLongestNames(t *testing.T) {
-	s := open(inMemory(t), t, "git", &Options{Reflog: refs.ReflogAll})
+	s := open(vfs.NewMem(), t, "git", &Options{Reflog: refs.ReflogAll})
 	long := strings.Repeat("x", 5000)
 	tx := refs.Transaction{Message: long, Who: object.Signature{Name: long, Email: long}}
 	name := func(i int) string { return fmt.Sprintf("refs/%02d%s", i, long[:1993]) }
@@ -113,15 +113,15 @@ func TestLongestNames(t *testing.T) {
 
 func TestStackStaysGeometric(t *testing.T) {
 	const count = 5000
-	ctx := inMemory(t)
-	s := open(ctx, t, "git", nil)
+	ctx, mem := t.Context(), vfs.NewMem()
+	s := open(mem, t, "git", nil)
 	for i := range count {
 		set(t, s, fmt.Sprint("refs/tags/", i), one)
 		if n := len(tables(t, s)); n > bits.Len(uint(i))+1 {
 			t.Fatalf("%d tables after %d updates", n, i+1)
 		}
 	}
-	if files, err := vfs.From(ctx).ReadDir(s.shared.dir); err != nil || len(files) != len(tables(t, s))+1 {
+	if files, err := mem.ReadDir(s.shared.dir); err != nil || len(files) != len(tables(t, s))+1 {
 		t.Errorf("the directory holds %v, %v", files, err)
 	}
 	set(t, s, "refs/tags/0", object.ID{})
@@ -135,7 +135,7 @@ func TestStackStaysGeometric(t *testing.T) {
 }
 
 func TestUpdatesGoOnDuringCompaction(t *testing.T) {
-	s := open(inMemory(t), t, "git", nil)
+	s := open(vfs.NewMem(), t, "git", nil)
 	set(t, s, branch, one)
 	check(t, s.Compact(t.Context(), func(_ context.Context, id object.ID) (object.ID, error) {
 		set(t, s, branch, object.ID{})
@@ -151,7 +151,7 @@ func TestUpdatesGoOnDuringCompaction(t *testing.T) {
 }
 
 func TestGitsLocksAreRespected(t *testing.T) {
-	s := open(t.Context(), t, t.TempDir(), &Options{LockTimeout: time.Millisecond})
+	s := open(vfs.OS{}, t, t.TempDir(), &Options{LockTimeout: time.Millisecond})
 	set(t, s, branch, one)
 	first := tables(t, s)[0]
 	check(t, os.WriteFile(s.shared.path(first.name+".lock"), nil, 0o666))
@@ -168,7 +168,7 @@ func TestGitsLocksAreRespected(t *testing.T) {
 func TestALossIsNotAbsence(t *testing.T) {
 	for _, list := range []string{"", "gone.ref\n", "../HEAD\n"} {
 		dir := t.TempDir()
-		s, path := open(t.Context(), t, dir, nil), filepath.Join(dir, dirName, listName)
+		s, path := open(vfs.OS{}, t, dir, nil), filepath.Join(dir, dirName, listName)
 		if check(t, os.Remove(path)); list != "" {
 			check(t, os.WriteFile(path, []byte(list), 0o666))
 		}
@@ -179,9 +179,9 @@ func TestALossIsNotAbsence(t *testing.T) {
 }
 
 func TestLinkedWorkTree(t *testing.T) {
-	ctx := inMemory(t)
-	first := open(ctx, t, "git", nil)
-	linked := open(ctx, t, "git/worktrees/w", &Options{CommonDir: "git", Reflog: refs.ReflogBranches})
+	ctx, mem := t.Context(), vfs.NewMem()
+	first := open(mem, t, "git", nil)
+	linked := open(mem, t, "git/worktrees/w", &Options{CommonDir: "git", Reflog: refs.ReflogBranches})
 	point(t, linked, branch)
 	set(t, linked, branch, one)
 	set(t, linked, "refs/worktree/linked", two)

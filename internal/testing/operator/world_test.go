@@ -77,8 +77,8 @@ func (w *world) options() *storage.Options { return &storage.Options{OpenODB: w.
 
 func (w *world) start() (err error) {
 	w.opener = new(odburl.Opener)
-	w.dir, err = wire.OpenDir(vfs.With(w.t.Context(), w.disk), w.root, &wire.DirOptions{
-		Storage: *w.options(),
+	w.dir, err = wire.OpenDir(w.t.Context(), w.root, &wire.DirOptions{
+		Storage: *vfs.On(w.disk, w.options()),
 		NoGC:    true, // So that the seed alone decides what happens when.
 		ODBs:    []wire.DirODB{{Name: "media", URL: w.scheme + ":" + filepath.Join(w.mount, "media")}},
 	})
@@ -150,7 +150,7 @@ func (w *world) verify() {
 }
 
 // fillable is the real file system, with a limit on what can still be written.
-// Pebble's own files do not pass through it.
+// Only the root's files pass through it, not the store's.
 type fillable struct {
 	vfs.OS
 	limited atomic.Bool

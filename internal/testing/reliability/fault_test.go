@@ -15,7 +15,7 @@ import (
 	"testing/iotest"
 
 	"github.com/gitkeel/gitkeel/external"
-	"github.com/gitkeel/gitkeel/external/dirodb"
+	"github.com/gitkeel/gitkeel/internal/dirstore"
 	"github.com/gitkeel/gitkeel/internal/testing/vfstest"
 	"github.com/gitkeel/gitkeel/object"
 	"github.com/gitkeel/gitkeel/refs"
@@ -187,7 +187,7 @@ func TestBackendFaults(t *testing.T) {
 			eachFault(t, false, &count, func(f *fault) error {
 				m := must(powerOn(t, tr.start.Disk(), tr.store))
 				defer m.stop()
-				backend := &flaky{Backend: must(dirodb.Open(m.ctx, odbDir, "")), hook: f.hook}
+				backend := &flaky{Backend: must(dirstore.Open(m.disk, odbDir, "")), hook: f.hook}
 				m.opts.ODBs, m.opts.Config = []storage.ODB{{Name: "media", Backend: backend}}, []string{"odb.media.required=" + required}
 				check(t, m.open())
 				err := tr.run(m)

@@ -8,7 +8,7 @@ import (
 	"testing"
 	"time"
 
-	"github.com/gitkeel/gitkeel/external/dirodb"
+	"github.com/gitkeel/gitkeel/internal/dirstore"
 	"github.com/gitkeel/gitkeel/internal/pktline"
 	"github.com/gitkeel/gitkeel/internal/testing/gittest"
 	"github.com/gitkeel/gitkeel/internal/testing/vfstest"
@@ -78,7 +78,7 @@ func newFixture(t *testing.T) *fixture {
 	}
 	m := must(powerOn(t, f.remote, "files"))
 	defer m.stop()
-	m.repo = must(storage.Init(m.ctx, repoDir, &storage.InitOptions{Bare: true}))
+	m.repo = must(storage.Init(m.ctx, repoDir, &storage.InitOptions{Options: m.opts, Bare: true}))
 	for _, name := range []string{"second", "third", "plain", "routed"} {
 		check(t, m.push(f.packs[name], tips{"refs/heads/" + name: f.ids[name]}))
 	}
@@ -174,7 +174,7 @@ func (r *report) Write(p []byte) (int, error) {
 
 // external lists the ODB.
 func (m *machine) external() (ids []object.ID) {
-	for info, err := range must(dirodb.Open(m.ctx, odbDir, "")).List(m.ctx) {
+	for info, err := range must(dirstore.Open(m.disk, odbDir, "")).List(m.ctx) {
 		ids = append(ids, must(info, err).ID)
 	}
 	return ids

@@ -9,7 +9,7 @@ import (
 	"sync/atomic"
 	"testing"
 
-	"github.com/gitkeel/gitkeel/external/dirodb"
+	"github.com/gitkeel/gitkeel/internal/dirstore"
 	"github.com/gitkeel/gitkeel/internal/testing/gittest"
 	"github.com/gitkeel/gitkeel/internal/testing/vfstest"
 	"github.com/gitkeel/gitkeel/internal/vfs"
@@ -48,8 +48,8 @@ func forGit(t *testing.T, m *machine, im vfstest.Image, store string) vfstest.Im
 		name, inside := strings.CutPrefix(e.Path+"/", repoDir+"/")
 		return !inside || store != "files" && name != "" && !strings.HasPrefix(name, "objects/")
 	}).Disk()
-	ctx := vfs.With(t.Context(), disk)
-	objects, odb := loose.Open(ctx, repoDir+"/objects", m.repo.Format()), must(dirodb.Open(m.ctx, odbDir, ""))
+	ctx := t.Context()
+	objects, odb := vfs.On(disk, loose.Open(ctx, repoDir+"/objects", m.repo.Format())), must(dirstore.Open(m.disk, odbDir, ""))
 	for _, id := range m.external() {
 		blob := must(odb.Get(m.ctx, id))
 		must(objects.Write(ctx, blob.Type, blob.Size, blob))

@@ -59,9 +59,10 @@ type machine struct {
 
 // powerOn starts a process that has not opened the repository yet.
 func powerOn(t *testing.T, disk *vfstest.Disk, store string) (m *machine, err error) {
-	m = &machine{ctx: vfs.With(t.Context(), disk), disk: disk}
+	m = &machine{ctx: t.Context(), disk: disk}
+	vfs.On(disk, &m.opts)
 	if store == "pebble" {
-		if m.db, err = pebblerefs.Open(pebbledb.WithFS(m.ctx, newPebbleFS(disk)), refsDir, nil); err == nil {
+		if m.db, err = pebblerefs.Open(m.ctx, refsDir, pebbledb.On(newPebbleFS(disk), &pebblerefs.Options{})); err == nil {
 			m.opts.Refs = m.db.Namespace("")
 		}
 	}

@@ -79,7 +79,7 @@ func (m *mapper) truncate(suffix string) (hit bool) {
 // has leaked.
 func bootMapped(t *testing.T, disk *vfstest.Disk, store string) (_ *machine, _ *mapper, stop func() error) {
 	m, fsys := must(powerOn(t, disk, store)), &mapper{FS: disk}
-	m.ctx = vfs.With(m.ctx, fsys)
+	vfs.On(fsys, &m.opts)
 	check(t, m.open())
 	return m, fsys, func() error {
 		m.stop()

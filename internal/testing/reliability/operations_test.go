@@ -44,7 +44,7 @@ func (f *fixture) operations() []operation {
 		{"fetch", func(m *machine) error {
 			opts := &wire.FetchOptions{Refspecs: []string{"plain:" + main, "routed:refs/remotes/origin/routed"}}
 			opts.OpenLocal = func(ctx context.Context, _ string) (*storage.Repository, error) {
-				return storage.Open(vfs.With(ctx, f.remote), repoDir, nil)
+				return storage.Open(ctx, repoDir, vfs.On(f.remote, &storage.Options{}))
 			}
 			_, err := wire.Fetch(m.ctx, m.repo, "file:///"+repoDir, opts)
 			return err

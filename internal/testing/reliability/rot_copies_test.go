@@ -134,7 +134,7 @@ func TestRottenPebbleValueGivesWayToTheNextODB(t *testing.T) {
 	disk := writeBlob(t, newFixture(t).image(t, "files"), "a.psd", content).Disk()
 	with := func(fn func(*machine, storage.ODB)) {
 		m := must(powerOn(t, disk, "files"))
-		db := must(pebbleodb.Open(pebbledb.WithFS(m.ctx, newPebbleFS(disk)), "first.db", nil))
+		db := must(pebbleodb.Open(m.ctx, "first.db", pebbledb.On(newPebbleFS(disk), &pebbleodb.Options{})))
 		defer db.Close()
 		defer m.stop()
 		m.opts.ODBs, m.opts.Config = []storage.ODB{{Name: "first", Backend: db.Namespace("")}}, []string{"odb.first.cacheSize=0"}

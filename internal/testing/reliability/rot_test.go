@@ -13,7 +13,7 @@ import (
 	"sync/atomic"
 	"testing"
 
-	"github.com/gitkeel/gitkeel/external/dirodb"
+	"github.com/gitkeel/gitkeel/internal/dirstore"
 	"github.com/gitkeel/gitkeel/internal/testing/vfstest"
 	"github.com/gitkeel/gitkeel/internal/vfs"
 	"github.com/gitkeel/gitkeel/loose"
@@ -79,7 +79,7 @@ func (m *machine) serve(req *storage.PackRequest) error {
 func withSpares(t *testing.T, im vfstest.Image) vfstest.Image {
 	m := must(boot(t, im.Disk(), "files"))
 	defer m.stop()
-	alternate, odb := loose.Open(m.ctx, "spare/objects", object.SHA1), must(dirodb.Open(m.ctx, "spare/odb", ""))
+	alternate, odb := vfs.On(m.disk, loose.Open(m.ctx, "spare/objects", object.SHA1)), must(dirstore.Open(m.disk, "spare/odb", ""))
 	for _, id := range m.objects() {
 		r := must(m.repo.Read(m.ctx, id))
 		if id == blobID(committed) {

@@ -7,6 +7,7 @@ import (
 	"testing"
 
 	"github.com/gitkeel/gitkeel/internal/testing/gittest"
+	"github.com/gitkeel/gitkeel/internal/vfs"
 	"github.com/gitkeel/gitkeel/object"
 )
 
@@ -18,7 +19,7 @@ func TestCrowdFindsTheFirstCopyWithOneProbe(t *testing.T) {
 		objects = append(objects, extra)
 		g.Pipe(fmt.Appendf(nil, "%s\n%s\n", extra, objects[i]), "pack-objects", "-q", "objects/pack/pack")
 	}
-	s := Open(t.Context(), g.Path("objects"), Options{Logger: slog.New(slog.DiscardHandler)})
+	s := Open(t.Context(), vfs.OS{}, g.Path("objects"), Options{Logger: slog.New(slog.DiscardHandler)})
 	defer s.Close()
 	v, err := s.View(t.Context())
 	if err != nil {

@@ -35,10 +35,10 @@ type source struct {
 }
 
 func (s *Store) newSource(ctx context.Context, dir string, home pack.Store) *source {
-	src := &source{dir: dir, loose: loose.Open(ctx, dir, s.Format), home: home}
+	src := &source{dir: dir, loose: vfs.On(s.fs, loose.Open(ctx, dir, s.Format)), home: home}
 	if home == nil {
 		src.packDir = filepath.Join(dir, "pack")
-		src.home = pack.OpenDir(vfs.With(ctx, s.packFS), src.packDir)
+		src.home = vfs.On(s.packFS, pack.OpenDir(ctx, src.packDir))
 	}
 	return src
 }

@@ -66,8 +66,8 @@ type Store struct {
 }
 
 // Open returns the store in an objects directory. It reads nothing yet.
-func Open(ctx context.Context, dir string, opts Options) *Store {
-	s := &Store{Options: opts, Dir: dir, fs: vfs.From(ctx), turns: make(chan struct{}, runtime.GOMAXPROCS(0))}
+func Open(ctx context.Context, fsys vfs.FS, dir string, opts Options) *Store {
+	s := &Store{Options: opts, Dir: dir, fs: fsys, turns: make(chan struct{}, runtime.GOMAXPROCS(0))}
 	s.emptyTree, _ = opts.Format.Hash(object.TypeTree, nil)
 	s.packFS = handles.NewBudget(packLimits()).FS(s.fs)
 	s.own = s.newSource(ctx, dir, opts.Home)
@@ -134,7 +134,7 @@ func (s *Store) Rescan(ctx context.Context) (*View, error) {
 		if s.parent != nil {
 			scan = s.scanOverlay
 		}
-		if err := scan(vfs.With(ctx, s.fs)); err != nil {
+		if err := scan(ctx); err != nil {
 			return nil, err
 		}
 		s.done = number

@@ -96,7 +96,7 @@ func (o *ODB) Backend(ctx context.Context) (external.Backend, error) {
 }
 
 func (o *ODB) open(ctx context.Context) error {
-	backend, err := o.env.Open(vfs.With(ctx, o.env.FS), &o.Policy)
+	backend, err := o.env.Open(ctx, &o.Policy)
 	if err != nil {
 		return err
 	}

@@ -17,7 +17,6 @@ import (
 	"time"
 
 	"github.com/gitkeel/gitkeel/external"
-	"github.com/gitkeel/gitkeel/external/dirodb"
 	"github.com/gitkeel/gitkeel/internal/ondemand"
 	"github.com/gitkeel/gitkeel/internal/storeid"
 	"github.com/gitkeel/gitkeel/internal/vfs"
@@ -122,9 +121,7 @@ func (s *Stores) open(ctx context.Context, url string) (external.RecordStore, er
 	case s.OpenODB != nil:
 		backend, err = s.OpenODB(ctx, url, "")
 	case scheme == "dir":
-		backend, err = ondemand.Open(ctx, s.FS, path, func(ctx context.Context) (ondemand.Store, error) {
-			return dirodb.Open(vfs.With(ctx, s.FS), path, "")
-		})
+		backend, err = ondemand.OpenDir(s.FS, path, "")
 	}
 	records, _ := backend.(external.RecordStore)
 	return records, err

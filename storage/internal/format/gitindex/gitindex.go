@@ -25,9 +25,9 @@ import (
 //
 // For a split index it yields the whole shared part, including entries that have
 // since been replaced or removed. Git may have pruned the objects of those.
-func IDs(ctx context.Context, gitDir string, f object.Format) iter.Seq2[object.ID, error] {
+func IDs(ctx context.Context, fsys vfs.FS, gitDir string, f object.Format) iter.Seq2[object.ID, error] {
 	return func(yield func(object.ID, error) bool) {
-		ids, err := load(ctx, gitDir, f)
+		ids, err := load(ctx, fsys, gitDir, f)
 		if err != nil {
 			yield(object.ID{}, err)
 			return
@@ -40,8 +40,8 @@ func IDs(ctx context.Context, gitDir string, f object.Format) iter.Seq2[object.I
 	}
 }
 
-func load(ctx context.Context, gitDir string, f object.Format) ([]object.ID, error) {
-	main, err := read(ctx, filepath.Join(gitDir, "index"), f)
+func load(ctx context.Context, fsys vfs.FS, gitDir string, f object.Format) ([]object.ID, error) {
+	main, err := read(ctx, fsys, filepath.Join(gitDir, "index"), f)
 	if vfs.Absent(err) {
 		return nil, nil
 	}
@@ -49,7 +49,7 @@ func load(ctx context.Context, gitDir string, f object.Format) ([]object.ID, err
 		return main.ids, err
 	}
 	path := filepath.Join(gitDir, "sharedindex."+main.shared.String())
-	shared, err := read(ctx, path, f)
+	shared, err := read(ctx, fsys, path, f)
 	switch {
 	case vfs.Absent(err):
 		return nil, fmt.Errorf("%s: %w: the index needs this file, which is missing", path, object.ErrCorrupt)
@@ -62,11 +62,11 @@ func load(ctx context.Context, gitDir string, f object.Format) ([]object.ID, err
 	}
 }
 
-func read(ctx context.Context, path string, f object.Format) (index, error) {
+func read(ctx context.Context, fsys vfs.FS, path string, f object.Format) (index, error) {
 	if err := ctx.Err(); err != nil {
 		return index{}, err
 	}
-	data, err := vfs.ReadFile(vfs.From(ctx), path)
+	data, err := vfs.ReadFile(fsys, path)
 	if err != nil {
 		return index{}, err
 	}

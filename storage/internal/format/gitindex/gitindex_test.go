@@ -11,12 +11,13 @@ import (
 	"testing"
 
 	"github.com/gitkeel/gitkeel/internal/testing/gittest"
+	"github.com/gitkeel/gitkeel/internal/vfs"
 	"github.com/gitkeel/gitkeel/object"
 )
 
 func collect(t *testing.T, r *gittest.Repo, f object.Format) ([]string, error) {
 	var ids []string
-	for id, err := range IDs(t.Context(), r.Path(".git"), f) {
+	for id, err := range IDs(t.Context(), vfs.OS{}, r.Path(".git"), f) {
 		if err != nil {
 			return ids, err
 		}

@@ -8,6 +8,7 @@ import (
 	"io"
 	"slices"
 
+	"github.com/gitkeel/gitkeel/internal/vfs"
 	"github.com/gitkeel/gitkeel/object"
 	"github.com/gitkeel/gitkeel/pack"
 	"github.com/gitkeel/gitkeel/storage/internal/format/bitmap"
@@ -108,7 +109,7 @@ func (g *run) stage(ctx context.Context, b *batch) (*pack.Staged, error) {
 		}
 		return g.View.Read(ctx, id)
 	}
-	builder := pack.NewBuilder(g.Store.Format, open, &pack.BuildOptions{Progress: g.Progress})
+	builder := pack.NewBuilder(g.Store.Format, open, vfs.On(g.FS, &pack.BuildOptions{Progress: g.Progress}))
 	for _, s := range b.stored {
 		builder.AddStored(s.pack.Pack, s.ranks)
 	}

@@ -99,7 +99,6 @@ type run struct {
 // Run collects garbage. The caller holds the repository's maintenance lock.
 func Run(ctx context.Context, repo *liveness.Repo, opts Options) (_ Stats, err error) {
 	defer vfs.Guard().Recover(&err, "pack index")
-	ctx = vfs.With(ctx, repo.FS)
 	if opts.Now.IsZero() {
 		opts.Now = time.Now()
 	}

@@ -15,6 +15,7 @@ import (
 	"testing"
 
 	"github.com/gitkeel/gitkeel/internal/testing/gittest"
+	"github.com/gitkeel/gitkeel/internal/vfs"
 	"github.com/gitkeel/gitkeel/object"
 	"github.com/gitkeel/gitkeel/pack"
 	"github.com/gitkeel/gitkeel/storage/internal/local"
@@ -37,7 +38,7 @@ type fixture struct {
 
 func open(t *testing.T, g *gittest.Repo) *fixture {
 	f := &fixture{Repo: g, t: t}
-	f.store = local.Open(t.Context(), g.Path("objects"), local.Options{
+	f.store = local.Open(t.Context(), vfs.OS{}, g.Path("objects"), local.Options{
 		Format: must(object.ParseFormat(g.Git("rev-parse", "--show-object-format"))),
 		Cache:  pack.NewCache(8 << 20), Logger: slog.New(slog.NewTextHandler(&f.log, nil)),
 	})

@@ -17,6 +17,7 @@ import (
 	"slices"
 
 	"github.com/gitkeel/gitkeel/internal/config"
+	"github.com/gitkeel/gitkeel/internal/vfs"
 	"github.com/gitkeel/gitkeel/refs"
 	"github.com/gitkeel/gitkeel/storage"
 	"github.com/gitkeel/gitkeel/wire/internal/client"
@@ -54,7 +55,7 @@ func Run(ctx context.Context, url, dir string, connect client.Options, opts Opti
 		return nil, err
 	}
 
-	c.folder, err = download.Claim(ctx, dir, c.fingerprint())
+	c.folder, err = download.Claim(vfs.In(&c.opts.Storage), dir, c.fingerprint())
 	if err != nil {
 		return nil, err
 	}

@@ -57,13 +57,13 @@ func TestResuming(t *testing.T) {
 				_, _ = w.Write(body)
 			}))
 			defer server.Close()
-			ctx := vfs.With(t.Context(), vfs.NewMem())
+			ctx, mem := t.Context(), vfs.NewMem()
 			d, _ := transport.NewDialer(server.URL, transport.Options{})
 			u, _ := url.Parse(server.URL + "/file")
 			var got []byte
 			var readErr error
 			for _, o := range []origin{test.before, test.after} {
-				f, err := Claim(ctx, "dest", "command")
+				f, err := Claim(mem, "dest", "command")
 				if err != nil {
 					t.Fatal(err)
 				}

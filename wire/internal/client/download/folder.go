@@ -19,7 +19,6 @@
 package download
 
 import (
-	"context"
 	"crypto/sha256"
 	"errors"
 	"fmt"
@@ -49,8 +48,8 @@ type Folder struct {
 // Claim takes dest for a clone. It must be absent, empty, or what an unfinished
 // clone with the same fingerprint left. The fingerprint is text that differs
 // between clones that would give different repositories. Only its digest is stored.
-func Claim(ctx context.Context, dest, fingerprint string) (*Folder, error) {
-	f := &Folder{fsys: vfs.From(ctx), dest: filepath.Clean(dest)}
+func Claim(fsys vfs.FS, dest, fingerprint string) (*Folder, error) {
+	f := &Folder{fsys: fsys, dest: filepath.Clean(dest)}
 	state := digest(fingerprint)
 
 	// Look before making anything, so that a wrong destination is left untouched.

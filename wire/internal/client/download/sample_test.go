@@ -7,12 +7,13 @@ import (
 	"testing"
 
 	"github.com/gitkeel/gitkeel/internal/testing/sample"
+	"github.com/gitkeel/gitkeel/internal/vfs"
 )
 
 func TestReadsVersion1(t *testing.T) {
 	const command, validator = "clone https://example.test/app.git", `"an etag"`
 	dir := sample.Open(t, "v1", func(dir string) {
-		f, err := Claim(t.Context(), dir, command)
+		f, err := Claim(vfs.OS{}, dir, command)
 		if err == nil {
 			err = errors.Join(writeRecord(f.fsys, f.path("key.tag"), validator), f.lock.Close(), os.Mkdir(filepath.Join(dir, "objects"), 0o777))
 		}
@@ -20,7 +21,7 @@ func TestReadsVersion1(t *testing.T) {
 			t.Fatal(err)
 		}
 	})
-	f, err := Claim(t.Context(), dir, command)
+	f, err := Claim(vfs.OS{}, dir, command)
 	if err != nil {
 		t.Fatal(err)
 	}

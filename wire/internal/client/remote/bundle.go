@@ -31,7 +31,7 @@ func (s *Session) openBundle(ctx context.Context) error {
 
 // readBundle opens the file, reads its header into s.bundle, and calls usePack with the rest.
 func (s *Session) readBundle(ctx context.Context, usePack func(io.Reader) error) error {
-	f, err := vfs.Open(vfs.From(ctx), s.dialer.Path)
+	f, err := vfs.Open(vfs.OS{}, s.dialer.Path)
 	if err != nil {
 		return err
 	}

@@ -74,7 +74,7 @@ func Open(ctx context.Context, d *transport.Dialer, service string, opts Options
 	}
 	s := &Session{dialer: d, service: service, opts: opts}
 	if d.Scheme == "file" && service == protocol.UploadPack {
-		if info, err := vfs.From(ctx).Stat(d.Path); err == nil && info.Mode().IsRegular() {
+		if info, err := (vfs.OS{}).Stat(d.Path); err == nil && info.Mode().IsRegular() {
 			return s, s.openBundle(ctx)
 		}
 	}

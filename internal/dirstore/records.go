@@ -1,4 +1,4 @@
-package dirodb
+package dirstore
 
 import "context"
 

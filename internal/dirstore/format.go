@@ -1,4 +1,4 @@
-package dirodb
+package dirstore
 
 import (
 	"context"
@@ -8,7 +8,7 @@ import (
 	"io"
 	"time"
 
-	"github.com/gitkeel/gitkeel/external/internal/odbio"
+	"github.com/gitkeel/gitkeel/internal/odbio"
 	"github.com/gitkeel/gitkeel/object"
 )
 

@@ -1,10 +1,10 @@
-package dirodb
+package dirstore
 
 import (
 	"bytes"
 	"testing"
 
-	"github.com/gitkeel/gitkeel/external/internal/blobtest"
+	"github.com/gitkeel/gitkeel/internal/testing/blobtest"
 	"github.com/gitkeel/gitkeel/internal/testing/sample"
 	"github.com/gitkeel/gitkeel/internal/vfs"
 )
