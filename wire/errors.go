@@ -1,10 +1,6 @@
 package wire
 
-import (
-	"errors"
-
-	"github.com/gitkeel/gitkeel/wire/internal/protocol"
-)
+import "github.com/gitkeel/gitkeel/wire/internal/protocol"
 
 // [Server.Authorize] returns one of these errors to refuse a request. When a
 // server refuses one of the client's functions, its error matches one too.
@@ -39,4 +35,4 @@ func (e *RejectedError) Is(target error) bool {
 // ErrUnavailable marks a failure of a service that holds repositories, such as a
 // database. A [Server] logs the whole error, and sends the client only this
 // error's text. Over HTTP it is status 503.
-var ErrUnavailable = errors.New("storage is unavailable; try again later")
+var ErrUnavailable = protocol.ErrUnavailable

@@ -18,6 +18,7 @@ import (
 	"github.com/gitkeel/gitkeel/internal/vfs"
 	"github.com/gitkeel/gitkeel/pack"
 	"github.com/gitkeel/gitkeel/storage"
+	"github.com/gitkeel/gitkeel/wire/internal/protocol"
 	"github.com/gitkeel/gitkeel/wire/internal/repocache"
 	"github.com/gitkeel/gitkeel/wire/internal/rootstores"
 )
@@ -226,7 +227,7 @@ func (d *Dir) Create(ctx context.Context, req *Request, opts *storage.InitOption
 	unfit := func(e string) bool {
 		return e == "" || e[0] == '.' || strings.HasSuffix(strings.ToLower(e), ".git") || !filepath.IsLocal(e)
 	}
-	if !validRepoName(req.Repo) || slices.ContainsFunc(elements, unfit) {
+	if !protocol.ValidRepoName(req.Repo) || slices.ContainsFunc(elements, unfit) {
 		return fmt.Errorf("%w: %q is hidden, or would be inside another repository", ErrForbidden, req.Repo)
 	}
 	parent, err := d.makeFolders(ctx, folders)

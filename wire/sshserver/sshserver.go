@@ -16,8 +16,8 @@ import (
 	"golang.org/x/crypto/ssh"
 
 	"github.com/gitkeel/gitkeel/wire"
-	"github.com/gitkeel/gitkeel/wire/internal/listen"
 	"github.com/gitkeel/gitkeel/wire/internal/protocol"
+	"github.com/gitkeel/gitkeel/wire/internal/server/listen"
 )
 
 const (

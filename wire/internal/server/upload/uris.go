@@ -14,7 +14,7 @@ import (
 	"github.com/gitkeel/gitkeel/object"
 	"github.com/gitkeel/gitkeel/pack"
 	"github.com/gitkeel/gitkeel/storage"
-	"github.com/gitkeel/gitkeel/wire/internal/request"
+	"github.com/gitkeel/gitkeel/wire/internal/server/request"
 )
 
 const (

@@ -8,7 +8,7 @@ import (
 	"github.com/gitkeel/gitkeel/refs"
 	"github.com/gitkeel/gitkeel/storage"
 	"github.com/gitkeel/gitkeel/wire/internal/protocol"
-	"github.com/gitkeel/gitkeel/wire/internal/request"
+	"github.com/gitkeel/gitkeel/wire/internal/server/request"
 )
 
 // fetchV2 writes these sections, with a delimiter after each but the last:

@@ -10,9 +10,9 @@ import (
 
 	"github.com/gitkeel/gitkeel/object"
 	"github.com/gitkeel/gitkeel/storage"
-	"github.com/gitkeel/gitkeel/wire/internal/packcache"
 	"github.com/gitkeel/gitkeel/wire/internal/protocol"
-	"github.com/gitkeel/gitkeel/wire/internal/request"
+	"github.com/gitkeel/gitkeel/wire/internal/server/packcache"
+	"github.com/gitkeel/gitkeel/wire/internal/server/request"
 )
 
 // Cache holds replies that identical fetches share.

@@ -8,7 +8,7 @@ import (
 	"github.com/gitkeel/gitkeel/object"
 	"github.com/gitkeel/gitkeel/storage"
 	"github.com/gitkeel/gitkeel/wire/internal/protocol"
-	"github.com/gitkeel/gitkeel/wire/internal/request"
+	"github.com/gitkeel/gitkeel/wire/internal/server/request"
 )
 
 // wantRules returns which objects besides the advertised ones a version 0

@@ -17,8 +17,8 @@ import (
 	"github.com/gitkeel/gitkeel/refs"
 	"github.com/gitkeel/gitkeel/storage"
 	"github.com/gitkeel/gitkeel/wire/internal/protocol"
-	"github.com/gitkeel/gitkeel/wire/internal/request"
-	"github.com/gitkeel/gitkeel/wire/internal/served"
+	"github.com/gitkeel/gitkeel/wire/internal/server/request"
+	"github.com/gitkeel/gitkeel/wire/internal/server/served"
 )
 
 const capabilities = "report-status report-status-v2 delete-refs side-band-64k quiet ofs-delta"
@@ -152,8 +152,8 @@ func (s *Session) Refuse(i int, why error) {
 // Refusal returns why an update was refused, or nil.
 func (s *Session) Refusal(i int) error { return s.refused[i] }
 
-// Pending reports whether any update has not been refused.
-func (s *Session) Pending() bool { return slices.Contains(s.refused, nil) }
+// AnyAccepted reports whether any update has not been refused.
+func (s *Session) AnyAccepted() bool { return slices.Contains(s.refused, nil) }
 
 // spreadRefusals refuses the updates that fall with those that were refused.
 func (s *Session) spreadRefusals() {

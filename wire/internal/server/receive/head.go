@@ -7,7 +7,7 @@ import (
 	"github.com/gitkeel/gitkeel/object"
 	"github.com/gitkeel/gitkeel/refs"
 	"github.com/gitkeel/gitkeel/storage"
-	"github.com/gitkeel/gitkeel/wire/internal/request"
+	"github.com/gitkeel/gitkeel/wire/internal/server/request"
 )
 
 // provisionalHeadKey is set in a repository that was created by a push without any
@@ -35,9 +35,9 @@ func BranchForHead(updates []request.Update) (chosen string) {
 	return chosen
 }
 
-// LeaveHeadOpen lets a later push choose the HEAD of a new repository, unless the
+// MarkHeadProvisional lets a later push choose the HEAD of a new repository, unless the
 // application has given it another than the default.
-func LeaveHeadOpen(ctx context.Context, repo *storage.Repository) error {
+func MarkHeadProvisional(ctx context.Context, repo *storage.Repository) error {
 	head, err := repo.Ref(ctx, "HEAD")
 	if err != nil || head.Target != defaultHead {
 		return err
@@ -48,9 +48,9 @@ func LeaveHeadOpen(ctx context.Context, repo *storage.Repository) error {
 	})
 }
 
-// SettleHead follows Commit. If HEAD was left open, and still names its unborn
+// ChooseHead follows Commit. If HEAD was left open, and still names its unborn
 // default, it points HEAD at a branch that this push has made.
-func (s *Session) SettleHead(ctx context.Context) error {
+func (s *Session) ChooseHead(ctx context.Context) error {
 	provisional, open := s.repo.Settings.Get(provisionalHeadKey)
 	if !open {
 		return nil

@@ -11,7 +11,7 @@ import (
 	"github.com/gitkeel/gitkeel/refs"
 	"github.com/gitkeel/gitkeel/storage"
 	"github.com/gitkeel/gitkeel/wire/internal/protocol"
-	"github.com/gitkeel/gitkeel/wire/internal/request"
+	"github.com/gitkeel/gitkeel/wire/internal/server/request"
 )
 
 // Check refuses the updates that break a rule of git's or of the repository's

@@ -12,8 +12,8 @@ import (
 	"github.com/gitkeel/gitkeel/storage"
 	"github.com/gitkeel/gitkeel/wire/internal/protocol"
 	"github.com/gitkeel/gitkeel/wire/internal/refspec"
-	"github.com/gitkeel/gitkeel/wire/internal/request"
-	"github.com/gitkeel/gitkeel/wire/internal/served"
+	"github.com/gitkeel/gitkeel/wire/internal/server/request"
+	"github.com/gitkeel/gitkeel/wire/internal/server/served"
 )
 
 // Session answers one command, or one conversation in version 0. It is not

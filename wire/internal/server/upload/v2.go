@@ -11,7 +11,7 @@ import (
 	"github.com/gitkeel/gitkeel/internal/pktline"
 	"github.com/gitkeel/gitkeel/object"
 	"github.com/gitkeel/gitkeel/refs"
-	"github.com/gitkeel/gitkeel/wire/internal/request"
+	"github.com/gitkeel/gitkeel/wire/internal/server/request"
 )
 
 // maxListings is how many prefixes are listed one by one. For more, one pass
