@@ -1,5 +1,3 @@
-// Package odb applies a repository's policy to its external object databases:
-// their order, caching, verification and timeouts, and which blobs go where.
 package odb
 
 import (

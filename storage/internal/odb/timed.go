@@ -12,13 +12,15 @@ import (
 	"github.com/gitkeel/gitkeel/object"
 )
 
-// timed cancels a backend call that makes no progress for a while. Time spent
-// waiting for our side does not count.
+// timed wraps a backend, and cancels a call that makes no progress for limit. The
+// clock restarts with each read of a stream and each entry of a list, so a large
+// transfer may take any time. It is stopped while the backend waits for the caller.
 type timed struct {
 	external.Backend
 	limit time.Duration
 }
 
+// watchdog times one call. It cancels ctx if its timer runs out.
 type watchdog struct {
 	ctx    context.Context
 	cancel context.CancelCauseFunc
@@ -26,6 +28,7 @@ type watchdog struct {
 	limit  time.Duration
 }
 
+// watch starts a watchdog. The caller passes its ctx to the backend, and stops it.
 func (t timed) watch(ctx context.Context) *watchdog {
 	w := &watchdog{limit: t.limit}
 	w.ctx, w.cancel = context.WithCancelCause(ctx)
@@ -67,11 +70,11 @@ func (t timed) Get(ctx context.Context, id object.ID) (*object.Reader, error) {
 		defer w.stop()
 		return nil, w.explain(err)
 	}
-	w.pause()
+	w.pause() // The body takes over the watchdog, and stops it when it is closed.
 	return &object.Reader{Info: r.Info, ReadCloser: timedBody{r, w}}, nil
 }
 
-// timedBody is a stream from the backend.
+// timedBody is a stream from the backend. The clock runs only during a Read.
 type timedBody struct {
 	body io.ReadCloser
 	*watchdog
@@ -95,7 +98,8 @@ func (t timed) Put(ctx context.Context, info object.Info, r io.Reader) error {
 	return w.explain(t.Backend.Put(w.ctx, info, timedSource{r, w}))
 }
 
-// timedSource is a stream to the backend.
+// timedSource is a stream to the backend. The clock runs only between Reads, because
+// during one it is the backend that waits.
 type timedSource struct {
 	source io.Reader
 	*watchdog
@@ -112,7 +116,8 @@ func (t timed) List(ctx context.Context) iter.Seq2[object.Info, error] {
 		w := t.watch(ctx)
 		defer w.stop()
 		for info, err := range t.Backend.List(w.ctx) {
-			if w.pause(); !yield(info, w.explain(err)) {
+			w.pause()
+			if !yield(info, w.explain(err)) {
 				return
 			}
 			w.resume()

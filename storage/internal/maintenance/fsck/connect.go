@@ -18,23 +18,27 @@ import (
 // link is an object, and the root or the object that names it.
 type link struct {
 	id   object.ID
-	want object.Type // 0 for any.
-	path pack.Hint
-	from object.ID
-	root *liveness.Root
+	want object.Type    // The type that it is named with, or 0 if any will do.
+	path pack.Hint      // A hash of its path, if a tree names it.
+	from object.ID      // The object that names it, if root is nil.
+	root *liveness.Root // The root that names it, if one does.
 }
 
-// walk follows links. It reports a fault and goes on.
+// walk follows links from the roots. It reports each problem and goes on.
 type walk struct {
 	*checker
-	parentless map[object.ID]bool
+	parentless map[object.ID]bool // The shallow boundary.
 	seen       map[object.ID]bool
-	todo       []link
-	absent     []link               // Not here. An ODB or a promisor may have them.
-	last       map[pack.Hint][]byte // The latest tree at each path, whose entries need no second look.
-	modules    map[object.ID]bool
+	todo       []link             // A stack of the objects whose links are still to be followed.
+	absent     []link             // Objects that are not local. An ODB or a promisor may have them.
+	modules    map[object.ID]bool // The objects that some tree names as .gitmodules.
+
+	// last has the latest tree at each path. The entries that the next tree there
+	// shares with it need no second look.
+	last map[pack.Hint][]byte
 }
 
+// connect checks that everything which the roots reach exists and has the right type.
 func (c *checker) connect(ctx context.Context, roots []liveness.Root, shallow []object.ID) error {
 	w := &walk{checker: c, parentless: map[object.ID]bool{}, seen: map[object.ID]bool{}, last: map[pack.Hint][]byte{}, modules: map[object.ID]bool{}}
 	for _, id := range shallow {
@@ -48,6 +52,7 @@ func (c *checker) connect(ctx context.Context, roots []liveness.Root, shallow []
 		}
 		w.reach(ctx, l)
 	}
+	// The ODBs are asked only when nothing else is left, so that they get few, large calls.
 	var missing []link
 	for len(w.todo)+len(w.absent) > 0 && ctx.Err() == nil {
 		if n := len(w.todo) - 1; n >= 0 {
@@ -67,29 +72,37 @@ func (c *checker) connect(ctx context.Context, roots []liveness.Root, shallow []
 	return ctx.Err()
 }
 
+// reach checks one link, and queues its object if that is new.
 func (w *walk) reach(ctx context.Context, l link) {
-	t, here := w.types[l.id]
-	if !here && !w.seen[l.id] {
+	t, listed := w.types[l.id]
+	first := !w.seen[l.id]
+	if !listed && first {
 		// It may have come or moved since the objects were listed.
 		info, err := w.view.Stat(ctx, l.id)
-		if t, here = info.Type, err == nil; !here {
+		t = info.Type
+		if err != nil {
 			w.absent = append(w.absent, l)
 		}
 	}
-	w.found(l, t, !w.seen[l.id])
+	w.found(l, t, first)
 	w.seen[l.id] = true
 }
 
-// found takes in an object of a type, which is 0 if it cannot be read.
+// found checks that a link's object, whose type is t, has the wanted type. If this is
+// the first link to it, found queues it to be followed.
 func (w *walk) found(l link, t object.Type, first bool) {
-	if t != 0 && l.want != 0 && t != l.want {
+	if t == 0 {
+		return // It is absent or damaged, which is reported elsewhere.
+	}
+	if l.want != 0 && t != l.want {
 		w.fail(l.where(), l.id, fmt.Errorf("it is a %s, but %s needs a %s", t, l.source(), l.want))
 	}
-	if first && t != 0 && t != object.TypeBlob {
+	if first && t != object.TypeBlob {
 		w.todo = append(w.todo, l)
 	}
 }
 
+// where returns the Where of a Problem with the link.
 func (l link) where() string {
 	if l.root == nil {
 		return ""
@@ -97,6 +110,7 @@ func (l link) where() string {
 	return l.root.Name
 }
 
+// source says what names the object, for a message.
 func (l link) source() string {
 	if l.root == nil {
 		return "object " + l.from.String()
@@ -104,27 +118,39 @@ func (l link) source() string {
 	return l.root.Name
 }
 
+// follow reads a link's object, and reaches all that it names.
 func (w *walk) follow(ctx context.Context, l link) {
 	t, data, err := w.Bytes(ctx, w.view, l.id)
-	if err == nil && t == object.TypeTree {
-		err = w.tree(ctx, l, data)
-	} else if err == nil {
-		var named []link
-		err = connect.Named(w.format, t, data, nil, func(id object.ID, want object.Type) {
-			if want != object.TypeCommit || t != object.TypeCommit || !w.parentless[l.id] {
-				named = append(named, link{id: id, want: want, from: l.id})
-			}
-		})
-		for i := len(named) - 1; i >= 0; i-- { // So a commit's tree is read next.
-			w.reach(ctx, named[i])
-		}
+	if err != nil {
+		w.fail(l.where(), l.id, err)
+		return
+	}
+	if t == object.TypeTree {
+		err = w.followTree(ctx, l, data)
+	} else {
+		err = w.followCommitOrTag(ctx, l, t, data)
 	}
 	if err != nil {
 		w.fail(l.where(), l.id, err)
 	}
 }
 
-func (w *walk) tree(ctx context.Context, l link, data []byte) error {
+func (w *walk) followCommitOrTag(ctx context.Context, l link, t object.Type, data []byte) error {
+	var named []link
+	err := connect.Named(w.format, t, data, nil, func(id object.ID, want object.Type) {
+		isParent := t == object.TypeCommit && want == object.TypeCommit
+		if !isParent || !w.parentless[l.id] {
+			named = append(named, link{id: id, want: want, from: l.id})
+		}
+	})
+	// A commit names its tree first. Going backwards puts that on top of the stack.
+	for i := len(named) - 1; i >= 0; i-- {
+		w.reach(ctx, named[i])
+	}
+	return err
+}
+
+func (w *walk) followTree(ctx context.Context, l link, data []byte) error {
 	s := object.ScanTreeChanges(w.format, data, w.last[l.path])
 	for s.Next() {
 		if s.Mode() == object.ModeSubmodule {
@@ -180,13 +206,17 @@ func ids(links []link) []object.ID {
 	return ids
 }
 
+// reportMissing reports the missing objects, except those that a promisor remote has
+// promised.
 func (w *walk) reportMissing(ctx context.Context, links []link) error {
 	lost, err := connect.Unpromised(ctx, w.view, ids(links))
 	if err != nil && !errors.Is(err, object.ErrCorrupt) {
 		return err
-	} else if err != nil {
-		lost = ids(links) // The damage has been reported.
 	}
+	if err != nil {
+		lost = ids(links) // A promisor pack is damaged, which has been reported.
+	}
+	// The ids in lost are in the order of links.
 	for _, l := range links {
 		if len(lost) == 0 || lost[0] != l.id {
 			continue
@@ -204,17 +234,23 @@ func (w *walk) reportMissing(ctx context.Context, links []link) error {
 	return nil
 }
 
+// checkModules checks the content of each local .gitmodules that the walk has met.
 func (w *walk) checkModules(ctx context.Context) {
 	for id := range w.modules {
 		info, err := w.view.Stat(ctx, id)
 		if err != nil {
 			continue // It is external, or has been reported.
-		} else if info.Type != object.TypeBlob || info.Size > gitmodules.MaxSize {
+		}
+		if info.Type != object.TypeBlob || info.Size > gitmodules.MaxSize {
 			w.fail("", id, errors.New("gitmodulesBlob: .gitmodules is not a file of reasonable size"))
-		} else if _, data, err := w.view.Bytes(ctx, id); err == nil {
-			if p, bad := gitmodules.Check(data); bad {
-				w.pending = append(w.pending, Problem{p.Severity, id, "", p.String()})
-			}
+			continue
+		}
+		_, data, err := w.view.Bytes(ctx, id)
+		if err != nil {
+			continue // The damage has been reported.
+		}
+		if p, bad := gitmodules.Check(data); bad {
+			w.pending = append(w.pending, Problem{p.Severity, id, "", p.String()})
 		}
 	}
 }

@@ -1,6 +1,16 @@
-// Package fsck checks a repository: every file and every copy of every object,
-// and then that all is there which the roots reach. It trusts no bitmap or
-// commit-graph, and changes nothing.
+// Package fsck checks a repository for damage, and changes nothing. [Run] has three
+// stages:
+//
+//  1. It checks the files that describe objects: commit-graphs, the multi-pack-index,
+//     bitmaps and the other files beside packs (indexes.go).
+//  2. It reads every copy of every packed and loose object, hashes it, checks its
+//     syntax, and notes its type (fsck.go).
+//  3. It walks from the roots, such as refs and reflogs. Each object that it reaches
+//     must have the type that it is named with, and be local, in an ODB, or promised
+//     by a promisor remote (connect.go).
+//
+// The walk parses the objects themselves, and trusts no bitmap or commit-graph. A
+// problem is reported and the check goes on, so that one run finds them all.
 package fsck
 
 import (
@@ -16,7 +26,8 @@ import (
 	"github.com/gitkeel/gitkeel/storage/internal/maintenance/liveness"
 )
 
-// Problem is storage.Problem.
+// Problem is something wrong in the repository. It has the fields of storage.Problem,
+// which documents them.
 type Problem struct {
 	Severity object.Severity
 	Object   object.ID
@@ -30,17 +41,20 @@ type Options struct {
 	Report   func(Problem) // Called on Run's goroutine.
 }
 
+// checker is the state of one run.
 type checker struct {
 	*liveness.Repo
 	Options
 	view   *local.View
 	format object.Format
 
-	types   map[object.ID]object.Type // Of each object with a good copy, and 0 if all are bad.
-	graphs  []graph
-	pending []Problem
-	checked int64
-	total   int64
+	// types has an entry for each local object. It is 0 if every copy is damaged.
+	types map[object.ID]object.Type
+
+	graphs  []graph   // The commit-graphs that are intact.
+	pending []Problem // Found, and waiting for flush to report them.
+	checked int64     // How many packed objects have been read.
+	total   int64     // How many packed objects there are.
 }
 
 type graph struct {
@@ -53,20 +67,22 @@ func Run(ctx context.Context, repo *liveness.Repo, opts Options) (err error) {
 	defer vfs.Guard().Recover(&err, "pack index")
 	c := &checker{Repo: repo, Options: opts, format: repo.Store.Format, types: map[object.ID]object.Type{}}
 	defer c.flush()
-	// The roots come first, so that what a push adds meanwhile is not missed.
+	// The roots are read before the packs are listed. In the other order, a ref that a
+	// push has just moved could name objects that are not in the list.
 	var roots []liveness.Root
 	for root, err := range repo.Roots(ctx) {
 		if err != nil {
 			c.fail(root.Name, object.ID{}, err)
-		} else {
-			roots = append(roots, root)
+			continue
 		}
+		roots = append(roots, root)
 	}
 	shallow, err := repo.Shallow(ctx)
 	if err != nil {
 		c.fail("shallow", object.ID{}, err)
 	}
-	if c.view, err = repo.Store.Rescan(ctx); err != nil {
+	c.view, err = repo.Store.Rescan(ctx)
+	if err != nil {
 		return err
 	}
 	defer c.view.Release()
@@ -80,16 +96,18 @@ func Run(ctx context.Context, repo *liveness.Repo, opts Options) (err error) {
 	if err := c.checkObjects(ctx); err != nil {
 		return err
 	}
-	c.checkGraphed(ctx)
+	c.checkGraphedCommitsExist(ctx)
 	return c.connect(ctx, roots, shallow)
 }
 
+// fail records an error as a problem, unless it only says that the run was stopped.
 func (c *checker) fail(where string, id object.ID, err error) {
 	if !errors.Is(err, context.Canceled) && !errors.Is(err, context.DeadlineExceeded) {
 		c.pending = append(c.pending, Problem{object.Error, id, where, err.Error()})
 	}
 }
 
+// flush reports the pending problems.
 func (c *checker) flush() {
 	for _, p := range c.pending {
 		c.Report(p)
@@ -97,12 +115,14 @@ func (c *checker) flush() {
 	c.pending = nil
 }
 
+// checkObjects checks every copy of every packed and loose object.
 func (c *checker) checkObjects(ctx context.Context) error {
 	for _, p := range c.view.Packs {
 		c.total += int64(p.Len())
 	}
 	for _, p := range c.view.Packs {
-		if c.checkPack(ctx, p); ctx.Err() != nil {
+		c.checkPack(ctx, p)
+		if ctx.Err() != nil {
 			return ctx.Err()
 		}
 		c.flush()
@@ -112,11 +132,12 @@ func (c *checker) checkObjects(ctx context.Context) error {
 			if err != nil {
 				return err
 			}
-			// One that is gone has been packed, and the walk will look for it.
-			if r, err := store.Read(ctx, id); !errors.Is(err, object.ErrNotFound) {
-				c.checkCopy(store.Path(id), id, r, err)
-				c.flush()
+			r, err := store.Read(ctx, id)
+			if errors.Is(err, object.ErrNotFound) {
+				continue // It has been packed since it was listed. The walk will look for it.
 			}
+			c.checkCopy(store.Path(id), id, r, err)
+			c.flush()
 		}
 	}
 	c.Progress("Checking objects", c.total, c.total)
@@ -131,7 +152,8 @@ func (c *checker) checkPack(ctx context.Context, p *local.Pack) {
 	var buffer []byte
 	before := len(c.pending)
 	err := p.Each(ctx, func(info object.Info, r io.Reader) (err error) {
-		if c.checked++; c.checked%1024 == 0 {
+		c.checked++
+		if c.checked%1024 == 0 {
 			c.Progress("Checking objects", c.checked, c.total)
 		}
 		buffer, err = c.checkContent(where, info, r, buffer)
@@ -140,7 +162,8 @@ func (c *checker) checkPack(ctx context.Context, p *local.Pack) {
 	if err == nil {
 		return
 	}
-	// That stops at the first fault. Reading one by one finds them all.
+	// Each is fast, but stops at the first damaged object. Drop what it has found, and
+	// read the objects one by one to find all the damage.
 	c.pending = c.pending[:before]
 	for pos := 0; pos < p.Len() && ctx.Err() == nil; pos++ {
 		r, err := p.Read(ctx, pos)
@@ -148,7 +171,7 @@ func (c *checker) checkPack(ctx context.Context, p *local.Pack) {
 	}
 }
 
-// checkCopy checks an object that has just been opened.
+// checkCopy checks one copy of an object, given the results r and err of opening it.
 func (c *checker) checkCopy(where string, id object.ID, r *object.Reader, err error) {
 	if err == nil {
 		_, err = c.checkContent(where, r.Info, r, nil)
@@ -156,12 +179,14 @@ func (c *checker) checkCopy(where string, id object.ID, r *object.Reader, err er
 	}
 	if err != nil {
 		c.fail(where, id, err)
-		c.types[id] |= 0 // It is here, though this copy is of no use.
+		if _, ok := c.types[id]; !ok {
+			c.types[id] = 0 // The object is not missing, though this copy is of no use.
+		}
 	}
 }
 
-// checkContent hashes and judges an object.
-// It reuses buffer.
+// checkContent hashes an object, checks its syntax, and records its type. It reads
+// all but blobs into buffer, and returns the buffer for the next call to reuse.
 func (c *checker) checkContent(where string, info object.Info, r io.Reader, buffer []byte) ([]byte, error) {
 	content := appender(buffer[:0])
 	hasher := c.format.NewHasher(info.Type, info.Size)
@@ -172,9 +197,11 @@ func (c *checker) checkContent(where string, info object.Info, r io.Reader, buff
 	if _, err := io.Copy(w, r); err != nil {
 		return content, err
 	}
-	if got, err := hasher.Sum(); err != nil {
+	got, err := hasher.Sum()
+	if err != nil {
 		return content, err
-	} else if got != info.ID {
+	}
+	if got != info.ID {
 		return content, fmt.Errorf("%w: content hashes to %s", object.ErrCorrupt, got)
 	}
 	c.types[info.ID] = info.Type
@@ -187,6 +214,7 @@ func (c *checker) checkContent(where string, info object.Info, r io.Reader, buff
 	return content, nil
 }
 
+// appender is a writer that appends to a slice.
 type appender []byte
 
 func (a *appender) Write(p []byte) (int, error) {

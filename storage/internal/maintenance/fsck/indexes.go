@@ -18,8 +18,8 @@ import (
 	"github.com/gitkeel/gitkeel/storage/internal/maintenance/gc"
 )
 
-// optional reports what is wrong with a file that need not exist.
-func (c *checker) optional(name string, err error) {
+// failUnlessAbsent reports what is wrong with a file that need not exist.
+func (c *checker) failUnlessAbsent(name string, err error) {
 	if err != nil && !errors.Is(err, fs.ErrNotExist) {
 		c.fail(name, object.ID{}, err)
 	}
@@ -30,31 +30,33 @@ func (c *checker) checkIndexes(ctx context.Context) error {
 	for _, p := range c.view.Packs {
 		if p.Has(gc.MtimesExt) {
 			_, err := gc.ReadMtimes(ctx, p)
-			c.optional(p.Name()+gc.MtimesExt, err)
+			c.failUnlessAbsent(p.Name()+gc.MtimesExt, err)
 		}
 		if p.Own {
 			_, err := gc.ReadTips(ctx, c.Notes, p.Pack)
-			c.optional(p.Name()+gc.TipsExt, err)
+			c.failUnlessAbsent(p.Name()+gc.TipsExt, err)
 		}
 		if subject, err := local.PackSubject(p.Pack); err == nil {
 			c.checkBitmaps(ctx, p.Home, p.Name(), subject)
 		}
 	}
-	c.optional(gc.MIDXFile, c.checkMIDX(ctx))
+	c.failUnlessAbsent(gc.MIDXFile, c.checkMIDX(ctx))
 	c.flush()
 	return ctx.Err()
 }
 
+// checkBitmaps checks git's bitmap and our own for a pack or a multi-pack-index.
 func (c *checker) checkBitmaps(ctx context.Context, home pack.Store, name string, subject bitmap.Subject) {
 	for _, ext := range []string{bitmap.GitExt, bitmap.SidecarExt} {
 		data, err := gc.ReadFile(ctx, home, name+ext)
 		if err == nil {
 			_, err = bitmap.Parse(data, subject)
 		}
-		c.optional(name+ext, err)
+		c.failUnlessAbsent(name+ext, err)
 	}
 }
 
+// checkMIDX checks the multi-pack-index, and that it agrees with its packs' indexes.
 func (c *checker) checkMIDX(ctx context.Context) error {
 	data, err := gc.ReadFile(ctx, c.Store.Home, gc.MIDXFile)
 	if err != nil {
@@ -63,13 +65,14 @@ func (c *checker) checkMIDX(ctx context.Context) error {
 	m, err := midx.Parse(c.format, data)
 	if err != nil {
 		return err
-	} else if err := m.Verify(); err != nil {
+	}
+	if err := m.Verify(); err != nil {
 		return err
 	}
 	if subject, err := local.MultiSubject(m); err == nil {
 		c.checkBitmaps(ctx, c.Store.Home, gc.MIDXName(m.Checksum()), subject)
 	}
-	now, err := c.Store.Rescan(ctx) // It may be newer than the View.
+	now, err := c.Store.Rescan(ctx) // The file may name packs that are newer than c.view.
 	if err != nil {
 		return err
 	}
@@ -92,47 +95,58 @@ func (c *checker) checkMIDX(ctx context.Context) error {
 	return nil
 }
 
-// checkGraphs loads the repository's own commit-graphs.
+// checkGraphs verifies the repository's own commit-graphs, which are a single file
+// and a chain of layers. It keeps the intact ones in c.graphs.
 func (c *checker) checkGraphs() {
-	load := func(name string, base *commitgraph.Graph) (*commitgraph.Graph, error) {
-		data, err := vfs.ReadFile(c.FS, name)
-		if err != nil {
-			return nil, err
-		}
-		g, err := commitgraph.Parse(c.format, data, base)
-		if err == nil {
-			err = g.Verify()
-		}
-		return g, err
-	}
 	name := filepath.Join(c.Store.Dir, gc.GraphFile)
-	g, err := load(name, nil)
-	if c.optional(name, err); err == nil {
+	g, err := c.loadGraph(name, nil)
+	c.failUnlessAbsent(name, err)
+	if err == nil {
 		c.graphs = append(c.graphs, graph{g, name})
 	}
+	c.checkGraphChain()
+}
 
+func (c *checker) checkGraphChain() {
 	chain := filepath.Join(c.Store.Dir, gc.ChainFile)
 	text, err := vfs.ReadFile(c.FS, chain)
-	c.optional(chain, err)
+	c.failUnlessAbsent(chain, err)
 	layers, err := commitgraph.ParseChain(c.format, text)
-	c.optional(chain, err)
-	g = nil
+	c.failUnlessAbsent(chain, err)
+	var top *commitgraph.Graph
 	for _, layer := range layers {
 		name := filepath.Join(c.Store.Dir, gc.LayersDir, commitgraph.LayerName(layer))
-		if g, err = load(name, g); vfs.Absent(err) {
-			// It is an alternate's, or gc has just merged it. Readers go without.
+		top, err = c.loadGraph(name, top)
+		if vfs.Absent(err) {
+			// The layer is an alternate's, or gc has just merged it. Readers do without it.
 			return
-		} else if err == nil && g.Checksum() != layer {
-			err = errors.New("its checksum is not the one in its name")
 		}
 		if err != nil {
 			c.fail(name, object.ID{}, err)
 			return
 		}
+		if top.Checksum() != layer {
+			c.fail(name, object.ID{}, errors.New("its checksum is not the one in its name"))
+			return
+		}
 	}
-	c.graphs = append(c.graphs, graph{g, chain})
+	c.graphs = append(c.graphs, graph{top, chain})
 }
 
+// loadGraph reads and verifies one file. For a layer, base is the layer below it.
+func (c *checker) loadGraph(name string, base *commitgraph.Graph) (*commitgraph.Graph, error) {
+	data, err := vfs.ReadFile(c.FS, name)
+	if err != nil {
+		return nil, err
+	}
+	g, err := commitgraph.Parse(c.format, data, base)
+	if err != nil {
+		return nil, err
+	}
+	return g, g.Verify()
+}
+
+// compareGraphs checks that each graph that lists a commit has its tree and parents right.
 func (c *checker) compareGraphs(id object.ID, content []byte) {
 	for _, g := range c.graphs {
 		var links object.CommitLinks
@@ -147,8 +161,8 @@ func (c *checker) compareGraphs(id object.ID, content []byte) {
 	}
 }
 
-// checkGraphed warns of commits that a graph has outlived.
-func (c *checker) checkGraphed(ctx context.Context) {
+// checkGraphedCommitsExist warns of commits that a graph lists and that are gone.
+func (c *checker) checkGraphedCommitsExist(ctx context.Context) {
 	for _, g := range c.graphs {
 		for pos := range g.Len() {
 			if ok, err := c.view.Has(ctx, g.ID(pos)); !ok && err == nil {

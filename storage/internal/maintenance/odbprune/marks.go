@@ -22,12 +22,16 @@ import (
 	"github.com/gitkeel/gitkeel/storage/internal/repodir/repolock"
 )
 
-// The file "marks-NAME" lists an ODB's blobs that were found unused. It ends in
-// the checksum of package checksummed:
+// The file "marks-NAME" lists the blobs of the ODB NAME that were found unused.
+// Numbers are big-endian:
 //
 //	"GKPM", version 1
-//	xxhash64 of the ODB's address and namespace (8), so marks do not follow the name
-//	in id order: an id, and when it was marked in Unix nanoseconds (8)
+//	xxhash64 of the ODB's address and namespace (8 bytes)
+//	for each blob, in id order: its id, and when it was marked in Unix nanoseconds (8 bytes)
+//	the checksum of package checksummed
+//
+// The hash ties the marks to a store. If NAME is given to another store, the old
+// marks count for nothing there.
 const (
 	marksPrefix = "marks-"
 	magic       = "GKPM\x01"
@@ -43,16 +47,17 @@ type Marks struct {
 	fs     vfs.FS
 	path   string
 	format object.Format
-	store  []byte
+	store  []byte // The hash of the ODB's address and namespace.
 }
 
 // MarksOf returns the file for an ODB, which may not exist.
-func MarksOf(g repolock.Locks, f object.Format, p *odb.Policy) Marks {
+func MarksOf(locks repolock.Locks, f object.Format, p *odb.Policy) Marks {
 	store := binary.BigEndian.AppendUint64(nil, xxhash.Sum64String(p.Source()+"\x00"+p.Namespace))
-	return Marks{g.FS, filepath.Join(g.Dir, marksPrefix+url.QueryEscape(p.Name)), f, store}
+	path := filepath.Join(locks.Dir, marksPrefix+url.QueryEscape(p.Name))
+	return Marks{fs: locks.FS, path: path, format: f, store: store}
 }
 
-// read takes a damaged file for an empty one, which only delays deletion.
+// read returns the marks in the file. An absent file has none.
 func (m Marks) read() (marks, error) {
 	file, err := vfs.ReadFile(m.fs, m.path)
 	if err != nil && !vfs.Absent(err) {
@@ -61,14 +66,22 @@ func (m Marks) read() (marks, error) {
 	return m.parse(file), nil
 }
 
+// parse decodes a file. One that is damaged, or is about another store, has no marks.
+// That is safe, because it only delays deletion.
 func (m Marks) parse(file []byte) marks {
-	all, size := marks{}, m.format.Size()
+	all := marks{}
 	data, _ := checksummed.Content(magic, file)
-	data, ours := bytes.CutPrefix(data, m.store)
-	for ; ours && len(data) >= size+8; data = data[size+8:] {
-		if id := m.format.ID(data); !id.IsZero() { // The zero id has no width to write back.
-			all[id] = time.Unix(0, int64(binary.BigEndian.Uint64(data[size:])))
+	data, sameStore := bytes.CutPrefix(data, m.store)
+	if !sameStore {
+		return all
+	}
+	idSize := m.format.Size()
+	for ; len(data) >= idSize+8; data = data[idSize+8:] {
+		id := m.format.ID(data)
+		if id.IsZero() {
+			continue // The zero id has no bytes, so encode could not write it back.
 		}
+		all[id] = time.Unix(0, int64(binary.BigEndian.Uint64(data[idSize:])))
 	}
 	return all
 }
@@ -76,11 +89,13 @@ func (m Marks) parse(file []byte) marks {
 func (m Marks) encode(all marks) []byte {
 	b := append([]byte(magic), m.store...)
 	for _, id := range slices.SortedFunc(maps.Keys(all), object.ID.Compare) {
-		b = binary.BigEndian.AppendUint64(append(b, id.Bytes()...), uint64(all[id].UnixNano()))
+		b = append(b, id.Bytes()...)
+		b = binary.BigEndian.AppendUint64(b, uint64(all[id].UnixNano()))
 	}
 	return checksummed.AppendSum(b)
 }
 
+// edit replaces the marks with what change makes of them, under the file's lock.
 func (m Marks) edit(ctx context.Context, change func(marks) marks) error {
 	lock, err := lockfile.Acquire(ctx, m.fs, m.path, 10*time.Second)
 	if err != nil {
@@ -94,13 +109,14 @@ func (m Marks) edit(ctx context.Context, change func(marks) marks) error {
 	return lock.Commit(m.encode(change(all)))
 }
 
-// mayHave reports whether a blob is marked, by a binary search. If the file cannot
-// be read it says yes, which leaves the error to the caller's full read.
+// mayHave reports whether a blob may be marked. If the file cannot be read it says
+// yes, so that the caller goes on to read the whole file and meets the error there.
 func (m Marks) mayHave(id object.ID) bool {
 	marked, err := m.has(id)
 	return marked || err != nil
 }
 
+// has looks for a blob by a binary search in the file, without checking its checksum.
 func (m Marks) has(id object.ID) (bool, error) {
 	f, err := vfs.Open(m.fs, m.path)
 	if err != nil {
@@ -112,9 +128,10 @@ func (m Marks) has(id object.ID) (bool, error) {
 		return false, err
 	}
 	want, got := id.Bytes(), make([]byte, m.format.Size())
-	record := len(got) + 8
-	_, found := sort.Find((int(info.Size())-headerSize-checksummed.SumSize)/record, func(i int) int {
-		_, failure := f.ReadAt(got, int64(headerSize+i*record))
+	recordSize := len(got) + 8
+	records := (int(info.Size()) - headerSize - checksummed.SumSize) / recordSize
+	_, found := sort.Find(records, func(i int) int {
+		_, failure := f.ReadAt(got, int64(headerSize+i*recordSize))
 		err = errors.Join(err, failure)
 		return bytes.Compare(want, got)
 	})

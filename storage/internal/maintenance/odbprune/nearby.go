@@ -10,9 +10,9 @@ import (
 	"github.com/gitkeel/gitkeel/storage/internal/repodir/layout"
 )
 
-// Search finds the repositories near some others. A store cannot list a copy
-// that was made with cp and has not been opened since, so pruning looks where
-// such a copy is likely to be.
+// Search finds the repositories near some others. A store keeps a list of its users,
+// but a repository that was copied with cp is not on it until the copy is opened. So
+// pruning also looks where such a copy is likely to be.
 type Search struct {
 	fs       vfs.FS
 	searched map[string]bool
@@ -39,6 +39,8 @@ func (s *Search) Near(home string) ([]layout.Layout, error) {
 	}
 }
 
+// below returns the repositories in dir. If recursive is set, it also searches the
+// folders in dir that are not repositories.
 func (s *Search) below(dir string, recursive bool) ([]layout.Layout, error) {
 	if s.searched[dir] {
 		return nil, nil

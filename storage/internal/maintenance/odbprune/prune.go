@@ -1,10 +1,16 @@
-// Package odbprune deletes from an ODB the blobs that no repository uses.
+// Package odbprune deletes from an ODB the blobs that no repository uses. The
+// repositories that use one ODB are called its sharers.
 //
-// A backend keeps no times, so deletion takes two runs. One marks the unused
-// blobs, in a file of each repository that shares the ODB. A run after the grace
-// period deletes those that are still unused and still marked everywhere. A write
-// that uses a blob again takes its mark off: see [Unmark]. No write can be halfway
-// during a deletion, because the writers of every sharer are held off.
+// A blob is deleted only after it has been unused for a grace period. A backend
+// records no times, so that takes two runs. The first marks the unused blobs with
+// the time, in a file of each sharer (see [Marks]). A run after the grace period
+// deletes those that are still unused and still marked in every sharer. A write that
+// uses a blob again takes its mark off: see [Unmark].
+//
+// [Run] does its slow work while writes go on: it finds what each sharer uses, and
+// lists the ODB. Then it works in rounds. A round holds off the writers of every
+// sharer, so that no write is halfway done. It takes in what was written meanwhile,
+// deletes for about a second, saves the marks, and lets the writers in again.
 package odbprune
 
 import (
@@ -24,15 +30,14 @@ import (
 )
 
 const (
-	turn     = time.Second // After deleting for so long, writers get their turn.
-	parallel = 16
+	deleteTime      = time.Second // How long a round deletes before writers get their turn.
+	parallelDeletes = 16
 )
 
-// Sharer is a repository that uses the ODB, and whose only maintainer the
-// caller is.
+// Sharer is a repository that uses the ODB. The caller holds its maintenance lock.
 type Sharer struct {
 	*liveness.Repo
-	ODB *odb.ODB // As the repository names it, or else as the first sharer does.
+	ODB *odb.ODB // The ODB as this repository's config has it, or else as the first sharer's does.
 }
 
 // Result lists the unused blobs, in id order.
@@ -42,10 +47,11 @@ type Result struct {
 
 // Options adjust a run.
 type Options struct {
-	Grace  time.Duration
+	Grace  time.Duration // How long a blob must have been marked to be deleted.
 	DryRun bool
 
-	// Complete fails if the ODB has gained a sharer. It runs with writers held off.
+	// Complete checks that the list of sharers is still complete, and fails if the ODB
+	// has gained one. Each round calls it with the writers held off.
 	Complete func() error
 }
 
@@ -53,13 +59,14 @@ type pruner struct {
 	Options
 	Result
 	odb     *odb.ODB
-	surveys []*liveness.Survey
-	files   []Marks
-	unused  []object.Info
-	cutoff  time.Time
+	surveys []*liveness.Survey // What each sharer uses.
+	files   []Marks            // Each sharer's marks.
+	unused  []object.Info      // The unused blobs that are still in the ODB, in id order.
+	cutoff  time.Time          // A blob that was marked by this time is due for deletion.
 }
 
-// Run marks and deletes, or in a dry run only says what it would.
+// Run marks the unused blobs, and deletes those whose grace period has passed. A dry
+// run only returns what it would do.
 func Run(ctx context.Context, sharers []Sharer, opts Options) (_ Result, err error) {
 	defer vfs.Guard().Recover(&err, "pack index")
 	p := &pruner{Options: opts, odb: sharers[0].ODB, cutoff: time.Now().Add(-opts.Grace)}
@@ -72,11 +79,15 @@ func Run(ctx context.Context, sharers []Sharer, opts Options) (_ Result, err err
 		p.surveys = append(p.surveys, s)
 		p.files = append(p.files, MarksOf(s.Locks, s.Store.Format, &sharer.ODB.Policy))
 	}
-	err = p.list(ctx)
-	for more := true; more && err == nil; {
-		more, err = p.round(ctx)
+	if err := p.listUnused(ctx); err != nil {
+		return p.Result, err
 	}
-	return p.Result, err
+	for {
+		more, err := p.round(ctx)
+		if err != nil || !more {
+			return p.Result, err
+		}
+	}
 }
 
 // surveyAll finds all that a root or any object of a repository names.
@@ -85,11 +96,11 @@ func surveyAll(ctx context.Context, repo *liveness.Repo) (*liveness.Survey, erro
 	if err != nil {
 		return nil, err
 	}
-	err = s.Walk(ctx)
-	if err == nil {
-		err = s.KeepAll(ctx)
+	if err := s.Walk(ctx); err != nil {
+		s.Close()
+		return nil, err
 	}
-	if err != nil {
+	if err := s.KeepAll(ctx); err != nil {
 		s.Close()
 		return nil, err
 	}
@@ -100,7 +111,8 @@ func (p *pruner) used(blob object.Info) bool {
 	return slices.ContainsFunc(p.surveys, func(s *liveness.Survey) bool { return s.InUse(blob.ID) })
 }
 
-func (p *pruner) list(ctx context.Context) error {
+// listUnused fills p.unused with the ODB's blobs that no sharer uses.
+func (p *pruner) listUnused(ctx context.Context) error {
 	backend, err := p.odb.Backend(ctx)
 	if err != nil {
 		return p.odb.Named(err)
@@ -122,23 +134,28 @@ func (p *pruner) list(ctx context.Context) error {
 	return nil
 }
 
-// round checks again, updates the marks and deletes, with all writers held off.
+// round holds off all writers, checks again which blobs are unused, deletes some of
+// those that are due, and saves the marks. It reports whether more are due.
 func (p *pruner) round(ctx context.Context) (more bool, err error) {
-	for i := 0; i < len(p.surveys) && !p.DryRun; i++ {
-		reopen, err := p.surveys[i].Locks.Drain(ctx)
-		if err != nil {
-			return false, err
-		}
-		defer reopen()
-		if err := p.surveys[i].KeepNew(ctx, nil); err != nil {
-			return false, err
+	if !p.DryRun {
+		for _, s := range p.surveys {
+			reopen, err := s.Locks.Drain(ctx)
+			if err != nil {
+				return false, err
+			}
+			defer reopen()
+			if err := s.KeepNew(ctx, nil); err != nil {
+				return false, err
+			}
 		}
 	}
 	if err := p.Complete(); err != nil {
 		return false, err
 	}
 	p.unused = slices.DeleteFunc(p.unused, p.used)
-	since, err := p.mark()
+
+	// Sort the unused blobs into those that must wait and those that are due.
+	since, err := p.unusedSince()
 	if err != nil {
 		return false, err
 	}
@@ -155,16 +172,21 @@ func (p *pruner) round(ctx context.Context) (more bool, err error) {
 		p.Deleted = due
 		return false, nil
 	}
-	for start := time.Now(); len(due) > 0 && time.Since(start) < turn; {
-		batch := due[:min(len(due), parallel)]
+
+	start := time.Now()
+	for len(due) > 0 && time.Since(start) < deleteTime {
+		batch := due[:min(len(due), parallelDeletes)]
 		if err := p.delete(ctx, batch); err != nil {
 			return false, err
 		}
 		for _, blob := range batch {
 			delete(since, blob.ID)
 		}
-		p.Deleted, due = append(p.Deleted, batch...), due[len(batch):]
+		p.Deleted = append(p.Deleted, batch...)
+		due = due[len(batch):]
 	}
+
+	// The blobs that remain in since are unused and not deleted. They are the new marks.
 	p.unused = slices.DeleteFunc(p.unused, func(blob object.Info) bool { return since[blob.ID].IsZero() })
 	for _, file := range p.files {
 		if err := file.edit(ctx, func(marks) marks { return since }); err != nil {
@@ -174,8 +196,9 @@ func (p *pruner) round(ctx context.Context) (more bool, err error) {
 	return len(due) > 0, nil
 }
 
-// mark returns since when every sharer has had each unused blob marked, or now.
-func (p *pruner) mark() (marks, error) {
+// unusedSince returns for each unused blob the latest of the times at which the
+// sharers marked it. If one of them has no mark for the blob, that time is now.
+func (p *pruner) unusedSince() (marks, error) {
 	now, since := time.Now(), marks{}
 	for _, file := range p.files {
 		theirs, err := file.read()

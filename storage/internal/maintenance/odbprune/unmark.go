@@ -14,7 +14,7 @@ import (
 	"github.com/gitkeel/gitkeel/storage/internal/repodir/repolock"
 )
 
-// fewIDs is how many ids are looked up one by one, instead of reading a whole file.
+// fewIDs is the most ids that Unmark looks up one by one. For more it reads the whole file.
 const fewIDs = 16
 
 // marksFiles returns the paths of all of a repository's marks. They are found by
@@ -65,7 +65,8 @@ func Unmark(ctx context.Context, locks repolock.Locks, f object.Format, ids []ob
 	return nil
 }
 
-// UnmarkFunc is Unmark for the blobs that isUsed accepts.
+// UnmarkFunc durably takes the marks off the blobs that isUsed accepts, in every ODB
+// of a repository.
 func UnmarkFunc(ctx context.Context, locks repolock.Locks, f object.Format, isUsed func(object.ID) bool) error {
 	paths, err := marksFiles(locks)
 	if err != nil {
@@ -80,15 +81,18 @@ func UnmarkFunc(ctx context.Context, locks repolock.Locks, f object.Format, isUs
 	return nil
 }
 
-// remove takes some marks off, whichever store the file is about. It writes only
-// if there are any.
+// remove takes the marks off the blobs that isUsed accepts, whichever store the file
+// is about. It writes the file only if that changes it.
 func (m Marks) remove(ctx context.Context, isUsed func(object.ID) bool) error {
 	file, err := vfs.ReadFile(m.fs, m.path)
-	if vfs.Absent(err) || err == nil && len(file) < headerSize {
+	if vfs.Absent(err) {
 		return nil
 	}
 	if err != nil {
 		return err
+	}
+	if len(file) < headerSize {
+		return nil // A damaged file has no marks.
 	}
 	m.store = file[len(magic):headerSize]
 	if !slices.ContainsFunc(slices.Collect(maps.Keys(m.parse(file))), isUsed) {

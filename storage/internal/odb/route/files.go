@@ -12,34 +12,38 @@ import (
 	"github.com/gitkeel/gitkeel/storage/internal/odb/patterncost"
 )
 
-// Files loads .gitattributes blobs. It is not safe for concurrent use.
+// Files loads .gitattributes blobs, and caches them parsed. It is not safe for
+// concurrent use.
 type Files struct {
-	// Read returns nil for a blob that is not to be had.
+	// Read opens a blob. It returns nil and no error for a blob that is absent, which
+	// then counts as having no rules.
 	Read func(ctx context.Context, id object.ID) (*object.Reader, error)
 
-	// Parsed, if set, is told of each file when it is read.
+	// Parsed, if set, is called with each file when it has been parsed.
 	Parsed func(id object.ID, file *attributes.File)
 
 	// Budget, if set, pays for the files and for the matching in a [Walker].
 	Budget *patterncost.Budget
 
-	// MaxSize limits the bytes of the files along one path, and of those that
-	// are kept. Parsed, they take up to a hundred times as much.
+	// MaxSize limits the total bytes of the files along one path, and also the total
+	// bytes of the cached files. Parsed, they take up to a hundred times as much memory.
 	MaxSize int64
 
-	parsed map[object.ID]parsed
-	kept   int64
+	cache     map[object.ID]cachedFile
+	cacheSize int64 // The sum of the sizes in cache.
 }
 
-type parsed struct {
+type cachedFile struct {
 	file *attributes.File
-	size int64
+	size int64 // Of the blob.
 }
 
-// Load parses a blob. The directory is for warnings. The zero id gives nil.
+// Load returns the parsed blob id, or nil for the zero id. The directory that the
+// file is in, dir, is used only in warnings and errors.
 func (f *Files) Load(ctx context.Context, dir string, id object.ID) (*attributes.File, error) {
-	if p, ok := f.parsed[id]; ok || id.IsZero() {
-		return p.file, f.Budget.Spend(p.size / 16) // Its lines are about to be gone through again.
+	if cached, ok := f.cache[id]; ok || id.IsZero() {
+		// Even a cached file has a cost, since the caller goes through its lines again.
+		return cached.file, f.Budget.Spend(cached.size / 16)
 	}
 	r, err := f.Read(ctx, id)
 	if r == nil {
@@ -47,8 +51,10 @@ func (f *Files) Load(ctx context.Context, dir string, id object.ID) (*attributes
 	}
 	name := path.Join(dir, AttributesFile)
 	if r.Size >= attributes.MaxFileSize {
-		return &attributes.File{Warnings: []attributes.Warning{{File: name, Cause: "ignored: the file is too large for git"}}}, r.Close()
-	} else if err := cmp.Or(f.fits(r.Size), f.Budget.Parse(r.Size)); err != nil {
+		warning := attributes.Warning{File: name, Cause: "ignored: the file is too large for git"}
+		return &attributes.File{Warnings: []attributes.Warning{warning}}, r.Close()
+	}
+	if err := cmp.Or(f.checkSize(r.Size), f.Budget.Parse(r.Size)); err != nil {
 		_ = r.Close()
 		return nil, fmt.Errorf("%s: %w", name, err)
 	}
@@ -56,14 +62,22 @@ func (f *Files) Load(ctx context.Context, dir string, id object.ID) (*attributes
 	if err != nil {
 		return nil, err
 	}
-	if f.kept += r.Size; f.parsed == nil || f.kept > f.MaxSize {
-		f.parsed, f.kept = map[object.ID]parsed{}, r.Size
-	}
 	file := attributes.Parse(name, data)
-	if f.parsed[id] = (parsed{file, r.Size}); f.Parsed != nil {
+	f.remember(id, cachedFile{file, r.Size})
+	if f.Parsed != nil {
 		f.Parsed(id, file)
 	}
 	return file, nil
 }
 
-func (f *Files) fits(size int64) error { return patterncost.CheckRules(size, f.MaxSize) }
+// remember adds a file to the cache. If it would not fit, the cache is emptied first.
+func (f *Files) remember(id object.ID, file cachedFile) {
+	if f.cache == nil || f.cacheSize+file.size > f.MaxSize {
+		f.cache = map[object.ID]cachedFile{}
+		f.cacheSize = 0
+	}
+	f.cache[id] = file
+	f.cacheSize += file.size
+}
+
+func (f *Files) checkSize(size int64) error { return patterncost.CheckRules(size, f.MaxSize) }

@@ -1,5 +1,16 @@
-// Package route finds the "odb" attribute of the blobs in many related trees,
-// at a cost that follows what differs between them.
+// Package route finds the "odb" attribute of the blobs in many related trees, such
+// as those of all commits of a push. The caller then chooses each blob's ODB.
+//
+// A blob's attribute depends on its path and on the .gitattributes files in the
+// directories above it, so a [Walker] descends from each root tree and carries the
+// rules in force. Two shortcuts make the cost follow what differs between the trees:
+//
+//   - A tree is walked only once under the same rules.
+//   - A tree is compared with the last one that was walked in the same directory. If
+//     the rules are the same, the entries that both have are skipped.
+//
+// The trees come from peers, so the work is bounded: see [Files] and package
+// patterncost.
 package route
 
 import (
@@ -34,30 +45,34 @@ type Walker struct {
 	// Tree returns a tree's content, or nil if the walk need not enter it.
 	Tree func(ctx context.Context, id object.ID) ([]byte, error)
 
-	// Found is called at least once for each blob and attribute it has
-	// somewhere. Symbolic links and attributes files are left out.
+	// Found is called with a blob and its attribute. A blob may have different
+	// attributes at different paths, and each is reported at least once. Symbolic
+	// links and attributes files are left out.
 	Found func(id object.ID, attr attributes.Attr) error
 
-	// Override, if set, returns another .gitattributes for a directory, which is
-	// "" or ends in a slash. Where these say something of a path, they win.
+	// Override, if set, returns a second .gitattributes for the directory dir, which
+	// is "" or ends in a slash. If these files specify the attribute of a path, they
+	// win over the files in the trees.
 	Override func(ctx context.Context, dir string) (*attributes.File, error)
 
 	trees  map[object.ID]*tree
 	seen   map[visit]bool
-	latest map[string]walked // By directory.
+	latest map[string]walked // The last tree that was walked in each directory.
 }
 
+// tree is what a Walker remembers of a tree that it has read.
 type tree struct {
-	rules  object.ID
-	visits int
+	attributesID object.ID // Its .gitattributes blob, or zero.
+	visits       int       // How many sets of rules it has been walked under.
 }
 
 // rules are those in force in a directory: the trees' own, and the override.
 type rules struct {
 	own, override *attributes.Dir
-	size          int64 // Of the trees' own files.
+	size          int64 // The total bytes of the trees' own files along the path.
 }
 
+// rulesKey is equal for two sets of rules only if they give the same attributes.
 type rulesKey [2]attributes.Key
 
 func (r rules) key() rulesKey {
@@ -67,6 +82,7 @@ func (r rules) key() rulesKey {
 	return rulesKey{r.own.Key(), r.override.Key()}
 }
 
+// get returns the odb attribute of an entry of the directory.
 func (r rules) get(name string) attributes.Attr {
 	if r.override != nil {
 		if attr := r.override.Get(name, Attribute); attr.State != attributes.Unspecified {
@@ -76,6 +92,7 @@ func (r rules) get(name string) attributes.Attr {
 	return r.own.Get(name, Attribute)
 }
 
+// cost returns the steps that get takes for a name.
 func (r rules) cost(name string) int64 {
 	if r.override == nil {
 		return r.own.Cost(name)
@@ -83,17 +100,20 @@ func (r rules) cost(name string) int64 {
 	return r.own.Cost(name) + r.override.Cost(name)
 }
 
+// visit is a tree and the rules that it was walked under.
 type visit struct {
 	tree object.ID
 	key  rulesKey
 }
 
+// walked is a tree's content and the rules that it was walked under.
 type walked struct {
 	key     rulesKey
 	content []byte
 }
 
-// Walk reports what is new in one more root tree.
+// Walk reports the blobs below one more root tree. It may skip what earlier calls
+// have reported.
 func (w *Walker) Walk(ctx context.Context, root object.ID) error {
 	if w.trees == nil {
 		w.trees, w.seen, w.latest = map[object.ID]*tree{}, map[visit]bool{}, map[string]walked{}
@@ -101,17 +121,21 @@ func (w *Walker) Walk(ctx context.Context, root object.ID) error {
 	return w.walk(ctx, root, rules{}, "")
 }
 
+// walk reports the blobs in and below the tree id, which is at dir. The rules in
+// force in the directory above are parent.
 func (w *Walker) walk(ctx context.Context, id object.ID, parent rules, dir string) (err error) {
 	if len(dir) > maxPath {
 		return nil
 	}
+	// A known tree is not read again until it turns out that its rules are new.
 	var content []byte
 	t := w.trees[id]
 	if t == nil {
-		if content, err = w.Tree(ctx, id); content == nil || err != nil {
+		content, err = w.Tree(ctx, id)
+		if err != nil || content == nil {
 			return err
 		}
-		t = &tree{rules: w.rulesOf(content)}
+		t = &tree{attributesID: w.findAttributesFile(content)}
 		w.trees[id] = t
 	}
 	here, err := w.enter(ctx, t, parent, dir)
@@ -123,12 +147,15 @@ func (w *Walker) walk(ctx context.Context, id object.ID, parent rules, dir strin
 		return ctx.Err()
 	}
 	w.seen[v] = true
-	if t.visits++; content == nil {
-		if content, err = w.Tree(ctx, id); err != nil {
+	t.visits++
+	if content == nil {
+		content, err = w.Tree(ctx, id)
+		if err != nil {
 			return err
 		}
 	}
-	// What the last tree here had too, under the same rules, has been reported.
+	// Entries that the last tree in this directory had too, under the same rules, have
+	// been reported already.
 	var before []byte
 	if last := w.latest[dir]; last.key == v.key {
 		before = last.content
@@ -139,13 +166,14 @@ func (w *Walker) walk(ctx context.Context, id object.ID, parent rules, dir strin
 		if s.Mode() == object.ModeDir {
 			name += "/"
 		}
-		switch err = w.Files.Budget.Match(here.cost(name)); {
+		err = w.Files.Budget.Match(here.cost(name))
+		switch {
 		case err != nil:
 			err = fmt.Errorf("%s: %w", AttributesFile, err)
 		case s.Mode() == object.ModeDir:
 			err = w.walk(ctx, s.ID(), here, dir+name)
 		case Regular(s.Mode()) && name != AttributesFile:
-			w.doubtName(dir, name, s.ID())
+			w.warnIfMisnamed(dir, name, s.ID())
 			err = w.Found(s.ID(), here.get(name))
 		}
 	}
@@ -156,8 +184,8 @@ func (w *Walker) walk(ctx context.Context, id object.ID, parent rules, dir strin
 	return err
 }
 
-// doubtName warns of a file that was surely meant to be an attributes file.
-func (w *Walker) doubtName(dir, name string, id object.ID) {
+// warnIfMisnamed warns of a file that was surely meant to be an attributes file.
+func (w *Walker) warnIfMisnamed(dir, name string, id object.ID) {
 	if !strings.EqualFold(strings.TrimSuffix(name, ".txt"), AttributesFile) {
 		return
 	}
@@ -170,23 +198,30 @@ func (w *Walker) doubtName(dir, name string, id object.ID) {
 	}
 }
 
+// enter returns the rules in force in dir, where the tree t is.
 func (w *Walker) enter(ctx context.Context, t *tree, parent rules, dir string) (here rules, err error) {
-	file, err := w.Files.Load(ctx, dir, t.rules)
+	file, err := w.Files.Load(ctx, dir, t.attributesID)
 	if err != nil {
 		return here, err
 	}
-	here.size = parent.size + w.Files.parsed[t.rules].size
-	if err := w.Files.fits(here.size); err != nil {
+	here.size = parent.size + w.Files.cache[t.attributesID].size
+	if err := w.Files.checkSize(here.size); err != nil {
 		return here, fmt.Errorf("%s: %w", dir+AttributesFile, err)
 	}
-	if here.own = Enter(parent.own, dir, file, w.Options); w.Override != nil {
-		file, err = w.Override(ctx, dir)
-		here.override = Enter(parent.override, dir, file, w.Options)
+	here.own = Enter(parent.own, dir, file, w.Options)
+	if w.Override == nil {
+		return here, nil
 	}
-	return here, err
+	override, err := w.Override(ctx, dir)
+	if err != nil {
+		return here, err
+	}
+	here.override = Enter(parent.override, dir, override, w.Options)
+	return here, nil
 }
 
-// Enter returns the rules in dir, which is the top if parent is nil.
+// Enter returns the rules in force in dir, given those of its parent and its own
+// .gitattributes file, which may be nil. For the top directory, parent is nil.
 func Enter(parent *attributes.Dir, dir string, file *attributes.File, opts *attributes.Options) *attributes.Dir {
 	if parent == nil {
 		return attributes.New(file, opts)
@@ -194,9 +229,11 @@ func Enter(parent *attributes.Dir, dir string, file *attributes.File, opts *attr
 	return parent.Enter(path.Base(dir), file)
 }
 
-// rulesOf returns the id of a tree's attributes file, or zero.
-func (w *Walker) rulesOf(content []byte) object.ID {
-	for s := object.ScanTree(w.Format, content); s.Next() && string(s.Name()) <= AttributesFile; {
+// findAttributesFile returns the id of a tree's attributes file, or zero.
+func (w *Walker) findAttributesFile(content []byte) object.ID {
+	// Entries are sorted, so the search ends at the first name that comes later.
+	s := object.ScanTree(w.Format, content)
+	for s.Next() && string(s.Name()) <= AttributesFile {
 		if string(s.Name()) == AttributesFile && Regular(s.Mode()) {
 			return s.ID()
 		}
