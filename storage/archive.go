@@ -13,6 +13,8 @@ import (
 	"github.com/gitkeel/gitkeel/storage/internal/tree/archive"
 )
 
+const defaultMaxArchivePaths = 10_000_000
+
 // ArchiveOptions adjust [Repository.Archive].
 type ArchiveOptions struct {
 	Format string // "tar", the default, "tar.gz" or "zip".
@@ -33,10 +35,12 @@ func (r *Repository) Archive(ctx context.Context, w io.Writer, rev string, opts 
 		return err
 	}
 	tree := archive.Tree{Prefix: o.Prefix}
-	if end, err := r.Peel(ctx, id); err != nil {
+	peeled, err := r.Peel(ctx, id)
+	if err != nil {
 		return err
-	} else if end.Type == object.TypeCommit {
-		tree.Comment = end.ID.String()
+	}
+	if peeled.Type == object.TypeCommit {
+		tree.Comment = peeled.ID.String()
 	}
 	depth, err := r.maxTreeDepth(ctx)
 	if err != nil {
@@ -45,12 +49,15 @@ func (r *Repository) Archive(ctx context.Context, w io.Writer, rev string, opts 
 	files, err := r.treeFS(ctx, id.String(), time.Now())
 	if err != nil {
 		return err
-	} else if err := files.CheckSize(cmp.Or(unlimitedIfNegative(int64(o.MaxPaths)), 10_000_000), depth); err != nil {
+	}
+	maxPaths := cmp.Or(unlimitedIfNegative(int64(o.MaxPaths)), defaultMaxArchivePaths)
+	if err := files.CheckSize(maxPaths, depth); err != nil {
 		return err
 	}
 	tree.Files = files
 	tree.Rules = archive.Rules{Budget: r.opts.Limits.patternBudget(), MaxSize: r.opts.Limits.attributesSize()}
-	if tree.Rules.Options, err = r.attributeOptions(ctx, []string{archive.Attribute}); err != nil {
+	tree.Rules.Options, err = r.attributeOptions(ctx, []string{archive.Attribute})
+	if err != nil {
 		return err
 	}
 	switch o.Format {

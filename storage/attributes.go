@@ -18,44 +18,56 @@ import (
 // with info/attributes and core.attributesFile. An empty rev means what git
 // would use: the tree in attr.tree if that is set, or else the work tree.
 func (r *Repository) Attributes(ctx context.Context, rev string) (*attributes.Matcher, error) {
-	return r.matcher(ctx, rev, "", nil)
+	return r.attributesMatcher(ctx, rev, "", nil)
 }
 
 // routingAttributes returns the attributes that route a single write.
 func (r *Repository) routingAttributes(ctx context.Context) (*attributes.Matcher, error) {
-	return r.matcher(ctx, "", "HEAD", []string{route.Attribute})
+	return r.attributesMatcher(ctx, "", "HEAD", []string{route.Attribute})
 }
 
-func (r *Repository) matcher(ctx context.Context, rev, ifBare string, only []string) (*attributes.Matcher, error) {
+// attributesMatcher returns a matcher for the files that attributesFS chooses. If
+// only is not nil, the matcher knows just those attributes.
+func (r *Repository) attributesMatcher(ctx context.Context, rev, bareRev string, only []string) (*attributes.Matcher, error) {
 	opts, err := r.attributeOptions(ctx, only)
 	if err != nil {
 		return nil, err
 	}
-	files, err := r.attributesFS(ctx, rev, ifBare)
+	files, err := r.attributesFS(ctx, rev, bareRev)
 	return attributes.NewMatcher(files, opts), err
 }
 
-// attributesFS uses ifBare for an empty rev where git would read no files at all.
-func (r *Repository) attributesFS(ctx context.Context, rev, ifBare string) (files fs.FS, err error) {
+// attributesFS returns the files among which to look for .gitattributes. They are
+// the first of these that there is: rev, the tree in attr.tree, the work tree, and
+// bareRev. In that last case, a bare repository, git itself would read no files.
+func (r *Repository) attributesFS(ctx context.Context, rev, bareRev string) (fs.FS, error) {
 	c, err := r.Config(ctx)
 	if err != nil {
 		return nil, err
 	}
-	if implied, ok := c.Get("attr.tree"); rev != "" {
-		files, err = r.FS(ctx, rev)
-	} else if !ok && r.layout.WorkTree != "" {
-		files = os.DirFS(r.layout.WorkTree)
-	} else {
-		if !ok {
-			implied = ifBare
-		}
-		if files, err = r.FS(ctx, implied); errors.Is(err, ErrUnknownRevision) {
-			files, err = treefs.Empty(), nil
-		}
+	if rev != "" {
+		return r.FS(ctx, rev)
+	}
+	if configured, ok := c.Get("attr.tree"); ok {
+		return r.filesOrEmpty(ctx, configured)
+	}
+	if r.layout.WorkTree != "" {
+		return os.DirFS(r.layout.WorkTree), nil
+	}
+	return r.filesOrEmpty(ctx, bareRev)
+}
+
+// filesOrEmpty returns the files of rev, or no files if rev names nothing.
+func (r *Repository) filesOrEmpty(ctx context.Context, rev string) (fs.FS, error) {
+	files, err := r.FS(ctx, rev)
+	if errors.Is(err, ErrUnknownRevision) {
+		return treefs.Empty(), nil
 	}
 	return files, err
 }
 
+// attributeOptions gathers what applies to the attributes of every tree:
+// core.ignoreCase, info/attributes and the user's own attributes file.
 func (r *Repository) attributeOptions(ctx context.Context, only []string) (*attributes.Options, error) {
 	c, err := r.Config(ctx)
 	if err != nil {
@@ -67,10 +79,12 @@ func (r *Repository) attributeOptions(ctx context.Context, only []string) (*attr
 			r.opts.Logger.WarnContext(ctx, w.String())
 		}
 	}}
-	if opts.IgnoreCase, err = c.Bool("core.ignoreCase", false); err != nil {
+	opts.IgnoreCase, err = c.Bool("core.ignoreCase", false)
+	if err != nil {
 		return nil, err
 	}
-	if opts.Info, err = r.attributesFile(r.path("info", "attributes")); err != nil {
+	opts.Info, err = r.readAttributesFile(r.path("info", "attributes"))
+	if err != nil {
 		return nil, err
 	}
 	global, ok := c.Get("core.attributesFile")
@@ -78,14 +92,16 @@ func (r *Repository) attributeOptions(ctx context.Context, only []string) (*attr
 		global = config.XDGFile("attributes")
 	}
 	home, _ := os.UserHomeDir()
-	if global, err = config.ExpandHome(global, home); err != nil || global == "" {
+	global, err = config.ExpandHome(global, home)
+	if err != nil || global == "" {
 		return opts, err
 	}
-	opts.Global, err = r.attributesFile(absolute(r.top(), global))
+	opts.Global, err = r.readAttributesFile(absolute(r.top(), global))
 	return opts, err
 }
 
-func (r *Repository) attributesFile(path string) (*attributes.File, error) {
+// readAttributesFile parses the file at path. It returns nil if there is none.
+func (r *Repository) readAttributesFile(path string) (*attributes.File, error) {
 	data, err := vfs.ReadFile(r.fs, path)
 	if vfs.Absent(err) {
 		return nil, nil

@@ -37,7 +37,8 @@ func (r *Repository) CreateBundle(ctx context.Context, w io.Writer, revs ...stri
 	if err != nil {
 		return fmt.Errorf("bundle: %w", err)
 	}
-	// Only the prerequisites, not all that was excluded, are sure to be there.
+	// The pack may build only on the prerequisites. A reader need not have the rest
+	// of what was excluded.
 	plan, err := r.PlanPack(ctx, &PackRequest{Wants: spec.wants, Haves: header.Prerequisites, Thin: true, Inline: true, FetchMissing: true})
 	if err != nil {
 		return fmt.Errorf("bundle: %w", err)
@@ -46,19 +47,22 @@ func (r *Repository) CreateBundle(ctx context.Context, w io.Writer, revs ...stri
 	if len(plan.Shallow) > 0 {
 		return fmt.Errorf("bundle: the repository is shallow, and lacks the parents of %s", plan.Shallow[0])
 	}
-	if _, err = header.WriteTo(w); err == nil {
-		_, err = plan.Write(ctx, w)
+	if _, err := header.WriteTo(w); err != nil {
+		return err
 	}
+	_, err = plan.Write(ctx, w)
 	return err
 }
 
 // bundleSpec is what the arguments of CreateBundle ask for.
 type bundleSpec struct {
-	repo       *Repository
-	refs       []bundle.Ref
-	wants, not []object.ID
+	repo     *Repository
+	refs     []bundle.Ref // The refs to offer.
+	wants    []object.ID  // Their values, and the revisions that have no name.
+	excluded []object.ID  // The tips of the history that a reader must have.
 }
 
+// add takes in one argument of CreateBundle.
 func (s *bundleSpec) add(ctx context.Context, rev string) error {
 	from, to, isRange := strings.Cut(rev, "..")
 	switch {
@@ -76,34 +80,41 @@ func (s *bundleSpec) add(ctx context.Context, rev string) error {
 	case strings.HasPrefix(rev, "-") || isRange && strings.HasPrefix(to, "."):
 		return fmt.Errorf("%q is not supported: want REV, ^REV, A..B, --all, --branches or --tags", rev)
 	case strings.HasPrefix(rev, "^"):
-		return s.resolveTo(ctx, &s.not, rev[1:])
+		return s.appendResolved(ctx, &s.excluded, rev[1:])
 	case isRange:
-		if err := s.resolveTo(ctx, &s.not, cmp.Or(from, "HEAD")); err != nil {
+		if err := s.appendResolved(ctx, &s.excluded, cmp.Or(from, "HEAD")); err != nil {
 			return err
 		}
 		rev = cmp.Or(to, "HEAD")
 	}
 	ref, err := s.repo.resolver().Expand(ctx, rev)
 	if errors.Is(err, ErrUnknownRevision) {
-		return s.resolveTo(ctx, &s.wants, rev)
+		return s.appendResolved(ctx, &s.wants, rev)
 	}
 	s.offer(ref)
 	return err
 }
 
+// offer adds a ref to the bundle, unless it has no value.
 func (s *bundleSpec) offer(ref refs.Ref) {
-	if !ref.ID.IsZero() {
-		s.refs, s.wants = append(s.refs, bundle.Ref{Name: ref.Name, ID: ref.ID}), append(s.wants, ref.ID)
+	if ref.ID.IsZero() {
+		return
 	}
+	s.refs = append(s.refs, bundle.Ref{Name: ref.Name, ID: ref.ID})
+	s.wants = append(s.wants, ref.ID)
 }
 
-func (s *bundleSpec) resolveTo(ctx context.Context, list *[]object.ID, rev string) error {
+// appendResolved appends to list the object that rev names, which must exist.
+func (s *bundleSpec) appendResolved(ctx context.Context, list *[]object.ID, rev string) error {
 	id, err := s.repo.Resolve(ctx, rev)
-	if err == nil {
-		_, err = s.repo.Stat(ctx, id)
+	if err != nil {
+		return err
+	}
+	if _, err := s.repo.Stat(ctx, id); err != nil {
+		return err
 	}
 	*list = append(*list, id)
-	return err
+	return nil
 }
 
 func (s *bundleSpec) addRefs(ctx context.Context, prefix string) error {
@@ -116,28 +127,36 @@ func (s *bundleSpec) addRefs(ctx context.Context, prefix string) error {
 	return nil
 }
 
-// header works out the prerequisites, and drops the wants that they reach.
+// header returns the bundle's prerequisites and refs. It also drops from s.wants
+// those that the excluded history contains.
 func (s *bundleSpec) header(ctx context.Context) (*bundle.Header, error) {
-	var b reach.Boundary
-	if len(s.not) > 0 {
-		var err error
-		b, err = walking(ctx, s.repo, s.wants, func(src reach.Source) (reach.Boundary, error) {
-			return reach.FindBoundary(ctx, src, s.wants, s.not)
-		})
-		if err != nil {
-			return nil, err
-		}
+	boundary, err := s.boundary(ctx)
+	if err != nil {
+		return nil, err
 	}
-	h := &bundle.Header{Format: s.repo.format, Prerequisites: b.Edges}
-	excluded, named := idSet(b.Had, s.not), map[string]bool{}
-	s.wants = slices.DeleteFunc(s.wants, func(id object.ID) bool { return excluded[id] })
+	readerHas := idSet(boundary.Had, s.excluded)
+	s.wants = slices.DeleteFunc(s.wants, func(id object.ID) bool { return readerHas[id] })
+
+	h := &bundle.Header{Format: s.repo.format, Prerequisites: boundary.Edges}
+	listed := map[string]bool{}
 	for _, ref := range s.refs {
-		if !excluded[ref.ID] && !named[ref.Name] {
-			h.Refs, named[ref.Name] = append(h.Refs, ref), true
+		if !readerHas[ref.ID] && !listed[ref.Name] {
+			h.Refs = append(h.Refs, ref)
+			listed[ref.Name] = true
 		}
 	}
 	if len(h.Refs) == 0 {
 		return nil, errors.New("refusing to create an empty bundle: name a ref that is not excluded")
 	}
 	return h, nil
+}
+
+// boundary finds where the wanted history meets the excluded history.
+func (s *bundleSpec) boundary(ctx context.Context) (reach.Boundary, error) {
+	if len(s.excluded) == 0 {
+		return reach.Boundary{}, nil
+	}
+	return walking(ctx, s.repo, s.wants, func(src reach.Source) (reach.Boundary, error) {
+		return reach.FindBoundary(ctx, src, s.wants, s.excluded)
+	})
 }

@@ -38,7 +38,8 @@ func (f Filter) Kinds() []string { return slices.Clone(f.parsed.Kinds) }
 // TreeDepth returns the largest N of a tree:N in f, if there is one.
 func (f Filter) TreeDepth() (depth int, ok bool) { return f.parsed.TreeDepth() }
 
-// sparsePatterns reads the blobs that a filter names.
+// sparsePatterns reads the blobs that a filter's sparse:oid parts name. Together
+// they must fit in the limit MaxSparseSize.
 func (r *Repository) sparsePatterns(ctx context.Context, f Filter) (lists [][]byte, err error) {
 	room := r.opts.Limits.sparseSize()
 	for _, rev := range f.parsed.Sparse {
@@ -46,22 +47,26 @@ func (r *Repository) sparsePatterns(ctx context.Context, f Filter) (lists [][]by
 		if err != nil {
 			return nil, fmt.Errorf("unable to access sparse blob in %q: %w", rev, err)
 		}
-		lists, room = append(lists, list), room-int64(len(list))
+		lists = append(lists, list)
+		room -= int64(len(list))
 	}
 	return lists, nil
 }
 
+// readPatterns reads the blob that rev names, unless it has more than room bytes.
 func (r *Repository) readPatterns(ctx context.Context, rev string, room int64) ([]byte, error) {
 	id, err := r.Resolve(ctx, rev)
 	if err != nil {
 		return nil, err
 	}
-	switch info, err := r.Stat(ctx, id); {
-	case err != nil:
+	info, err := r.Stat(ctx, id)
+	if err != nil {
 		return nil, err
-	case info.Type != object.TypeBlob:
+	}
+	if info.Type != object.TypeBlob {
 		return nil, fmt.Errorf("it is a %s", info.Type)
-	case info.Size > room:
+	}
+	if info.Size > room {
 		return nil, fmt.Errorf("patterns are larger than the limit MaxSparseSize (%d)", r.opts.Limits.sparseSize())
 	}
 	blob, err := r.Read(ctx, id)

@@ -11,8 +11,11 @@ import (
 	"github.com/gitkeel/gitkeel/storage/internal/walk/history"
 )
 
-// asking runs one question about the history.
-func (r *Repository) asking(ctx context.Context, question func(*history.History) error) error {
+const defaultMaxChanges = 1_000_000
+
+// withHistory calls query with the history as it is now. The History is valid only
+// during the call.
+func (r *Repository) withHistory(ctx context.Context, query func(*history.History) error) error {
 	shallow, err := r.Shallow(ctx)
 	if err != nil {
 		return err
@@ -22,16 +25,17 @@ func (r *Repository) asking(ctx context.Context, question func(*history.History)
 		return err
 	}
 	defer v.Release()
-	h := &history.History{Format: r.format, Shallow: idSet(shallow), Load: r.loader(v)}
-	if len(shallow) == 0 {
+	h := &history.History{Format: r.format, Shallow: idSet(shallow), Load: r.viewLoader(v)}
+	if len(shallow) == 0 { // A commit-graph may list parents beyond a shallow boundary.
 		h.Graph = v.CommitGraph(ctx)
 	}
-	return question(h)
+	return query(h)
 }
 
-// loader returns r.load for ids that commits and trees name, which a
-// connectivity check has shown to have their type.
-func (r *Repository) loader(v *local.View) func(context.Context, object.ID, object.Type) ([]byte, error) {
+// viewLoader returns a faster r.load, which reads from v without asking for the
+// type first. That is safe only for ids that commits and trees name, because a
+// connectivity check has shown that those have the type they are named with.
+func (r *Repository) viewLoader(v *local.View) func(context.Context, object.ID, object.Type) ([]byte, error) {
 	return func(ctx context.Context, id object.ID, want object.Type) ([]byte, error) {
 		if t, data, err := v.Bytes(ctx, id); err == nil && t == want {
 			return data, nil
@@ -41,31 +45,39 @@ func (r *Repository) loader(v *local.View) func(context.Context, object.ID, obje
 }
 
 // peelAll peels objects to a type. It leaves zero ids as they are.
-func (r *Repository) peelAll(ctx context.Context, t object.Type, ids ...object.ID) (_ []object.ID, err error) {
-	ids = slices.Clone(ids)
-	for i := 0; i < len(ids) && err == nil; i++ {
-		if !ids[i].IsZero() {
-			ids[i], err = r.resolver().PeelTo(ctx, ids[i], t)
+func (r *Repository) peelAll(ctx context.Context, t object.Type, ids ...object.ID) ([]object.ID, error) {
+	peeled := slices.Clone(ids)
+	for i, id := range ids {
+		if id.IsZero() {
+			continue
+		}
+		var err error
+		peeled[i], err = r.resolver().PeelTo(ctx, id, t)
+		if err != nil {
+			return nil, err
 		}
 	}
-	return ids, err
+	return peeled, nil
 }
 
 // LogOptions choose the commits of [Repository.Log].
 type LogOptions struct {
-	// From are where the log starts, and Not are left out with all that they
-	// reach: "a..b" is From b, Not a. Tags are peeled. From defaults to HEAD.
-	// A zero id in Not, such as the old value of a new ref, leaves out nothing.
+	// The log starts at the commits in From, which defaults to HEAD. It leaves out
+	// the commits in Not and their ancestors, so "a..b" is From b, Not a. Tags are
+	// peeled. A zero id in Not, such as the old value of a new ref, leaves out nothing.
 	From, Not []object.ID
 
-	// Paths keeps only the commits that explain these files or directories.
-	// They are literal, from the top. Together with Not, a merge's side branch
-	// may be listed that git skips, depending on the order of its walk.
+	// Paths keeps only the commits that explain how these files or directories came
+	// to be, as "git log -- PATH" does. They are literal paths from the top, not
+	// patterns. If Not is set too, the log may list a merge's side branch that git
+	// skips, because git's answer depends on the order of its walk.
 	Paths []string
 
+	// FirstParent follows only the first parent of a merge.
 	FirstParent bool
 
-	// Skip and Limit make a page. A Limit of 0 is none.
+	// Skip passes over the first commits, and Limit is the most to yield after them.
+	// A Limit of 0 means no limit.
 	Skip, Limit int
 }
 
@@ -79,21 +91,26 @@ type LogEntry struct {
 func (r *Repository) Log(ctx context.Context, opts *LogOptions) iter.Seq2[LogEntry, error] {
 	o := cmp.Or(opts, &LogOptions{})
 	return func(yield func(LogEntry, error) bool) {
-		err := r.asking(ctx, func(h *history.History) error {
+		err := r.withHistory(ctx, func(h *history.History) error {
 			within, err := r.logRange(ctx, o)
 			if err != nil {
 				return err
 			}
 			seen := 0
 			for id, err := range h.Log(ctx, within) {
-				if seen++; err != nil {
+				if err != nil {
 					return err
-				} else if seen <= o.Skip {
+				}
+				seen++
+				if seen <= o.Skip {
 					continue
 				}
 				c, err := r.ReadCommit(ctx, id)
-				if err != nil || !yield(LogEntry{id, c}, nil) || seen-o.Skip == o.Limit {
+				if err != nil {
 					return err
+				}
+				if !yield(LogEntry{id, c}, nil) || seen-o.Skip == o.Limit {
+					return nil
 				}
 			}
 			return nil
@@ -104,43 +121,55 @@ func (r *Repository) Log(ctx context.Context, opts *LogOptions) iter.Seq2[LogEnt
 	}
 }
 
-func (r *Repository) logRange(ctx context.Context, o *LogOptions) (within history.Range, err error) {
+// logRange turns the options into the commits and paths that a walk starts from.
+func (r *Repository) logRange(ctx context.Context, o *LogOptions) (history.Range, error) {
 	from := o.From
 	if len(from) == 0 {
 		head, err := r.Resolve(ctx, "HEAD")
-		if from = []object.ID{head}; err != nil {
-			return within, err
+		if err != nil {
+			return history.Range{}, err
 		}
+		from = []object.ID{head}
 	}
+	include, err := r.peelAll(ctx, object.TypeCommit, from...)
+	if err != nil {
+		return history.Range{}, err
+	}
+	not := slices.DeleteFunc(slices.Clone(o.Not), object.ID.IsZero)
+	exclude, err := r.peelAll(ctx, object.TypeCommit, not...)
+	if err != nil {
+		return history.Range{}, err
+	}
+	within := history.Range{Include: include, Exclude: exclude, FirstParent: o.FirstParent}
 	for _, path := range o.Paths {
 		within.Paths = append(within.Paths, history.CleanPath(path))
 	}
-	within.FirstParent = o.FirstParent
-	if within.Include, err = r.peelAll(ctx, object.TypeCommit, from...); err == nil {
-		within.Exclude, err = r.peelAll(ctx, object.TypeCommit, slices.DeleteFunc(slices.Clone(o.Not), object.ID.IsZero)...)
-	}
-	return within, err
+	return within, nil
 }
 
 // MergeBases returns the best common ancestors of two commits, newest first:
 // none for unrelated histories, and several after criss-cross merges.
 func (r *Repository) MergeBases(ctx context.Context, a, b object.ID) (bases []object.ID, err error) {
-	err = r.asking(ctx, func(h *history.History) error {
+	err = r.withHistory(ctx, func(h *history.History) error {
 		pair, err := r.peelAll(ctx, object.TypeCommit, a, b)
-		if err == nil {
-			bases, err = h.CommonAncestors(ctx, pair[0], pair[1])
+		if err != nil {
+			return err
 		}
+		bases, err = h.CommonAncestors(ctx, pair[0], pair[1])
 		return err
 	})
 	if len(bases) < 2 {
 		return bases, err
 	}
+	// A common ancestor is among the best only if none of the others reaches it.
 	var best []object.ID
 	for i, base := range bases {
-		apart, err := r.Unreachable(ctx, bases[i:i+1], slices.Concat(bases[:i], bases[i+1:]))
+		others := slices.Concat(bases[:i], bases[i+1:])
+		unreached, err := r.Unreachable(ctx, []object.ID{base}, others)
 		if err != nil {
 			return nil, err
-		} else if len(apart) > 0 {
+		}
+		if len(unreached) > 0 {
 			best = append(best, base)
 		}
 	}
@@ -149,24 +178,28 @@ func (r *Repository) MergeBases(ctx context.Context, a, b object.ID) (bases []ob
 
 // AheadBehind counts the commits that a has and b lacks, and the reverse.
 func (r *Repository) AheadBehind(ctx context.Context, a, b object.ID) (ahead, behind int, err error) {
-	err = r.asking(ctx, func(h *history.History) error {
+	err = r.withHistory(ctx, func(h *history.History) error {
 		pair, err := r.peelAll(ctx, object.TypeCommit, a, b)
-		if err == nil {
-			ahead, behind, err = h.AheadBehind(ctx, pair[0], pair[1])
+		if err != nil {
+			return err
 		}
+		ahead, behind, err = h.AheadBehind(ctx, pair[0], pair[1])
 		return err
 	})
 	return ahead, behind, err
 }
 
-// LastCommits returns by name, for each entry of a directory of a commit, the
-// commit that last changed it: the first of its [Repository.Log]. The top is
-// "" or ".". If there is no such directory the error matches [io/fs.ErrNotExist].
+// LastCommits maps the name of each entry in a directory of a commit to the commit
+// that last changed that entry. This is the first commit that [Repository.Log]
+// yields for the entry's path. The top directory is "" or ".". If there is no such
+// directory, the error matches [io/fs.ErrNotExist].
 func (r *Repository) LastCommits(ctx context.Context, commit object.ID, dir string) (last map[string]object.ID, err error) {
-	err = r.asking(ctx, func(h *history.History) (err error) {
-		if commit, err = r.resolver().PeelTo(ctx, commit, object.TypeCommit); err == nil {
-			last, err = h.LastCommits(ctx, commit, history.CleanPath(dir))
+	err = r.withHistory(ctx, func(h *history.History) error {
+		peeled, err := r.resolver().PeelTo(ctx, commit, object.TypeCommit)
+		if err != nil {
+			return err
 		}
+		last, err = h.LastCommits(ctx, peeled, history.CleanPath(dir))
 		return err
 	})
 	return last, err
@@ -177,8 +210,9 @@ type DiffOptions struct {
 	// NoRenames reports a moved file as one deleted and one added.
 	NoRenames bool
 
-	// MaxChanges fails the call if more files and directories differ, or if
-	// their paths have more than 256 times as many bytes. The default is a million.
+	// MaxChanges is how many files and directories may differ. Their paths together
+	// may have 256 times that many bytes. Past either limit the call fails. The
+	// default is a million.
 	MaxChanges int
 }
 
@@ -190,14 +224,14 @@ type FileDiff struct {
 
 // File is a file of a tree.
 type File struct {
-	Path string
+	Path string // From the top of the tree, with slashes.
 	Mode object.Mode
 	ID   object.ID
 }
 
 // Diff returns the files that differ between two commits or trees, in git's
-// order. A zero id is an empty tree. A rename is seen if the content is the
-// same, so no blob is read.
+// order. A zero id is an empty tree. Diff reads no blob, so it sees a rename only
+// if the content is the same.
 func (r *Repository) Diff(ctx context.Context, from, to object.ID, opts *DiffOptions) ([]FileDiff, error) {
 	o := cmp.Or(opts, &DiffOptions{})
 	trees, err := r.peelAll(ctx, object.TypeTree, from, to)
@@ -209,10 +243,12 @@ func (r *Repository) Diff(ctx context.Context, from, to object.ID, opts *DiffOpt
 		return nil, err
 	}
 	h := history.History{Format: r.format, Load: r.load}
-	changes, err := h.Diff(ctx, trees[0], trees[1], cmp.Or(unlimitedIfNegative(int64(o.MaxChanges)), 1_000_000), depth)
+	maxChanges := cmp.Or(unlimitedIfNegative(int64(o.MaxChanges)), defaultMaxChanges)
+	changes, err := h.Diff(ctx, trees[0], trees[1], maxChanges, depth)
 	if err != nil {
 		return nil, err
-	} else if !o.NoRenames {
+	}
+	if !o.NoRenames {
 		changes = history.JoinRenames(changes)
 	}
 	diffs := make([]FileDiff, len(changes))

@@ -10,28 +10,31 @@ import (
 )
 
 // Limits bound what the objects that peers send can cost. Zero selects a field's
-// default, and a negative value lifts the limit. A refusal names the field.
+// default, and a negative value lifts the limit. The error for passing a limit names
+// its field.
 type Limits struct {
 	// These apply to each pack that is received, as in [pack.IndexOptions].
-	MaxObjects    int64 // 50 million.
-	MaxObjectSize int64 // Of a commit, tree or tag. 100 MiB.
-	MaxDeltaDepth int64 // 10,000.
-	MaxExpansion  int64 // What its deltas make, as a multiple of its size. 10,000.
+	MaxObjects    int64 // How many objects it has. The default is 50 million.
+	MaxObjectSize int64 // The size of a commit, tree or tag. The default is 100 MiB.
+	MaxDeltaDepth int64 // The length of a chain of deltas. The default is 10,000.
+	MaxExpansion  int64 // The bytes that its deltas make, as a multiple of its size. The default is 10,000.
 
 	// MaxTreeDepth is how deeply trees may nest. The default is
 	// core.maxTreeDepth, or else git's 2,048.
 	MaxTreeDepth int
 
-	// MaxSparseSize is the bytes of patterns in a sparse filter. 1 MiB.
+	// MaxSparseSize is how many bytes of patterns a sparse filter may have. The
+	// default is 1 MiB.
 	MaxSparseSize int64
 
-	// MaxAttributesSize is the bytes of the .gitattributes files along one path,
-	// when blobs are routed or archived. 4 MiB.
+	// MaxAttributesSize is how many bytes the .gitattributes files along one path
+	// may have together, when blobs are routed or archived. The default is 4 MiB.
 	MaxAttributesSize int64
 
-	// MaxPatternCost is the steps that routing, an archive or a sparse filter may
-	// take for a name, averaged over at least 10,000 names. A rule such as
-	// "*.jpg" takes one, and parsing takes 32 for each byte. 100,000.
+	// MaxPatternCost is how many steps of matching one file name may take in routing,
+	// an archive or a sparse filter, averaged over at least 10,000 names. A rule such
+	// as "*.jpg" takes one step, and parsing takes 32 for each byte of rules. The
+	// default is 100,000.
 	MaxPatternCost int64
 }
 
@@ -46,12 +49,17 @@ func unlimitedIfNegative(limit int64) int64 {
 
 func (l *Limits) sparseSize() int64 { return cmp.Or(unlimitedIfNegative(l.MaxSparseSize), 1<<20) }
 
-func (l *Limits) attributesSize() int64 { return cmp.Or(unlimitedIfNegative(l.MaxAttributesSize), 4<<20) }
+func (l *Limits) attributesSize() int64 {
+	return cmp.Or(unlimitedIfNegative(l.MaxAttributesSize), 4<<20)
+}
 
+// patternBudget returns a fresh budget for one walk.
 func (l *Limits) patternBudget() *patterncost.Budget {
 	return patterncost.New(cmp.Or(unlimitedIfNegative(l.MaxPatternCost), 100_000))
 }
 
+// maxTreeDepth returns how deeply trees may nest: Limits.MaxTreeDepth if it is set,
+// or else core.maxTreeDepth, or else the default.
 func (r *Repository) maxTreeDepth(ctx context.Context) (int, error) {
 	depth := unlimitedIfNegative(int64(r.opts.Limits.MaxTreeDepth))
 	if depth == 0 {

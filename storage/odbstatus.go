@@ -10,22 +10,25 @@ import (
 
 // ODBStatus describes one ODB.
 type ODBStatus struct {
-	Name      string
+	Name      string // As attributes and the config know it.
 	Source    string // Its URL or command; empty if the program supplied it.
-	Namespace string
+	Namespace string // The repository's part of the store: odb.NAME.namespace.
 
-	// Err says why it cannot be reached or listed. It is nil if all is well.
-	// If it matches [object.ErrCorrupt], it names damaged objects, which are not counted.
+	// Err says why the ODB cannot be reached or listed, and is nil if all is well. If
+	// it matches [object.ErrCorrupt], it names damaged objects. The counts below leave
+	// those out.
 	Err error
 
-	// Capabilities are a helper's. Any other backend has them all.
+	// Capabilities lists what a helper that the config names can do. It is empty for
+	// any other backend, which counts as having every capability.
 	Capabilities []string
 
 	// Objects and Bytes count all that it holds. Both are -1 if it cannot say.
 	Objects, Bytes int64
 
-	// CacheLimit is odb.NAME.cacheSize. If that is unset it is -1, and the
-	// cached copies are the loose objects that the ODB has too.
+	// CacheLimit is odb.NAME.cacheSize, or -1 if that is unset. In that case downloads
+	// are kept as loose objects, so CachedObjects and CachedBytes count the loose
+	// objects that the ODB has too.
 	CacheLimit                 int64
 	CachedObjects, CachedBytes int64
 }
@@ -41,7 +44,7 @@ func (r *Repository) ODBStatus(ctx context.Context) ([]ODBStatus, error) {
 	for i, o := range chain.Own() {
 		s := &all[i]
 		*s = ODBStatus{Name: o.Name, Source: o.Source(), Namespace: o.Namespace, CacheLimit: o.CacheSize}
-		s.Err = r.tally(ctx, o, s)
+		s.Err = r.fillODBStatus(ctx, o, s)
 		if s.Err != nil && !errors.Is(s.Err, object.ErrCorrupt) {
 			s.Objects, s.Bytes = -1, -1
 		}
@@ -59,7 +62,9 @@ func (r *Repository) ODBStatus(ctx context.Context) ([]ODBStatus, error) {
 	return all, ctx.Err()
 }
 
-func (r *Repository) tally(ctx context.Context, o *odb.ODB, s *ODBStatus) error {
+// fillODBStatus sets the capabilities and the counts in s by listing the ODB. It
+// counts cached copies only if they are kept as loose objects.
+func (r *Repository) fillODBStatus(ctx context.Context, o *odb.ODB, s *ODBStatus) error {
 	backend, err := o.Backend(ctx)
 	if err != nil {
 		return err
@@ -75,10 +80,12 @@ func (r *Repository) tally(ctx context.Context, o *odb.ODB, s *ODBStatus) error 
 		if err != nil {
 			return err
 		}
-		s.Objects, s.Bytes = s.Objects+1, s.Bytes+info.Size
+		s.Objects++
+		s.Bytes += info.Size
 		if o.CacheSize == odb.KeepLocal && info.ID.Format() == r.format {
 			if file, err := r.fs.Stat(r.local.Loose.Path(info.ID)); err == nil {
-				s.CachedObjects, s.CachedBytes = s.CachedObjects+1, s.CachedBytes+file.Size()
+				s.CachedObjects++
+				s.CachedBytes += file.Size()
 			}
 		}
 	}

@@ -22,7 +22,7 @@ type MoveOptions struct {
 	Progress func(Progress)
 }
 
-// MoveStats counts the objects that have moved, and their content.
+// MoveStats counts the objects that have moved, and the bytes of their content.
 type MoveStats struct {
 	Objects int
 	Bytes   int64
@@ -30,15 +30,17 @@ type MoveStats struct {
 
 func (s *MoveStats) add(moved []odb.Located) {
 	for _, o := range moved {
-		s.Objects, s.Bytes = s.Objects+1, s.Bytes+o.Size
+		s.Objects++
+		s.Bytes += o.Size
 	}
 }
 
 // Offload moves blobs of existing history to their ODBs, and rewrites no
-// commit. Today's attributes, the work tree's or HEAD's, apply to all of
-// history. Where they say nothing, those of each commit do, and odb.NAME.minSize.
+// commit. The present attributes, which are the work tree's or HEAD's, apply to all
+// of history. Where they say nothing about a path, each commit's own attributes
+// decide, and after those odb.NAME.minSize.
 //
-// A local copy goes only once the ODB has confirmed that it holds the blob.
+// A local copy is deleted only once the ODB has confirmed that it holds the blob.
 // Packs with a .keep file and alternates stay as they are. An Offload that was
 // interrupted can be run again.
 func (r *Repository) Offload(ctx context.Context, opts *MoveOptions) (stats MoveStats, err error) {
@@ -50,7 +52,8 @@ func (r *Repository) Offload(ctx context.Context, opts *MoveOptions) (stats Move
 	run, err := r.gcOptions(c)
 	if err != nil {
 		return stats, err
-	} else if run.Precious {
+	}
+	if run.Precious {
 		return stats, errors.New("extensions.preciousObjects forbids removing objects")
 	}
 	repo, done, err := r.maintain(ctx, cmp.Or(opts, &MoveOptions{}).Progress)
@@ -61,21 +64,26 @@ func (r *Repository) Offload(ctx context.Context, opts *MoveOptions) (stats Move
 	if !repo.Chain.Routes() {
 		return stats, errors.New("no ODB is configured: set odb.NAME.url")
 	}
-	moved, err := r.upload(ctx, repo)
+	moved, err := r.uploadRouted(ctx, repo)
 	if err != nil {
 		return stats, err
 	}
-	// Even with nothing to move, an interrupted run may have left work.
+	// A gc removes the local copies. It runs even if nothing has moved, because an
+	// interrupted Offload may have left work for it.
 	run.Evict = idSet(odb.IDs(moved))
-	if _, err = gc.Run(ctx, repo, run); err == nil {
-		stats.add(moved)
+	if _, err := gc.Run(ctx, repo, run); err != nil {
+		return stats, err
 	}
-	return stats, err
+	stats.add(moved)
+	return stats, nil
 }
 
-// upload puts the blobs that belong in an ODB there.
-func (r *Repository) upload(ctx context.Context, repo *liveness.Repo) (_ []odb.Located, err error) {
+// uploadRouted puts each local blob that belongs in an ODB there, and returns the
+// blobs that the ODBs have confirmed.
+func (r *Repository) uploadRouted(ctx context.Context, repo *liveness.Repo) (_ []odb.Located, err error) {
 	defer vfs.Guard().Recover(&err, "pack index")
+	// Find all commits in use: those that refs reach, and those that only a reflog,
+	// an index or another work tree does.
 	s, err := liveness.TakeSurvey(ctx, repo)
 	if err != nil {
 		return nil, err
@@ -83,7 +91,8 @@ func (r *Repository) upload(ctx context.Context, repo *liveness.Repo) (_ []odb.L
 	defer s.Close()
 	if err := s.Walk(ctx); err != nil {
 		return nil, err
-	} else if err := s.Keep(ctx, s.Weak); err != nil {
+	}
+	if err := s.Keep(ctx, s.Weak); err != nil {
 		return nil, err
 	}
 	commits, err := reach.NewCommits(ctx, s.Source, s.Tips(), nil)
@@ -99,9 +108,12 @@ func (r *Repository) upload(ctx context.Context, repo *liveness.Repo) (_ []odb.L
 	})
 	if err != nil {
 		return nil, err
-	} else if rt.Override, err = r.presentAttributes(ctx); err != nil {
+	}
+	rt.Override, err = r.presentAttributes(ctx)
+	if err != nil {
 		return nil, err
 	}
+	// Walking the trees of those commits collects the blobs to move in rt.moves.
 	roots := s.KeptRoots
 	for _, c := range commits {
 		roots = append(roots, c.Tree)
@@ -116,22 +128,29 @@ func (r *Repository) upload(ctx context.Context, repo *liveness.Repo) (_ []odb.L
 	}})
 }
 
-// presentAttributes returns a lookup of the files that route a write today.
+// presentAttributes returns a function that gives a directory's .gitattributes as
+// WriteBlob would see it now, or nil if the directory has none that git would read.
 func (r *Repository) presentAttributes(ctx context.Context) (func(context.Context, string) (*attributes.File, error), error) {
 	files, err := r.attributesFS(ctx, "", "HEAD")
+	if err != nil {
+		return nil, err
+	}
 	parsed := map[string]*attributes.File{}
 	return func(_ context.Context, dir string) (*attributes.File, error) {
 		name := dir + route.AttributesFile
 		if file, ok := parsed[name]; ok || !fs.ValidPath(name) {
 			return file, nil
 		}
-		parsed[name] = nil
+		parsed[name] = nil // A file that is absent or ignored is looked for only once.
 		info, err := fs.Lstat(files, name)
-		if vfs.Absent(err) || err == nil && (!info.Mode().IsRegular() || info.Size() >= attributes.MaxFileSize) {
+		if vfs.Absent(err) {
+			return nil, nil
+		}
+		if err == nil && (!info.Mode().IsRegular() || info.Size() >= attributes.MaxFileSize) {
 			return nil, nil
 		}
 		data, err := fs.ReadFile(files, name)
 		parsed[name] = attributes.Parse(name, data)
 		return parsed[name], err
-	}, err
+	}, nil
 }

@@ -12,7 +12,14 @@ import (
 	"github.com/gitkeel/gitkeel/storage/internal/odb"
 )
 
-// inView makes one lookup in a store's present view.
+// This file reads objects. The function lookup holds the order in which places are
+// tried, and package odb explains what happens once a read reaches the ODBs.
+
+// eagerCheckSize is the size up to which a damaged local object already fails to
+// open, so that lookup goes on to the ODBs. A larger one fails while it is read.
+const eagerCheckSize = 32 << 10
+
+// inView calls get with a store's present view, which it holds during the call.
 func inView[T any](ctx context.Context, s *local.Store, id object.ID, get func(*local.View, context.Context, object.ID) (T, error)) (T, error) {
 	v, err := s.View(ctx)
 	if err != nil {
@@ -22,44 +29,54 @@ func inView[T any](ctx context.Context, s *local.Store, id object.ID, get func(*
 	return get(v, ctx, id)
 }
 
-// lookup goes down the chain: the local store, the ODBs, the promisor remote.
-// A damaged local copy does not stop it, and a failure outranks "not found".
+// lookup tries each place that may have an object: the packs and loose objects with
+// fromLocal, then the ODBs with fromODBs, and last the promisor remote. If it finds
+// no good copy, the error says "not found" only if no place has failed.
 func lookup[T any](ctx context.Context, r *Repository, id object.ID,
-	near func(*local.View, context.Context, object.ID) (T, error),
-	far func(*odb.Chain, context.Context, object.ID) (T, error),
+	fromLocal func(*local.View, context.Context, object.ID) (T, error),
+	fromODBs func(*odb.Chain, context.Context, object.ID) (T, error),
 ) (T, error) {
-	result, nearErr := inView(ctx, r.local, id, near)
-	if nearErr == nil || id.IsZero() || id.Format() != r.format {
-		return result, nearErr
+	result, localErr := inView(ctx, r.local, id, fromLocal)
+	if localErr == nil {
+		return result, nil
 	}
+	if id.IsZero() || id.Format() != r.format {
+		return result, localErr // No other place can have such an id.
+	}
+
+	// The ODBs are asked after any local error, since one may have a good copy of an
+	// object that is damaged here.
 	chain, err := r.chain(ctx)
 	if err == nil {
-		result, err = far(chain, ctx, id)
+		result, err = fromODBs(chain, ctx, id)
 	}
-	switch {
-	case err == nil:
+	if err == nil {
 		return result, nil
-	case !errors.Is(nearErr, object.ErrNotFound):
-		return result, nearErr
-	case !errors.Is(err, object.ErrNotFound) || !r.promised(ctx):
+	}
+	if !errors.Is(localErr, object.ErrNotFound) {
+		return result, localErr
+	}
+	if !errors.Is(err, object.ErrNotFound) || !r.promised(ctx) {
 		return result, err
 	}
+
+	// The promisor remote fetches into the local store.
 	if err := r.askPromisor(ctx, []object.ID{id}); err != nil {
 		return result, err
 	}
-	return inView(ctx, r.local, id, near)
+	return inView(ctx, r.local, id, fromLocal)
 }
 
-// Read opens an object, which the caller closes. It streams, whatever its
-// size, and if its content is wrong a read fails before that is complete. The
+// Read opens an object, which the caller closes. The content streams, whatever its
+// size. If it is wrong, reading fails before all of it has been delivered. The
 // error matches [object.ErrNotFound] only if every place to look has answered.
 func (r *Repository) Read(ctx context.Context, id object.ID) (_ *object.Reader, err error) {
-	obj := r.cached(ctx, id)
+	obj := r.fromBlobCache(ctx, id)
 	if obj == nil {
 		obj, err = lookup(ctx, r, id, (*local.View).Read, (*odb.Chain).Read)
 	}
-	if err == nil && obj.Size > 32<<10 { // Damage in a smaller one is found before now.
-		obj.ReadCloser = &mending{obj.ReadCloser, func() {
+	if err == nil && obj.Size > eagerCheckSize {
+		obj.ReadCloser = &repairingReader{ReadCloser: obj.ReadCloser, repair: func() {
 			if good, err := lookup(ctx, r, id, (*local.View).Read, (*odb.Chain).Read); err == nil {
 				_ = good.Close()
 			}
@@ -68,9 +85,10 @@ func (r *Repository) Read(ctx context.Context, id object.ID) (_ *object.Reader, 
 	return obj, err
 }
 
-// cached opens an object that is in a bounded cache and in no pack, or returns
-// nil. It spares a hit the rescan and the look at the config that a miss needs.
-func (r *Repository) cached(ctx context.Context, id object.ID) *object.Reader {
+// fromBlobCache opens an object that is in an ODB's bounded cache and in no pack, or
+// returns nil. It is a shortcut: lookup would find the same copy, but only after it
+// had rescanned the packs and checked the config for changes.
+func (r *Repository) fromBlobCache(ctx context.Context, id object.ID) *object.Reader {
 	chain := r.odbs.caching.Load()
 	if chain == nil || ctx.Err() != nil {
 		return nil
@@ -86,43 +104,46 @@ func (r *Repository) cached(ctx context.Context, id object.ID) *object.Reader {
 	return chain.Cached(id)
 }
 
-// mending looks an object up once more if its stream meets damage. That is too
-// late for this reader, but it replaces a bad cached copy for the next, who may
-// be another process.
-type mending struct {
+// repairingReader calls repair once if its stream meets damage. The repair looks the
+// object up again, which replaces a bad cached copy. This reader still fails, but
+// the next one succeeds, even in another process.
+type repairingReader struct {
 	io.ReadCloser
-	mend func()
+	repair func() // Nil once it has been called.
 }
 
-func (m *mending) Read(p []byte) (int, error) {
-	n, err := m.ReadCloser.Read(p)
-	if m.mend != nil && errors.Is(err, object.ErrCorrupt) {
-		m.mend()
-		m.mend = nil
+func (r *repairingReader) Read(p []byte) (int, error) {
+	n, err := r.ReadCloser.Read(p)
+	if r.repair != nil && errors.Is(err, object.ErrCorrupt) {
+		r.repair()
+		r.repair = nil
 	}
 	return n, err
 }
 
-// peek is Read for a caller that must leave no trace: it caches nothing.
+// peek opens an object as Read does, but keeps no copy of what an ODB sends.
 func (r *Repository) peek(ctx context.Context, id object.ID) (*object.Reader, error) {
 	return lookup(ctx, r, id, (*local.View).Read, (*odb.Chain).Peek)
 }
 
 // Stat returns an object's type and size. It downloads nothing from an ODB
-// that can say what it holds; in a partial clone it fetches as Read does.
+// that can say what it holds. In a partial clone it fetches as Read does.
 func (r *Repository) Stat(ctx context.Context, id object.ID) (object.Info, error) {
-	return lookup(ctx, r, id, (*local.View).Stat, func(c *odb.Chain, ctx context.Context, id object.ID) (object.Info, error) {
-		found, _, err := c.Locate(ctx, []object.ID{id})
+	fromODBs := func(chain *odb.Chain, ctx context.Context, id object.ID) (object.Info, error) {
+		found, _, err := chain.Locate(ctx, []object.ID{id})
 		if len(found) > 0 {
 			return found[0].Info, nil
-		} else if err == nil {
-			err = &object.NotFoundError{ID: id}
 		}
-		return object.Info{}, err
-	})
+		if err != nil {
+			return object.Info{}, err
+		}
+		return object.Info{}, &object.NotFoundError{ID: id}
+	}
+	return lookup(ctx, r, id, (*local.View).Stat, fromODBs)
 }
 
-// StatLocal is Stat for packs and loose objects alone.
+// StatLocal returns the type and size of a packed or loose object. It asks no ODB
+// and no promisor remote.
 func (r *Repository) StatLocal(ctx context.Context, id object.ID) (object.Info, error) {
 	return inView(ctx, r.local, id, (*local.View).Stat)
 }
@@ -137,9 +158,11 @@ func (r *Repository) Missing(ctx context.Context, ids []object.ID) ([]object.ID,
 	defer v.Release()
 	var absent []object.ID
 	for _, id := range ids {
-		if ok, err := v.Has(ctx, id); err != nil {
+		here, err := v.Has(ctx, id)
+		if err != nil {
 			return nil, err
-		} else if !ok {
+		}
+		if !here {
 			absent = append(absent, id)
 		}
 	}
@@ -158,10 +181,11 @@ func (r *Repository) Missing(ctx context.Context, ids []object.ID) ([]object.ID,
 // does so by itself.
 func (r *Repository) Rescan(ctx context.Context) error {
 	v, err := r.local.Rescan(ctx)
-	if err == nil {
-		v.Release()
+	if err != nil {
+		return err
 	}
-	return err
+	v.Release()
+	return nil
 }
 
 // Objects yields the id of every packed and loose object, in order. Objects
@@ -186,37 +210,44 @@ func (r *Repository) ReadEach(ctx context.Context, fn func(info object.Info, con
 	return r.local.Each(ctx, fn)
 }
 
-type content struct {
+// loadedObject is an object's type and, if that is the wanted one, its content.
+type loadedObject struct {
 	typ  object.Type
 	data []byte
 }
 
-// load returns the whole of an object that must have a type. It is read-only.
+// load returns the whole content of an object, and fails unless it has the wanted
+// type. The caller must not change the content.
 func (r *Repository) load(ctx context.Context, id object.ID, want object.Type) ([]byte, error) {
 	// The type comes first, so that a huge blob is not loaded by mistake.
-	c, err := lookup(ctx, r, id, func(v *local.View, ctx context.Context, id object.ID) (c content, err error) {
+	fromLocal := func(v *local.View, ctx context.Context, id object.ID) (loadedObject, error) {
 		info, err := v.Stat(ctx, id)
-		if c.typ = info.Type; err == nil && c.typ == want {
-			c.typ, c.data, err = v.Bytes(ctx, id)
+		if err != nil || info.Type != want {
+			return loadedObject{typ: info.Type}, err
 		}
-		return c, err
-	}, func(chain *odb.Chain, ctx context.Context, id object.ID) (content, error) {
+		typ, data, err := v.Bytes(ctx, id)
+		return loadedObject{typ, data}, err
+	}
+	fromODBs := func(chain *odb.Chain, ctx context.Context, id object.ID) (loadedObject, error) {
 		obj, err := chain.Read(ctx, id)
 		if err != nil {
-			return content{}, err
-		} else if obj.Type != want {
-			return content{typ: obj.Type}, obj.Close()
+			return loadedObject{}, err
+		}
+		if obj.Type != want {
+			return loadedObject{typ: obj.Type}, obj.Close()
 		}
 		data, err := local.ReadAll(obj)
-		return content{want, data}, err
-	})
-	if err == nil && c.typ != want {
-		return nil, fmt.Errorf("object %s is a %s, not a %s", id, c.typ, want)
+		return loadedObject{want, data}, err
 	}
-	return c.data, err
+	loaded, err := lookup(ctx, r, id, fromLocal, fromODBs)
+	if err == nil && loaded.typ != want {
+		return nil, fmt.Errorf("object %s is a %s, not a %s", id, loaded.typ, want)
+	}
+	return loaded.data, err
 }
 
-func parse[T any](ctx context.Context, r *Repository, id object.ID, t object.Type, decode func(object.Format, []byte) (*T, error)) (*T, error) {
+// loadParsed loads an object of type t and decodes it.
+func loadParsed[T any](ctx context.Context, r *Repository, id object.ID, t object.Type, decode func(object.Format, []byte) (*T, error)) (*T, error) {
 	data, err := r.load(ctx, id, t)
 	if err != nil {
 		return nil, err
@@ -230,17 +261,17 @@ func parse[T any](ctx context.Context, r *Repository, id object.ID, t object.Typ
 
 // ReadCommit reads and parses a commit.
 func (r *Repository) ReadCommit(ctx context.Context, id object.ID) (*object.Commit, error) {
-	return parse(ctx, r, id, object.TypeCommit, object.ParseCommit)
+	return loadParsed(ctx, r, id, object.TypeCommit, object.ParseCommit)
 }
 
 // ReadTree reads and parses a tree.
 func (r *Repository) ReadTree(ctx context.Context, id object.ID) (*object.Tree, error) {
-	return parse(ctx, r, id, object.TypeTree, object.ParseTree)
+	return loadParsed(ctx, r, id, object.TypeTree, object.ParseTree)
 }
 
 // ReadTag reads and parses an annotated tag.
 func (r *Repository) ReadTag(ctx context.Context, id object.ID) (*object.Tag, error) {
-	return parse(ctx, r, id, object.TypeTag, object.ParseTag)
+	return loadParsed(ctx, r, id, object.TypeTag, object.ParseTag)
 }
 
 // Peel follows tags from id, and describes the first object that is not one.

@@ -51,7 +51,8 @@ func (r *Repository) FS(ctx context.Context, rev string) (fs.FS, error) {
 	return files, nil
 }
 
-// treeFS gives the files the time of their commit, or without one modified.
+// treeFS returns the files of the commit or tree that rev names. Their time is the
+// commit's. If rev leads to a tree without a commit, their time is modified.
 func (r *Repository) treeFS(ctx context.Context, rev string, modified time.Time) (*treefs.FS, error) {
 	id, err := r.Resolve(ctx, rev)
 	if err != nil {
@@ -61,10 +62,12 @@ func (r *Repository) treeFS(ctx context.Context, rev string, modified time.Time)
 	if err != nil {
 		return nil, err
 	}
-	if end, err := r.Peel(ctx, id); err != nil {
+	peeled, err := r.Peel(ctx, id)
+	if err != nil {
 		return nil, err
-	} else if end.Type == object.TypeCommit {
-		c, err := r.ReadCommit(ctx, end.ID)
+	}
+	if peeled.Type == object.TypeCommit {
+		c, err := r.ReadCommit(ctx, peeled.ID)
 		if err != nil {
 			return nil, err
 		}

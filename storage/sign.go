@@ -15,17 +15,20 @@ import (
 // that has to be made again on a newer parent is signed again.
 type Signer func(ctx context.Context, content []byte) (signature string, err error)
 
+// of returns the signature of content. An empty signature is an error.
 func (sign Signer) of(ctx context.Context, content []byte) (string, error) {
 	signature, err := sign(ctx, content)
 	if err != nil {
 		return "", fmt.Errorf("sign: %w", err)
-	} else if strings.TrimSpace(signature) == "" {
+	}
+	if strings.TrimSpace(signature) == "" {
 		return "", errors.New("sign: the signature is empty")
 	}
 	return signature, nil
 }
 
-// identities fills in what an author and a committer leave open.
+// identities completes an author and a committer. The author defaults to user.name
+// and user.email, the committer to the author, and a zero time to now.
 func (r *Repository) identities(ctx context.Context, author, committer object.Signature) (_, _ object.Signature, err error) {
 	now := time.Now()
 	fill := func(s *object.Signature, from object.Signature) {
@@ -40,11 +43,13 @@ func (r *Repository) identities(ctx context.Context, author, committer object.Si
 	if err != nil {
 		return author, committer, err
 	}
-	if fill(&author, c.user()); author.Name == "" {
-		err = errors.New("no author: give one, or set user.name and user.email")
+	fill(&author, c.user())
+	fill(&committer, author)
+	if author.Name == "" {
+		return author, committer, errors.New("no author: give one, or set user.name and user.email")
 	}
-	if fill(&committer, author); err == nil && committer.Name == "" {
-		err = errors.New("the committer has no name")
+	if committer.Name == "" {
+		return author, committer, errors.New("the committer has no name")
 	}
-	return author, committer, err
+	return author, committer, nil
 }

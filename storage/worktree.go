@@ -32,6 +32,7 @@ func (r *Repository) CheckedOut(ctx context.Context) ([]string, error) {
 	return branches, nil
 }
 
+// checkedOutIn returns the branches that the work tree with some git directory uses.
 func (r *Repository) checkedOutIn(ctx context.Context, gitDir string) ([]string, error) {
 	tree, done, err := r.refsOf(ctx, gitDir)
 	if errors.Is(err, ErrNotRepository) {
@@ -51,11 +52,12 @@ func (r *Repository) checkedOutIn(ctx context.Context, gitDir string) ([]string,
 	if head.Target != "" || err != nil {
 		return []string{head.Target}, err
 	}
-	return tree.awaited(gitDir)
+	return tree.branchesInProgress(gitDir)
 }
 
-// refsOf returns the repository as the work tree with some git directory sees
-// it. Only its layout and its refs can be used.
+// refsOf opens the refs of the work tree with some git directory, which has a HEAD
+// and a few other refs of its own. Only the layout and the refs of the result can
+// be used. The caller calls done afterwards.
 func (r *Repository) refsOf(ctx context.Context, gitDir string) (_ *Repository, done func(), err error) {
 	if gitDir == r.layout.GitDir {
 		return r, func() {}, nil
@@ -82,6 +84,7 @@ func (r *Repository) pausedIn(ctx context.Context, gitDir string) ([]object.ID, 
 		FS: r.fs, GitDir: gitDir, Format: r.format,
 		Expand: func(prefix string) ([]object.ID, error) { return r.local.IDs(ctx, prefix) },
 	}
+	// With reftable, some of that state is in refs instead of files.
 	_, err := r.fs.Stat(filepath.Join(gitDir, "reftable"))
 	if vfs.Absent(err) {
 		return state.IDs()
@@ -107,20 +110,28 @@ func (r *Repository) pausedIn(ctx context.Context, gitDir string) ([]object.ID, 
 	return state.IDs()
 }
 
-// awaited returns the branches that a work tree with a detached HEAD will move
-// or return to.
-func (s *shared) awaited(gitDir string) (branches []string, err error) {
-	for _, state := range []struct{ file, prefix string }{
-		{"rebase-merge/head-name", ""}, {"rebase-merge/update-refs", ""}, {"rebase-apply/head-name", ""}, {"BISECT_START", "refs/heads/"},
-	} {
+// branchesInProgress returns the branches that a rebase or a bisection will move or
+// return to, in a work tree whose HEAD is detached meanwhile.
+func (s *shared) branchesInProgress(gitDir string) (branches []string, err error) {
+	// Each line of these files is an id or a name. The prefix makes it a full name.
+	stateFiles := []struct{ file, prefix string }{
+		{"rebase-merge/head-name", ""},
+		{"rebase-merge/update-refs", ""},
+		{"rebase-apply/head-name", ""},
+		{"BISECT_START", "refs/heads/"},
+	}
+	for _, state := range stateFiles {
 		data, err := vfs.ReadFile(s.fs, filepath.Join(gitDir, state.file))
 		if err != nil && !vfs.Absent(err) {
 			return nil, err
 		}
 		for line := range strings.Lines(string(data)) {
 			line = strings.TrimRight(line, "\r\n")
-			if _, notID := s.format.ParseID(line); notID != nil && strings.HasPrefix(state.prefix+line, "refs/heads/") {
-				branches = append(branches, state.prefix+line)
+			if _, err := s.format.ParseID(line); err == nil {
+				continue
+			}
+			if name := state.prefix + line; strings.HasPrefix(name, "refs/heads/") {
+				branches = append(branches, name)
 			}
 		}
 	}
