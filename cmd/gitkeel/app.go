@@ -17,7 +17,7 @@ import (
 	"github.com/gitkeel/gitkeel/storage"
 )
 
-// app is what the commands share.
+// app holds what all commands share during one run of the program.
 type app struct {
 	config []string // From the environment and -c.
 	logger *slog.Logger
@@ -49,13 +49,15 @@ func (a *app) open(ctx context.Context) (*storage.Repository, error) {
 	return storage.Discover(ctx, ".", a.options())
 }
 
-// inRepo makes a command's RunE of a function that needs the repository.
+// inRepo returns a command's RunE, which opens the repository, calls run and
+// closes the repository.
 func (a *app) inRepo(run func(ctx context.Context, repo *storage.Repository, args []string) error) func(*cobra.Command, []string) error {
 	return func(cmd *cobra.Command, args []string) error {
 		repo, err := a.open(cmd.Context())
 		if errors.Is(err, storage.ErrNotRepository) {
 			return fmt.Errorf("%w\nRun this inside one, or name one with 'gitkeel -C DIR %s'", err, strings.TrimPrefix(cmd.CommandPath(), "gitkeel "))
-		} else if err != nil {
+		}
+		if err != nil {
 			return err
 		}
 		return errors.Join(run(cmd.Context(), repo, args), repo.Close())

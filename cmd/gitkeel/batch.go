@@ -16,45 +16,49 @@ import (
 
 const defaultBatchFormat = "%(objectname) %(objecttype) %(objectsize)"
 
-// batch is cat-file for many objects.
+// batch prints objects for cat-file --batch and --batch-check.
 type batch struct {
 	repo    *storage.Repository
 	out     *bufio.Writer
-	format  []string // Text and field names in turn.
-	content bool
+	format  []string // Literal text at even indexes, and field names at odd ones.
+	content bool     // Whether each object's content follows its line.
 }
 
 func newBatch(repo *storage.Repository, out *bufio.Writer, format string, content bool) (*batch, error) {
 	b := &batch{repo: repo, out: out, content: content}
 	for {
 		text, rest, more := strings.Cut(format, "%(")
-		if b.format = append(b.format, text); !more {
+		b.format = append(b.format, text)
+		if !more {
 			return b, nil
 		}
 		field, rest, closed := strings.Cut(rest, ")")
 		if !closed || !slices.Contains([]string{"objectname", "objecttype", "objectsize", "rest"}, field) {
 			return nil, fmt.Errorf("unknown format element %q: want objectname, objecttype, objectsize or rest", field)
 		}
-		b.format, format = append(b.format, field), rest
+		b.format = append(b.format, field)
+		format = rest
 	}
 }
 
-func (b *batch) all(ctx context.Context, unordered bool) error {
+// printAll prints every packed and loose object.
+func (b *batch) printAll(ctx context.Context, unordered bool) error {
 	if unordered && b.content {
 		return b.repo.ReadEach(ctx, func(info object.Info, content io.Reader) error { return b.print(info, "", content) })
 	}
 	for id, err := range b.repo.Objects(ctx) {
-		if err == nil {
-			err = b.object(ctx, id, "")
-		}
 		if err != nil {
+			return err
+		}
+		if err := b.printObject(ctx, id, ""); err != nil {
 			return err
 		}
 	}
 	return nil
 }
 
-func (b *batch) requests(ctx context.Context, in io.Reader) error {
+// printRequested prints the object that each line of in names.
+func (b *batch) printRequested(ctx context.Context, in io.Reader) error {
 	return eachLine(ctx, in, b.out, func(name string) error {
 		var rest string
 		if i := strings.IndexAny(name, " \t"); i >= 0 && slices.Contains(b.format, "rest") {
@@ -62,7 +66,7 @@ func (b *batch) requests(ctx context.Context, in io.Reader) error {
 		}
 		id, err := b.repo.Resolve(ctx, name)
 		if err == nil {
-			err = b.object(ctx, id, rest)
+			err = b.printObject(ctx, id, rest)
 		}
 		if errors.Is(err, storage.ErrAmbiguousRevision) {
 			_, err = fmt.Fprintln(b.out, name, "ambiguous")
@@ -73,7 +77,9 @@ func (b *batch) requests(ctx context.Context, in io.Reader) error {
 	})
 }
 
-func (b *batch) object(ctx context.Context, id object.ID, rest string) error {
+// printObject prints one object. Rest is the value of the field %(rest): what
+// followed the object's name on its line of input.
+func (b *batch) printObject(ctx context.Context, id object.ID, rest string) error {
 	if !b.content {
 		info, err := b.repo.Stat(ctx, id)
 		if err != nil {

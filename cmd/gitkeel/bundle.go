@@ -34,7 +34,8 @@ func (a *app) bundleCommand() *cobra.Command {
 	return cmd
 }
 
-// writeBundle replaces the file only with a whole bundle.
+// writeBundle writes to a temporary file and renames it, so that a failure
+// leaves an existing file as it was.
 func writeBundle(ctx context.Context, repo *storage.Repository, name string, revs []string) error {
 	fsys := vfs.OS{}
 	f, err := vfs.CreateTemp(fsys, filepath.Dir(name), "tmp_bundle_", 0o666)

@@ -29,10 +29,11 @@ func (a *app) catFileCommand() *cobra.Command {
 			b, err := newBatch(repo, a.out, batchFormat+checkFormat, batchFormat != "")
 			if err != nil {
 				return err
-			} else if all {
-				return b.all(ctx, unordered)
 			}
-			return b.requests(ctx, cmd.InOrStdin())
+			if all {
+				return b.printAll(ctx, unordered)
+			}
+			return b.printRequested(ctx, cmd.InOrStdin())
 		case batched || all || single && len(args) != 1 || !single && len(args) != 2:
 			return usageError(cmd, errors.New("give one of -e, -t, -s, -p or a type, and an object; or only --batch or --batch-check"))
 		case !single:
@@ -41,19 +42,24 @@ func (a *app) catFileCommand() *cobra.Command {
 		id, err := repo.Resolve(ctx, args[0])
 		if err != nil {
 			return err
-		} else if pretty {
+		}
+		if pretty {
 			return a.printObject(ctx, repo, id, true)
 		}
 		info, err := repo.Stat(ctx, id)
-		switch {
-		case exists && errors.Is(err, object.ErrNotFound):
+		if exists && errors.Is(err, object.ErrNotFound) {
 			return exitStatus(1)
-		case err == nil && typ:
+		}
+		if err != nil {
+			return err
+		}
+		if typ {
 			fmt.Fprintln(a.out, info.Type)
-		case err == nil && size:
+		}
+		if size {
 			fmt.Fprintln(a.out, info.Size)
 		}
-		return err
+		return nil
 	})
 	f := cmd.Flags()
 	f.BoolVarP(&exists, "exists", "e", false, "print nothing; exit with 1 if the object is absent")
@@ -70,8 +76,9 @@ func (a *app) catFileCommand() *cobra.Command {
 	return cmd
 }
 
-// printAs prints what rev is or peels to. It reads first and asks later, so
-// that an external object is fetched once.
+// printAs prints the object that rev names, peeled to the given type if it has
+// another. It learns the type by reading the object, because asking first could
+// download an external object twice.
 func (a *app) printAs(ctx context.Context, repo *storage.Repository, typ, rev string) error {
 	want, err := object.ParseType(typ)
 	if err != nil {

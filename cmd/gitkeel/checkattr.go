@@ -21,6 +21,8 @@ func (a *app) checkAttrCommand() *cobra.Command {
   gitkeel -C app.git check-attr --source main -a -- img/a.jpg`,
 	}
 	cmd.RunE = a.inRepo(func(ctx context.Context, repo *storage.Repository, args []string) error {
+		// The arguments before split are attributes, and the rest are paths.
+		// Without "--" there is one attribute, or none with -a.
 		split := cmd.ArgsLenAtDash()
 		if split < 0 && all {
 			split = 0

@@ -18,7 +18,7 @@ import (
 
 func (a *app) cloneCommand() *cobra.Command {
 	var opts wire.CloneOptions
-	var talk talkFlags
+	var flags remoteFlags
 	var allBranches bool
 	cmd := &cobra.Command{
 		Use:   "clone [--bare|--mirror] [--depth N] [--filter SPEC] [-c KEY=VALUE] [--initial-refspec SPEC] URL [DIR]",
@@ -28,28 +28,29 @@ func (a *app) cloneCommand() *cobra.Command {
 		Example: "  gitkeel clone https://example.com/app.git\n  gitkeel clone --depth 1 --filter blob:none git@example.com:app.git app.git",
 		Args:    between(1, 2),
 		RunE: func(cmd *cobra.Command, args []string) error {
-			dir := append(args, cloneDirName(args[0]))[1]
+			dir := argOr(args, 1, cloneDirName(args[0]))
 			if dir == "" {
 				return usageError(cmd, errors.New("the address suggests no name, so give a DIR"))
 			}
-			if (opts.Depth > 0 || !opts.ShallowSince.IsZero() || opts.ShallowExclude != nil) && !cmd.Flags().Changed("single-branch") {
+			shallow := opts.Depth > 0 || !opts.ShallowSince.IsZero() || opts.ShallowExclude != nil
+			if shallow && !cmd.Flags().Changed("single-branch") {
 				opts.SingleBranch = !opts.Mirror && !allBranches
 			}
 			c, err := a.userConfig()
 			if err != nil {
 				return err
 			}
-			own, err := config.LoadAll(nil, nil, config.Env{}, opts.Config)
+			cloneConfig, err := config.LoadAll(nil, nil, config.Env{}, opts.Config)
 			if err != nil {
 				return err
 			}
 			a.warnOfUnrecordedODB()
-			meter := newMeter(talk.quiet)
+			meter := newMeter(flags.quiet)
 			defer meter.stop()
-			if opts.ConnectOptions, err = a.connectOptions(config.Merge(c, own), talk, meter); err != nil {
+			if opts.ConnectOptions, err = a.connectOptions(config.Merge(c, cloneConfig), flags, meter); err != nil {
 				return err
 			}
-			if !talk.quiet {
+			if !flags.quiet {
 				fmt.Fprintf(os.Stderr, "Cloning into bare repository '%s'...\n", dir)
 			}
 			opts.Storage = *a.options()
@@ -75,7 +76,7 @@ func (a *app) cloneCommand() *cobra.Command {
 	f.StringArrayVar(&opts.InitialRefspecs, "initial-refspec", nil, "fetch `SPEC` before ODB helpers start")
 	f.StringVar(&opts.RefFormat, "ref-format", "", "files (the default) or reftable")
 	addShallowFlags(cmd, &opts.Depth, &opts.ShallowSince, &opts.ShallowExclude)
-	talk.add(cmd)
+	flags.add(cmd)
 	return cmd
 }
 
@@ -89,7 +90,8 @@ func isEmpty(ctx context.Context, repo *storage.Repository) bool {
 	return err == nil && head.ID.IsZero()
 }
 
-// cloneDirName returns the directory that git would choose for a bare clone, or "".
+// cloneDirName returns the directory that git would choose for a bare clone,
+// or "" if the address suggests none.
 func cloneDirName(address string) string {
 	name := path.Base(strings.TrimSuffix(strings.TrimRight(filepath.ToSlash(address), "/"), "/.git"))
 	name = name[strings.LastIndexAny(name, ":@")+1:]

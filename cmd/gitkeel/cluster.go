@@ -52,7 +52,8 @@ func (a *app) openCluster(ctx context.Context, o *clusterFlags, opts cluster.Opt
 
 type clusterFunc func(ctx context.Context, c *cluster.Cluster, args []string) error
 
-// onCluster returns a command that takes from least to most arguments.
+// onCluster returns a command that opens the cluster, calls run and closes the
+// cluster. It takes from least to most arguments.
 func (a *app) onCluster(o *clusterFlags, use, short string, least, most int, run clusterFunc) *cobra.Command {
 	cmd := &cobra.Command{
 		Use: use, Short: short, Args: between(least, most),
@@ -110,7 +111,7 @@ func (a *app) clusterCommand() *cobra.Command {
 }
 
 func (a *app) listCluster(ctx context.Context, c *cluster.Cluster, args []string) error {
-	for name, err := range c.List(ctx, append(args, "")[0]) {
+	for name, err := range c.List(ctx, argOr(args, 0, "")) {
 		if err != nil {
 			return err
 		}

@@ -13,8 +13,8 @@ import (
 	"github.com/gitkeel/gitkeel/storage"
 )
 
-// addCompletions tells the shell what the arguments of cmd and its commands can
-// be. It takes any others for file names.
+// addCompletions tells the shell what the flags and arguments of cmd and its
+// subcommands can be. The shell completes those not listed here as file names.
 func addCompletions(cmd *cobra.Command) {
 	for _, sub := range cmd.Commands() {
 		addCompletions(sub)
@@ -32,15 +32,15 @@ func addCompletions(cmd *cobra.Command) {
 	}
 	switch strings.TrimPrefix(cmd.CommandPath(), "gitkeel ") {
 	case "push":
-		cmd.ValidArgsFunction = positions(fromRepo(subsections("remote")), fromRepo(refNames))
+		cmd.ValidArgsFunction = firstThenRest(fromRepo(subsections("remote")), fromRepo(refNames))
 	case "fetch", "ls-remote":
-		cmd.ValidArgsFunction = positions(fromRepo(subsections("remote")), cobra.NoFileCompletions)
+		cmd.ValidArgsFunction = firstThenRest(fromRepo(subsections("remote")), cobra.NoFileCompletions)
 	case "cat-file", "show-ref", "blob-pack":
 		cmd.ValidArgsFunction = fromRepo(refNames)
 	case "bundle create":
-		cmd.ValidArgsFunction = positions(cobra.FixedCompletions(nil, cobra.ShellCompDirectiveDefault), fromRepo(refNames))
+		cmd.ValidArgsFunction = firstThenRest(cobra.FixedCompletions(nil, cobra.ShellCompDirectiveDefault), fromRepo(refNames))
 	case "odb prune":
-		cmd.ValidArgsFunction = positions(fromRepo(subsections("odb")), cobra.NoFileCompletions)
+		cmd.ValidArgsFunction = firstThenRest(fromRepo(subsections("odb")), cobra.NoFileCompletions)
 	case "serve", "init", "upload-pack", "receive-pack":
 		cmd.ValidArgsFunction = cobra.FixedCompletions(nil, cobra.ShellCompDirectiveFilterDirs)
 	case "gc", "fsck", "version", "update-ref", "odb status", "odb offload", "odb restore":
@@ -48,8 +48,8 @@ func addCompletions(cmd *cobra.Command) {
 	}
 }
 
-// positions completes the first argument in one way, and the rest in another.
-func positions(first, rest cobra.CompletionFunc) cobra.CompletionFunc {
+// firstThenRest completes the first argument in one way, and the rest in another.
+func firstThenRest(first, rest cobra.CompletionFunc) cobra.CompletionFunc {
 	return func(cmd *cobra.Command, args []string, typed string) ([]string, cobra.ShellCompDirective) {
 		if len(args) == 0 {
 			return first(cmd, args, typed)
@@ -58,26 +58,26 @@ func positions(first, rest cobra.CompletionFunc) cobra.CompletionFunc {
 	}
 }
 
-// fromRepo offers names from the current repository. A key press runs no helper
-// and reports no error.
+// fromRepo offers the names that list finds in the current repository. It runs
+// at a key press, so it starts no ODB helper and reports no error.
 func fromRepo(list func(context.Context, *storage.Repository) []string) cobra.CompletionFunc {
 	return func(cmd *cobra.Command, _ []string, typed string) (names []string, _ cobra.ShellCompDirective) {
 		dirs, _ := cmd.Root().Flags().GetStringArray("directory")
-		if enter(dirs) != nil {
+		if changeDirs(dirs) != nil {
 			return nil, cobra.ShellCompDirectiveNoFileComp
 		}
 		if repo, err := storage.Discover(cmd.Context(), cmp.Or(os.Getenv("GIT_DIR"), "."), &storage.Options{UserConfig: true}); err == nil {
 			defer repo.Close()
 			names = list(cmd.Context(), repo)
 		}
-		// The shell must not see what it could expand.
+		// Leave out any name with a character that the shell might expand.
 		return slices.DeleteFunc(names, func(name string) bool {
-			return !strings.HasPrefix(name, typed) || strings.ContainsFunc(name, special)
+			return !strings.HasPrefix(name, typed) || strings.ContainsFunc(name, specialToShell)
 		}), cobra.ShellCompDirectiveNoFileComp
 	}
 }
 
-func special(c rune) bool {
+func specialToShell(c rune) bool {
 	return !unicode.IsLetter(c) && !unicode.IsDigit(c) && !strings.ContainsRune("-_./+@", c)
 }
 

@@ -13,7 +13,8 @@ import (
 	"github.com/gitkeel/gitkeel/wire"
 )
 
-// settings is git's config, of a repository or outside any.
+// settings reads git's config: a repository's, or the user's when the command
+// runs outside a repository.
 type settings interface {
 	Get(key string) (string, bool)
 	All(key string) []string
@@ -22,39 +23,40 @@ type settings interface {
 	Subsections(section string) []string
 }
 
-// talkFlags are those of every command that reads from a remote.
-type talkFlags struct {
+// remoteFlags are the flags of every command that reads from a remote.
+type remoteFlags struct {
 	quiet         bool
 	serverOptions []string
 }
 
-func (t *talkFlags) add(cmd *cobra.Command) {
+func (t *remoteFlags) add(cmd *cobra.Command) {
 	cmd.Flags().BoolVarP(&t.quiet, "quiet", "q", false, "print only what went wrong")
 	cmd.Flags().StringArrayVar(&t.serverOptions, "server-option", nil, "pass `OPTION` to the server")
 }
 
 // connectOptions reads how to reach remotes from the config and the environment.
 // The meter may be nil.
-func (a *app) connectOptions(c settings, talk talkFlags, m *meter) (wire.ConnectOptions, error) {
+func (a *app) connectOptions(c settings, flags remoteFlags, m *meter) (wire.ConnectOptions, error) {
 	version, errVersion := c.Int("protocol.version", 2)
-	patience, errPatience := c.Int("http.lowSpeedTime", 0)
+	idleSeconds, errIdle := c.Int("http.lowSpeedTime", 0)
 	header, errHeader := extraHeaders(c, "http.extraHeader")
 	how := wire.ConnectOptions{
 		AskCredentials: askCredentials,
 		HTTPHeader:     header,
 		HTTPClient:     &http.Client{Transport: &configuredTransport{config: c}},
 		OpenLocal:      a.openLocalRemote,
-		Timeout:        time.Duration(patience) * time.Second,
+		Timeout:        time.Duration(idleSeconds) * time.Second,
 		ProtocolV0:     version < 2,
-		ServerOptions:  talk.serverOptions,
+		ServerOptions:  flags.serverOptions,
 	}
 	if m != nil && m.visible {
 		how.Progress, how.Messages = m.show, m
 	}
-	return how, errors.Join(errVersion, errPatience, errHeader)
+	return how, errors.Join(errVersion, errIdle, errHeader)
 }
 
-// openLocalRemote opens a repository as its server would, without our -c.
+// openLocalRemote opens a remote that is a path on this machine. As in a server,
+// this command's -c settings do not apply to it, and it fetches from no promisor.
 func (a *app) openLocalRemote(ctx context.Context, path string) (*storage.Repository, error) {
 	opts := a.options()
 	opts.Config, opts.Promisor = nil, nil
@@ -67,7 +69,7 @@ func (a *app) fetchPromised(ctx context.Context, repo *storage.Repository, ids [
 	if err != nil {
 		return err
 	}
-	how, err := a.connectOptions(c, talkFlags{}, nil)
+	how, err := a.connectOptions(c, remoteFlags{}, nil)
 	if err != nil {
 		return err
 	}

@@ -16,8 +16,9 @@ import (
 	"github.com/gitkeel/gitkeel/internal/config"
 )
 
-// configuredTransport follows git's http.* keys, and for the requests below a
-// URL its http.URL.* keys. It judges a value only when a request needs it.
+// configuredTransport is an HTTP transport that obeys git's http.* keys. For a
+// request below some URL, the http.URL.* keys take precedence. A bad value is
+// reported only when a request needs it.
 type configuredTransport struct {
 	config settings
 
@@ -28,7 +29,9 @@ type configuredTransport struct {
 func (c *configuredTransport) RoundTrip(req *http.Request) (*http.Response, error) {
 	sections := c.sections(req.URL)
 	req = req.Clone(req.Context())
-	for _, section := range sections[1:] { // The client adds the unscoped ones, for its remote only.
+	// Skip plain http.extraHeader. The wire client adds that itself, and only to
+	// requests for its own remote.
+	for _, section := range sections[1:] {
 		header, err := extraHeaders(c.config, section+"extraHeader")
 		if err != nil {
 			return nil, err
@@ -64,6 +67,8 @@ func (c *configuredTransport) sections(u *url.URL) []string {
 	return sections
 }
 
+// transport returns the transport for a request's sections, and makes it at the
+// first use. Each setting comes from the most specific section that has it.
 func (c *configuredTransport) transport(sections []string) (t *http.Transport, err error) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
@@ -111,13 +116,14 @@ func tlsConfig(c settings, verifyKey, rootsKey string) (*tls.Config, error) {
 	if err != nil {
 		return nil, err
 	}
-	if t.RootCAs = x509.NewCertPool(); !t.RootCAs.AppendCertsFromPEM(pem) {
+	t.RootCAs = x509.NewCertPool()
+	if !t.RootCAs.AppendCertsFromPEM(pem) {
 		return nil, fmt.Errorf("%s holds no PEM certificate", file)
 	}
 	return t, nil
 }
 
-// fixedProxy reads a value of http.proxy, which is empty for none.
+// fixedProxy parses a value of http.proxy. An empty value means no proxy.
 func fixedProxy(proxy string) (func(*http.Request) (*url.URL, error), error) {
 	if proxy == "" {
 		return nil, nil
@@ -127,20 +133,25 @@ func fixedProxy(proxy string) (func(*http.Request) (*url.URL, error), error) {
 	}
 	u, err := url.Parse(proxy)
 	if err != nil {
-		return nil, errors.New("http.proxy is not a URL") // It may hold a password.
+		return nil, errors.New("http.proxy is not a URL") // The value is not shown: it may hold a password.
 	}
 	return http.ProxyURL(u), nil
 }
 
-// extraHeaders reads "Name: value" settings, where an empty one drops those before it.
+// extraHeaders reads a key's "Name: value" settings. An empty setting drops
+// those before it.
 func extraHeaders(c settings, key string) (http.Header, error) {
 	header := http.Header{}
 	for _, line := range c.All(key) {
-		if name, value, ok := strings.Cut(line, ":"); ok {
-			header.Add(name, strings.TrimSpace(value))
-		} else if clear(header); line != "" {
+		if line == "" {
+			clear(header)
+			continue
+		}
+		name, value, ok := strings.Cut(line, ":")
+		if !ok {
 			return nil, fmt.Errorf(`%s is not "Name: value"`, key)
 		}
+		header.Add(name, strings.TrimSpace(value))
 	}
 	return header, nil
 }

@@ -16,7 +16,8 @@ func (a *app) readEnvConfig() error {
 	return err
 }
 
-// warnOfLayout names the variables that would make git look elsewhere.
+// warnOfLayout warns of each variable that tells git where a part of the
+// repository is, and that gitkeel ignores.
 func (a *app) warnOfLayout() {
 	for _, name := range []string{"GIT_OBJECT_DIRECTORY", "GIT_ALTERNATE_OBJECT_DIRECTORIES", "GIT_COMMON_DIR", "GIT_WORK_TREE"} {
 		if os.Getenv(name) != "" {
@@ -25,14 +26,17 @@ func (a *app) warnOfLayout() {
 	}
 }
 
-// otherIndex reports whether git is using an index that maintenance does not know of.
-func otherIndex(repo *storage.Repository) bool {
+// usesOtherIndex reports whether GIT_INDEX_FILE names an index other than the
+// repository's own. Maintenance does not read it, and would take its blobs for
+// unused.
+func usesOtherIndex(repo *storage.Repository) bool {
 	used, err := os.Stat(os.Getenv("GIT_INDEX_FILE"))
 	own, _ := os.Stat(filepath.Join(repo.Dir(), "index"))
 	return err == nil && !os.SameFile(used, own)
 }
 
-// warnOfUnrecordedODB is for commands that send incoming blobs to ODBs.
+// warnOfUnrecordedODB warns of an ODB that is configured for this command only.
+// Blobs that a clone or fetch sends there would be missing for later commands.
 func (a *app) warnOfUnrecordedODB() {
 	for _, setting := range a.config {
 		key, _, _ := strings.Cut(strings.ToLower(setting), "=")

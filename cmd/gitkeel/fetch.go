@@ -15,7 +15,7 @@ import (
 
 func (a *app) fetchCommand() *cobra.Command {
 	var opts wire.FetchOptions
-	var talk talkFlags
+	var flags remoteFlags
 	cmd := &cobra.Command{
 		Use:     "fetch [--prune] [--depth N|--unshallow] [REMOTE [REFSPEC...]]",
 		Short:   "Bring objects and refs from a remote",
@@ -30,13 +30,13 @@ func (a *app) fetchCommand() *cobra.Command {
 				return err
 			}
 			a.warnOfUnrecordedODB()
-			meter := newMeter(talk.quiet)
-			if opts.ConnectOptions, err = a.connectOptions(c, talk, meter); err != nil {
+			meter := newMeter(flags.quiet)
+			if opts.ConnectOptions, err = a.connectOptions(c, flags, meter); err != nil {
 				return err
 			}
 			results, err := wire.Fetch(ctx, repo, remote, &opts)
 			meter.stop()
-			return report{heading: "From " + shownRemote(c, remote), quiet: talk.quiet}.print(results, err)
+			return report{heading: "From " + shownRemote(c, remote), quiet: flags.quiet}.print(results, err)
 		}),
 	}
 	f := cmd.Flags()
@@ -46,7 +46,7 @@ func (a *app) fetchCommand() *cobra.Command {
 	f.IntVar(&opts.Deepen, "deepen", 0, "add `N` commits to a shallow history")
 	f.BoolVar(&opts.Unshallow, "unshallow", false, "complete a shallow history")
 	addShallowFlags(cmd, &opts.Depth, &opts.ShallowSince, &opts.ShallowExclude)
-	talk.add(cmd)
+	flags.add(cmd)
 	return cmd
 }
 

@@ -27,17 +27,18 @@ func (a *app) gcCommand() *cobra.Command {
 					return err
 				}
 			}
-			if otherIndex(repo) {
+			if usesOtherIndex(repo) {
 				a.logger.Warn("pruning nothing, because GIT_INDEX_FILE names another index")
 				opts.Prune = "never"
 			}
 			meter := newMeter(quiet)
 			defer meter.stop()
 			opts.Progress = meter.show
-			if _, err := repo.GC(ctx, &opts); !auto || !errors.Is(err, storage.ErrBusy) {
-				return err
+			_, err := repo.GC(ctx, &opts)
+			if auto && errors.Is(err, storage.ErrBusy) {
+				return nil // Another process is doing the maintenance.
 			}
-			return nil
+			return err
 		}),
 	}
 	cmd.Flags().StringVar(&opts.Prune, "prune", "", "delete unreachable objects older than `WHEN`: now, never, 3.days.ago or a date (default gc.pruneExpire, or 2.weeks.ago)")

@@ -37,19 +37,23 @@ path's odb attribute names. No filter or line-ending conversion is applied.`,
 			ctx := cmd.Context()
 			if h.typ, err = object.ParseType(typ); err != nil {
 				return err
-			} else if !stdin && len(files) == 0 {
+			}
+			if !stdin && len(files) == 0 {
 				return usageError(cmd, errors.New("give a file or --stdin"))
 			}
-			if h.repo, err = a.open(ctx); err == nil {
-				defer func() { err = errors.Join(err, h.repo.Close()) }()
-			} else if h.write || !errors.Is(err, storage.ErrNotRepository) {
+			// Only -w needs a repository.
+			h.repo, err = a.open(ctx)
+			if err != nil && (h.write || !errors.Is(err, storage.ErrNotRepository)) {
 				return err
+			}
+			if err == nil {
+				defer func() { err = errors.Join(err, h.repo.Close()) }()
 			}
 			if stdin {
 				files = append([]string{""}, files...)
 			}
 			for _, file := range files {
-				id, err := h.file(ctx, file, path)
+				id, err := h.hashFile(ctx, file, path)
 				if err != nil {
 					return err
 				}
@@ -67,9 +71,11 @@ path's odb attribute names. No filter or line-ending conversion is applied.`,
 	return cmd
 }
 
-// file hashes a file, or standard input if its name is empty.
-func (h *hasher) file(ctx context.Context, name, path string) (id object.ID, err error) {
-	f, size := os.Stdin, int64(-1)
+// hashFile hashes a file, or standard input if name is empty. Path is the value
+// of --path.
+func (h *hasher) hashFile(ctx context.Context, name, path string) (id object.ID, err error) {
+	f := os.Stdin
+	size := int64(-1) // Unknown.
 	if name != "" {
 		if f, err = os.Open(name); err != nil {
 			return id, err
@@ -82,8 +88,9 @@ func (h *hasher) file(ctx context.Context, name, path string) (id object.ID, err
 	}
 	content := interruptible(ctx, f)
 	if h.typ != object.TypeBlob || size < 0 && !h.write {
-		return h.whole(ctx, content)
-	} else if !h.write {
+		return h.hashInMemory(ctx, content)
+	}
+	if !h.write {
 		sum := h.format().NewHasher(h.typ, size)
 		if _, err := io.Copy(sum, content); err != nil {
 			return id, err
@@ -94,7 +101,8 @@ func (h *hasher) file(ctx context.Context, name, path string) (id object.ID, err
 	routed, err := treePath(h.repo, cmp.Or(path, name))
 	if err != nil && path != "" {
 		return id, err
-	} else if routed == "." {
+	}
+	if routed == "." {
 		routed = ""
 	}
 	return h.repo.WriteBlob(ctx, routed, size, content)
@@ -107,8 +115,10 @@ func (h *hasher) format() object.Format {
 	return h.repo.Format()
 }
 
-// whole hashes what must be checked, or measured, first.
-func (h *hasher) whole(ctx context.Context, content io.Reader) (object.ID, error) {
+// hashInMemory reads all of the content before it hashes any. A commit, tree or
+// tag must be checked first, and a hash starts with the size, which a pipe does
+// not tell.
+func (h *hasher) hashInMemory(ctx context.Context, content io.Reader) (object.ID, error) {
 	data, err := io.ReadAll(content)
 	if err != nil {
 		return object.ID{}, err

@@ -79,7 +79,7 @@ func describeFlag(w io.Writer, f *pflag.Flag) {
 	fmt.Fprintf(w, "  %s --%s%s\t%s\n", short, f.Name, value, usage)
 }
 
-// helpCommand replaces cobra's, which takes an unknown name for a success.
+// helpCommand replaces cobra's own, which exits with 0 for an unknown command.
 func helpCommand() *cobra.Command {
 	return &cobra.Command{
 		Use:   "help [COMMAND]",
@@ -88,7 +88,8 @@ func helpCommand() *cobra.Command {
 			topic, rest, err := cmd.Root().Find(args)
 			if err != nil {
 				return err
-			} else if len(rest) > 0 {
+			}
+			if len(rest) > 0 {
 				return needCommand(topic, rest)
 			}
 			topic.InitDefaultHelpFlag()
@@ -105,9 +106,9 @@ func needCommand(cmd *cobra.Command, args []string) error {
 		return exitStatus(1)
 	}
 	err := fmt.Errorf("unknown command %q", args[0])
-	gits := strings.Fields("add branch checkout commit config diff log merge pull rebase remote reset show status switch tag")
+	gitCommands := strings.Fields("add branch checkout commit config diff log merge pull rebase remote reset show status switch tag")
 	cmd.SuggestionsMinimumDistance = 2
-	if !cmd.HasParent() && slices.Contains(gits, args[0]) {
+	if !cmd.HasParent() && slices.Contains(gitCommands, args[0]) {
 		err = fmt.Errorf("%w; gitkeel stores and transfers, so use 'git %s' for that", err, args[0])
 	} else if similar := cmd.SuggestionsFor(args[0]); len(similar) > 0 {
 		err = fmt.Errorf("%w; did you mean %q?", err, similar[0])
@@ -115,12 +116,13 @@ func needCommand(cmd *cobra.Command, args []string) error {
 	return usageError(cmd, err)
 }
 
-// usageError adds to err where to learn a command's use.
+// usageError adds a line to err that points to the command's help.
 func usageError(cmd *cobra.Command, err error) error {
 	return fmt.Errorf("%w\nRun '%s --help' for usage", err, cmd.CommandPath())
 }
 
-// flagError is usageError, and knows the flags that belong before the command.
+// flagError reports a bad flag. If that is -C or -c, it says that these belong
+// before the command.
 func flagError(cmd *cobra.Command, err error) error {
 	if unknown, ok := errors.AsType[*pflag.NotExistError](err); ok && slices.Contains([]string{"C", "c"}, unknown.GetSpecifiedName()) {
 		err = fmt.Errorf("-%s goes before the command", unknown.GetSpecifiedName())
@@ -136,6 +138,14 @@ func between(least, most int) cobra.PositionalArgs {
 		}
 		return nil
 	}
+}
+
+// argOr returns the argument at index i, or fallback if there are fewer.
+func argOr(args []string, i int, fallback string) string {
+	if i < len(args) {
+		return args[i]
+	}
+	return fallback
 }
 
 // withAdvice adds what to do next to the errors that have a usual cure.

@@ -32,15 +32,18 @@ func (a *app) initCommand() *cobra.Command {
 				return err
 			}
 			branch, _ := c.Get("init.defaultBranch")
-			opts.Options, opts.Branch = *a.options(), cmp.Or(opts.Branch, branch)
-			dir, outcome := append(args, ".")[0], "Initialized empty"
+			opts.Branch = cmp.Or(opts.Branch, branch)
+			opts.Options = *a.options()
+			dir := argOr(args, 0, ".")
 			if gitDir := os.Getenv("GIT_DIR"); gitDir != "" && len(args) == 0 {
-				if opts.Bare = opts.Bare || filepath.Base(gitDir) != ".git"; opts.Bare {
+				opts.Bare = opts.Bare || filepath.Base(gitDir) != ".git"
+				if opts.Bare {
 					dir = gitDir
 				} else {
 					dir = filepath.Dir(filepath.Clean(gitDir))
 				}
 			}
+			outcome := "Initialized empty"
 			repo, err := storage.Init(cmd.Context(), dir, &opts)
 			if errors.Is(err, fs.ErrExist) {
 				outcome = "Reinitialized existing"
@@ -52,7 +55,8 @@ func (a *app) initCommand() *cobra.Command {
 			defer repo.Close()
 			if format != "" && repo.Format() != opts.Format {
 				return fmt.Errorf("%s is a %s repository already", repo.Dir(), repo.Format())
-			} else if !quiet {
+			}
+			if !quiet {
 				fmt.Fprintf(a.out, "%s Git repository in %s/\n", outcome, repo.Dir())
 			}
 			return nil

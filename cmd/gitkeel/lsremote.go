@@ -11,7 +11,7 @@ import (
 )
 
 func (a *app) lsRemoteCommand() *cobra.Command {
-	var talk talkFlags
+	var flags remoteFlags
 	var symref bool
 	cmd := &cobra.Command{
 		Use:     "ls-remote [--symref] URL",
@@ -30,14 +30,15 @@ func (a *app) lsRemoteCommand() *cobra.Command {
 			if err != nil {
 				return err
 			}
-			how, err := a.connectOptions(c, talk, nil)
+			how, err := a.connectOptions(c, flags, nil)
 			if err != nil {
 				return err
 			}
 			for ref, err := range wire.ListRefs(cmd.Context(), remoteURL(c, args[0]), &wire.ListOptions{ConnectOptions: how}) {
 				if err != nil {
 					return err
-				} else if ref.ID.IsZero() {
+				}
+				if ref.ID.IsZero() {
 					continue
 				}
 				name := printableRef(ref.Name)
@@ -53,6 +54,6 @@ func (a *app) lsRemoteCommand() *cobra.Command {
 		},
 	}
 	cmd.Flags().BoolVar(&symref, "symref", false, "show what symbolic refs point at")
-	talk.add(cmd)
+	flags.add(cmd)
 	return cmd
 }

@@ -1,6 +1,14 @@
 // Command gitkeel stores, serves and clones git repositories without git.
 //
 // Run "gitkeel help" for its commands.
+//
+// The commands are thin: each parses its flags with cobra, calls the packages
+// storage, wire or cluster, and prints the result in git's layout. Each is built
+// by a method of app, and rootCommand lists them all. The app holds what they
+// share: the -c settings, the logger, the open ODBs and a buffered standard output.
+//
+// A command that fails returns an error, which is printed, and the program exits
+// with 128. A command whose answer is "no" returns an exitStatus instead.
 package main
 
 import (
@@ -27,14 +35,15 @@ func run() int {
 	err = errors.Join(err, a.close())
 	if status, ok := errors.AsType[exitStatus](err); ok {
 		return int(status)
-	} else if err != nil {
+	}
+	if err != nil {
 		fmt.Fprintln(os.Stderr, "gitkeel:", withAdvice(err))
-		return 128 // As git's fatal errors, so that 1 can mean "no".
+		return 128 // Git's status for a fatal error, which leaves 1 to mean "no".
 	}
 	return 0
 }
 
-// exitStatus ends a command that has nothing more to say.
+// exitStatus is an error that sets the program's exit status and prints nothing.
 type exitStatus int
 
 func (s exitStatus) Error() string { return fmt.Sprint("exit status ", int(s)) }
@@ -55,7 +64,7 @@ func (a *app) rootCommand() *cobra.Command {
 		TraverseChildren:  true,
 		Args:              cobra.ArbitraryArgs,
 		RunE:              needCommand,
-		PersistentPreRunE: func(*cobra.Command, []string) error { return errors.Join(a.readEnvConfig(), enter(dirs)) },
+		PersistentPreRunE: func(*cobra.Command, []string) error { return errors.Join(a.readEnvConfig(), changeDirs(dirs)) },
 	}
 	root.Flags().StringArrayVarP(&dirs, "directory", "C", nil, "run as if started in `DIR`")
 	root.Flags().StringArrayVarP(&a.config, "config", "c", nil, "override a config setting, as `KEY=VALUE`")
@@ -72,12 +81,13 @@ func (a *app) rootCommand() *cobra.Command {
 	return root
 }
 
-// enter goes to the directories of -C in turn.
-func enter(dirs []string) error {
+// changeDirs applies each -C in turn, so a relative one starts from the one before.
+func changeDirs(dirs []string) error {
 	for _, dir := range dirs {
 		if dir == "" {
 			continue
-		} else if err := os.Chdir(dir); err != nil {
+		}
+		if err := os.Chdir(dir); err != nil {
 			return err
 		}
 	}

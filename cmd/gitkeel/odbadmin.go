@@ -26,7 +26,8 @@ func (a *app) odbStatusCommand() *cobra.Command {
 				fmt.Fprintln(a.out, "No ODB is configured. Add one with: git config odb.NAME.url dir:PATH")
 			}
 			for _, s := range all {
-				if a.printStatus(s); s.Err != nil && err == nil {
+				a.printStatus(s)
+				if s.Err != nil && err == nil {
 					err = exitStatus(1)
 				}
 			}
@@ -45,11 +46,12 @@ func (a *app) printStatus(s storage.ODBStatus) {
 	if s.Capabilities != nil {
 		capabilities = strings.Join(s.Capabilities, " ")
 	}
-	if errors.Is(s.Err, object.ErrCorrupt) {
+	switch {
+	case errors.Is(s.Err, object.ErrCorrupt):
 		state = "damaged: " + s.Err.Error()
-	} else if s.Err != nil {
+	case s.Err != nil:
 		state, capabilities, objects = "unreachable: "+s.Err.Error(), "", ""
-	} else if s.Objects < 0 {
+	case s.Objects < 0:
 		objects = "unknown: it cannot list them"
 	}
 	cache := count(s.CachedObjects, s.CachedBytes) + " among the loose objects"
@@ -67,7 +69,8 @@ func (a *app) printStatus(s storage.ODBStatus) {
 	row("cache", cache)
 }
 
-// odbMoveCommand makes offload or restore.
+// odbMoveCommand returns the command "odb offload" or "odb restore". Did is the
+// first word of its report.
 func (a *app) odbMoveCommand(name, short, did string, move func(*storage.Repository, context.Context, *storage.MoveOptions) (storage.MoveStats, error)) *cobra.Command {
 	return &cobra.Command{
 		Use:     name,
@@ -95,7 +98,7 @@ func (a *app) odbPruneCommand() *cobra.Command {
 		Example: "  gitkeel odb prune --dry-run media\n  gitkeel odb prune --grace 72h --sharer . --sharer ../other.git media",
 		Args:    between(1, 1),
 		RunE: a.inRepo(func(ctx context.Context, repo *storage.Repository, args []string) error {
-			if otherIndex(repo) {
+			if usesOtherIndex(repo) {
 				return errors.New("GIT_INDEX_FILE names another index, whose blobs would look unused")
 			}
 			for _, dir := range sharers {

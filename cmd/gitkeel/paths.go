@@ -11,6 +11,8 @@ import (
 )
 
 // treePath turns a path that the user typed into one from the top of the tree.
+// A relative path starts from the current directory if that is in the work tree
+// and outside the git directory. Otherwise it starts from the top.
 func treePath(repo *storage.Repository, typed string) (string, error) {
 	path, top := filepath.Clean(typed), repo.WorkTree()
 	wd, err := os.Getwd()
@@ -20,21 +22,25 @@ func treePath(repo *storage.Repository, typed string) (string, error) {
 	if err != nil {
 		return "", err
 	}
-	if below, _ := filepath.Rel(top, wd); top != "" && filepath.IsAbs(path) {
+	wdFromTop, _ := filepath.Rel(top, wd)
+	switch {
+	case top == "": // The repository is bare.
+	case filepath.IsAbs(path):
 		path, _ = filepath.Rel(top, path)
-	} else if top != "" && filepath.IsLocal(below) && !strings.HasPrefix(wd, repo.Dir()) {
-		path = filepath.Join(below, path)
+	case filepath.IsLocal(wdFromTop) && !strings.HasPrefix(wd, repo.Dir()):
+		path = filepath.Join(wdFromTop, path)
 	}
 	if !filepath.IsLocal(path) {
 		return "", fmt.Errorf("%q is outside the repository", typed)
-	} else if strings.HasSuffix(typed, "/") && path != "." {
+	}
+	if strings.HasSuffix(typed, "/") && path != "." {
 		path += "/"
 	}
 	return filepath.ToSlash(path), nil
 }
 
-// quoter returns the function that prints paths as git does, which quotes
-// those with unusual bytes in C's way.
+// quoter returns a function that formats a path as git prints it: a path with
+// unusual bytes becomes a C string in double quotes.
 func quoter(ctx context.Context, repo *storage.Repository) (func(string) string, error) {
 	c, err := repo.Config(ctx)
 	if err != nil {
@@ -44,11 +50,13 @@ func quoter(ctx context.Context, repo *storage.Repository) (func(string) string,
 	return func(path string) string {
 		var quoted []byte
 		for _, c := range []byte(path) {
-			if i := strings.IndexByte("\a\b\t\n\v\f\r\"\\", c); i >= 0 {
-				quoted = append(quoted, '\\', `abtnvfr"\`[i])
-			} else if c < ' ' || c == 0x7f || c > 0x7f && asciiOnly {
+			escape := strings.IndexByte("\a\b\t\n\v\f\r\"\\", c)
+			switch {
+			case escape >= 0:
+				quoted = append(quoted, '\\', `abtnvfr"\`[escape])
+			case c < ' ' || c == 0x7f || c > 0x7f && asciiOnly:
 				quoted = fmt.Appendf(quoted, `\%03o`, c)
-			} else {
+			default:
 				quoted = append(quoted, c)
 			}
 		}

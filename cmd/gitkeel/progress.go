@@ -17,23 +17,24 @@ import (
 // maxRemoteLine bounds the memory for a remote that never ends its line.
 const maxRemoteLine = 64 << 10
 
-// meter shows long work on standard error: a bar for each stage if that is a
-// terminal, and above them the lines that a remote writes to it.
+// meter shows progress on standard error. If that is a terminal, it draws a bar
+// for each stage. It is also the io.Writer for a remote's messages, which it
+// prints above the bars.
 type meter struct {
 	visible bool
 
 	mu      sync.Mutex
 	display *mpb.Progress // Started by the first report.
 	bars    map[string]*mpb.Bar
-	line    []byte
-	erase   bool // The line was progress, and what comes next replaces it.
+	line    []byte // The remote's unfinished line.
+	erase   bool   // The line ended in a carriage return, so what comes next replaces it.
 }
 
 func newMeter(quiet bool) *meter {
 	return &meter{visible: !quiet && term.IsTerminal(int(os.Stderr.Fd())), bars: make(map[string]*mpb.Bar)}
 }
 
-// show takes a report, and ignores it unless the meter is visible.
+// show updates the bar of a stage. It does nothing unless the meter is visible.
 func (m *meter) show(p storage.Progress) {
 	m.mu.Lock()
 	defer m.mu.Unlock()
@@ -61,7 +62,7 @@ func describeCount(s decor.Statistics) string {
 	return fmt.Sprintf("%3d%% (%d/%d)", 100*s.Current/s.Total, s.Current, s.Total)
 }
 
-// Write prints a remote's finished lines, and drops those that it overwrites.
+// Write prints a remote's finished lines, and drops those that the remote overwrites.
 func (m *meter) Write(text []byte) (int, error) {
 	m.mu.Lock()
 	defer m.mu.Unlock()

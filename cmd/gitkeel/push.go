@@ -31,10 +31,11 @@ func (a *app) pushCommand() *cobra.Command {
 				return err
 			}
 			meter := newMeter(quiet)
-			if opts.ConnectOptions, err = a.connectOptions(c, talkFlags{}, meter); err != nil {
+			if opts.ConnectOptions, err = a.connectOptions(c, remoteFlags{}, meter); err != nil {
 				return err
 			}
-			opts.Refspecs, opts.Messages = refspecs(args[1:]), meter // Hooks must be heard, on a terminal or not.
+			opts.Refspecs = refspecs(args[1:])
+			opts.Messages = meter // What the remote's hooks say is printed even without a terminal.
 			results, err := wire.Push(ctx, repo, args[0], &opts)
 			meter.stop()
 			return report{heading: "To " + shownRemote(c, args[0], "pushurl"), push: true, quiet: quiet}.print(results, err)

@@ -20,7 +20,9 @@ type report struct {
 	push, quiet bool
 }
 
-// print returns the command's error, which is only a status if the lines said it all.
+// print prints a line for each ref that moved or was refused, and returns the
+// command's error. After a refusal that is only an exit status, since the lines
+// have given the reason.
 func (p report) print(results []wire.RefResult, err error) error {
 	refused := slices.ContainsFunc(results, func(r wire.RefResult) bool { return r.Err != nil })
 	results = slices.DeleteFunc(results, func(r wire.RefResult) bool { return r.Err == nil && (p.quiet || r.Old == r.New) })
@@ -44,8 +46,9 @@ func (p report) print(results []wire.RefResult, err error) error {
 func (p report) line(r wire.RefResult) string {
 	old, next := r.Old.String()[:7], r.New.String()[:7]
 	mark, summary, note := ' ', old+".."+next, ""
-	switch rejected, remote := errors.AsType[*wire.RejectedError](r.Err); {
-	case remote:
+	rejected, byRemote := errors.AsType[*wire.RejectedError](r.Err)
+	switch {
+	case byRemote:
 		mark, summary, note = '!', "[remote rejected]", " ("+rejected.Reason+")"
 	case r.Err != nil:
 		mark, summary, note = '!', "[rejected]", " ("+r.Err.Error()+")"
@@ -78,7 +81,8 @@ func shortRef(name string) string {
 	return printableRef(name)
 }
 
-// printableRef quotes a name that could steer a terminal, as a valid one can.
+// printableRef quotes a name that holds control characters. Even a valid ref
+// name can hold some that would steer a terminal.
 func printableRef(name string) string {
 	if strings.ContainsFunc(name, func(r rune) bool { return unicode.IsControl(r) || unicode.Is(unicode.Bidi_Control, r) }) {
 		return strconv.Quote(name)
@@ -86,8 +90,9 @@ func printableRef(name string) string {
 	return name
 }
 
-// remoteURL returns a configured remote's address, from the first of the keys
-// that is set or else from url. Any other name is an address already.
+// remoteURL returns the address of a configured remote. It tries each of keys
+// and then "url". A name that is no configured remote is returned as it is,
+// being an address already.
 func remoteURL(c settings, name string, keys ...string) string {
 	for _, key := range append(keys, "url") {
 		if urls := c.All("remote." + cmp.Or(name, "origin") + "." + key); len(urls) > 0 {

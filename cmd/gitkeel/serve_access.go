@@ -26,12 +26,13 @@ type access struct {
 	flags          *serveFlags
 	hasCredentials bool
 
-	tokens    map[[sha256.Size]byte]string // By hash, so that a lookup's time tells nothing.
+	tokens    map[[sha256.Size]byte]string // Users by a token's hash, so that a lookup's time reveals no token.
 	passwords map[string][]byte            // bcrypt hashes by user.
-	decoy     []byte                       // Makes an unknown user as slow as a known one.
+	decoy     []byte                       // A bcrypt hash to check an unknown user against, who then takes as long as a known one.
 	keys      map[string]string            // Users by public key.
 
-	// bcrypt is slow on purpose, and git sends the password with every request.
+	// verified maps a user to the SHA-256 of the password that last passed. bcrypt
+	// is slow on purpose, and git sends the password with every request.
 	verified sync.Map
 }
 
@@ -47,7 +48,8 @@ func loadAccess(o *serveFlags) (*access, error) {
 	)
 }
 
-// eachEntry passes on the lines of a file that are neither blank nor comments.
+// eachEntry calls add for each line of a file that is neither blank nor a
+// comment. An empty path means that there is no file.
 func eachEntry(path string, add func(line string) error) error {
 	if path == "" {
 		return nil
@@ -57,7 +59,8 @@ func eachEntry(path string, add func(line string) error) error {
 		return err
 	}
 	for i, line := range strings.Split(strings.TrimPrefix(string(data), "\ufeff"), "\n") {
-		if line = strings.TrimSpace(line); line == "" || line[0] == '#' {
+		line = strings.TrimSpace(line)
+		if line == "" || line[0] == '#' {
 			continue
 		}
 		if err := add(line); err != nil {
@@ -95,7 +98,8 @@ func (a *access) addKey(line string) error {
 		return err
 	}
 	for _, option := range options {
-		// These forbid what the server never does. Ignoring another would admit too much.
+		// "restrict" and the "no-" options forbid things that this server never
+		// does, so they are safe to ignore. Ignoring any other could admit too much.
 		if option != "restrict" && !strings.HasPrefix(option, "no-") {
 			return fmt.Errorf("the option %s is not supported", option)
 		}
@@ -115,7 +119,8 @@ func (a *access) authorize(_ context.Context, req *wire.Request) error {
 	if req.HTTP != nil {
 		req.User = a.httpUser(req.HTTP)
 	}
-	switch o := a.flags; {
+	o := a.flags
+	switch {
 	case req.Push && !o.allowPush:
 		return fmt.Errorf("%w: this server is read-only; it takes pushes if started with --allow-push", wire.ErrForbidden)
 	case req.User != "", !a.hasCredentials, o.anonymousPush, o.anonymousRead && !req.Push:
@@ -124,15 +129,18 @@ func (a *access) authorize(_ context.Context, req *wire.Request) error {
 	return wire.ErrUnauthorized
 }
 
-// httpUser returns whom a request's credentials belong to, or "".
+// httpUser returns the user whose token or password a request carries, or "".
 func (a *access) httpUser(r *http.Request) string {
 	user, secret, basic := r.BasicAuth()
 	if scheme, token, _ := strings.Cut(r.Header.Get("Authorization"), " "); strings.EqualFold(scheme, "Bearer") {
 		secret = token
 	}
 	digest := sha256.Sum256([]byte(secret))
-	if owner, ok := a.tokens[digest]; ok || !basic || a.decoy == nil {
+	if owner, ok := a.tokens[digest]; ok {
 		return owner
+	}
+	if !basic || a.decoy == nil { // No password was sent, or the server knows none.
+		return ""
 	}
 	if last, ok := a.verified.Load(user); ok && last == digest {
 		return user

@@ -18,8 +18,8 @@ import (
 	"github.com/gitkeel/gitkeel/wire/sshserver"
 )
 
-// endpoint is one transport on one address. Closing the listener makes serve
-// return once its requests have ended, and the end of the context aborts those.
+// endpoint is one transport on one address. Once the listener is closed, serve
+// waits for the running requests and returns. Cancelling its context aborts them.
 type endpoint struct {
 	scheme   string
 	listener net.Listener
@@ -37,7 +37,8 @@ func (e endpoint) url() string {
 	return e.scheme + "://" + net.JoinHostPort(host, strconv.Itoa(address.Port))
 }
 
-// openEndpoints starts listening. The caller closes them even after an error.
+// openEndpoints starts listening. The caller must close the endpoints that it
+// returns, even together with an error.
 func openEndpoints(o *serveFlags, server *wire.Server, access *access, metrics *metrics) (es endpoints, err error) {
 	web := &http.Server{
 		Handler:           webHandler(server, access, metrics),
@@ -116,16 +117,18 @@ func serveWeb(ctx context.Context, web *http.Server, l net.Listener) (err error)
 	if errors.Is(err, net.ErrClosed) {
 		err = nil
 	}
-	// Shutdown waits for the handlers even once they are aborted, which Close would not.
-	patience, cancel := context.WithCancel(context.WithoutCancel(ctx))
-	defer cancel()
-	defer context.AfterFunc(ctx, func() { time.AfterFunc(5*time.Second, cancel) })()
-	_ = web.Shutdown(patience)
+	// Shutdown waits for the handlers to return, which Close would not. Once ctx
+	// has aborted them, they get five more seconds.
+	waiting, stopWaiting := context.WithCancel(context.WithoutCancel(ctx))
+	defer stopWaiting()
+	stopWatching := context.AfterFunc(ctx, func() { time.AfterFunc(5*time.Second, stopWaiting) })
+	defer stopWatching()
+	_ = web.Shutdown(waiting)
 	return err
 }
 
-// run serves until ctx ends or an endpoint fails, and then gives the requests in
-// progress some time.
+// run serves until ctx ends or an endpoint fails. The requests in progress then
+// have the grace period to finish, after which they are aborted.
 func (es endpoints) run(ctx context.Context, grace time.Duration) error {
 	requests, abort := context.WithCancel(context.WithoutCancel(ctx))
 	defer abort()
@@ -142,7 +145,8 @@ func (es endpoints) run(ctx context.Context, grace time.Duration) error {
 	}
 	<-ctx.Done()
 	es.close()
-	defer time.AfterFunc(grace, abort).Stop()
+	deadline := time.AfterFunc(grace, abort)
+	defer deadline.Stop()
 	running.Wait()
 	return errors.Join(errs...)
 }

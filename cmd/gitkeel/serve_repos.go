@@ -41,7 +41,8 @@ func (a *app) openDir(ctx context.Context, o *serveFlags, root string) (*wire.Di
 	return wire.OpenDir(ctx, root, &wire.DirOptions{Storage: *a.options(), CacheSize: size, NoGC: o.noGC, ODBs: odbs})
 }
 
-// openNode joins a cluster, and makes links that work on all of it.
+// openNode joins a cluster. It sets links up so that a download link made by
+// this node works on every node.
 func (a *app) openNode(ctx context.Context, o *serveFlags, cache string, links *wire.Links) (*cluster.Cluster, error) {
 	size, err := o.cacheBytes()
 	if err != nil {
@@ -52,7 +53,8 @@ func (a *app) openNode(ctx context.Context, o *serveFlags, cache string, links *
 		return nil, err
 	}
 	shared := c.Links()
-	if links.Rewrite, links.RewriteBundle = shared.Rewrite, shared.RewriteBundle; links.Key == nil {
+	links.Rewrite, links.RewriteBundle = shared.Rewrite, shared.RewriteBundle
+	if links.Key == nil {
 		links.Key = shared.Key
 	}
 	return c, nil

@@ -54,9 +54,10 @@ func (a *app) serviceCommand(name, short string, req wire.Request) *cobra.Comman
 	return cmd
 }
 
-// openServed finds a repository as git's services do: "~" and "~USER" are home
-// directories, which a client's quoting hides from the shell, and ".git" may be
-// left off. A client cannot make it fetch from a promisor remote.
+// openServed finds a repository as git's services do. It expands "~" and "~USER"
+// itself, because a client quotes the path and so the shell does not. The suffix
+// ".git" may be left off. The repository has no promisor, so that a client cannot
+// make it fetch from another remote.
 func (a *app) openServed(ctx context.Context, path string) (*storage.Repository, error) {
 	home, _ := os.UserHomeDir()
 	path, err := config.ExpandHome(path, home)

@@ -28,12 +28,15 @@ func (a *app) showRefCommand() *cobra.Command {
 					continue
 				}
 				status = nil
-				if fmt.Fprintln(a.out, ref.ID, ref.Name); !dereference {
+				fmt.Fprintln(a.out, ref.ID, ref.Name)
+				if !dereference {
 					continue
 				}
-				if peeled, err := repo.PeelRef(ctx, ref); err != nil {
+				peeled, err := repo.PeelRef(ctx, ref)
+				if err != nil {
 					return fmt.Errorf("%s: %w", ref.Name, err)
-				} else if peeled != ref.ID {
+				}
+				if peeled != ref.ID {
 					fmt.Fprintln(a.out, peeled, ref.Name+"^{}")
 				}
 			}

@@ -8,16 +8,16 @@ import (
 )
 
 // eachLine calls fn for each line of in. It flushes out before it waits for
-// more, so that the other side can converse with it.
+// more, so that another program can send a line and wait for the answer.
 func eachLine(ctx context.Context, in io.Reader, out *bufio.Writer, fn func(line string) error) error {
 	lines := bufio.NewReaderSize(flushFirst{interruptible(ctx, in), out}, 64<<10)
 	for {
-		line, end := lines.ReadString('\n')
-		if end != nil && (end != io.EOF || line == "") {
-			if end == io.EOF {
-				return nil
-			}
-			return end
+		line, err := lines.ReadString('\n')
+		if err == io.EOF && line == "" {
+			return nil
+		}
+		if err != nil && err != io.EOF {
+			return err
 		}
 		if err := fn(strings.TrimSuffix(strings.TrimSuffix(line, "\n"), "\r")); err != nil {
 			return err
@@ -25,6 +25,7 @@ func eachLine(ctx context.Context, in io.Reader, out *bufio.Writer, fn func(line
 	}
 }
 
+// flushFirst is a reader that flushes out before each read of in.
 type flushFirst struct {
 	in  io.Reader
 	out *bufio.Writer

@@ -50,8 +50,8 @@ prepare, commit and abort make several transactions, as in git.`,
 	return cmd
 }
 
-// wholeLines fails on input that ends inside a line, which could name another
-// ref than was meant, or lack its old value.
+// wholeLines is a reader that fails if the input ends inside a line. A line that
+// was cut short could name another ref than was meant, or lack its old value.
 type wholeLines struct {
 	in      io.Reader
 	midLine bool
@@ -73,17 +73,20 @@ type refSession struct {
 	repo     *storage.Repository
 	out      io.Writer
 	tx       refs.Transaction
-	explicit bool // The input commits or aborts; its end aborts.
-	closed   bool // It has just done so.
+	explicit bool // The input has used start, prepare, commit or abort, so its end aborts and does not commit.
+	closed   bool // The last line was commit or abort.
 
-	// finish ends a prepared transaction, which holds its locks until then.
+	// finish is set while a transaction is prepared and holds its locks. A nil
+	// verdict commits the transaction, and an error aborts it.
 	finish func(verdict error) error
 }
 
+// do carries out one line of input.
 func (s *refSession) do(ctx context.Context, line string) (err error) {
 	if s.closed && line != "start" {
 		return fmt.Errorf("%q: the transaction is closed: start another", line)
-	} else if s.explicit && !s.closed && line == "start" {
+	}
+	if s.explicit && !s.closed && line == "start" {
 		return errors.New("a transaction has already been started")
 	}
 	s.closed = line == "commit" || line == "abort"
@@ -96,26 +99,39 @@ func (s *refSession) do(ctx context.Context, line string) (err error) {
 	case "abort":
 		s.abort()
 	default:
-		if s.finish != nil {
-			return errors.New("a prepared transaction can only be committed or aborted")
-		}
-		u, err := s.parse(ctx, line)
-		if s.tx.Updates = append(s.tx.Updates, u); err != nil {
-			return fmt.Errorf("%q: %w", line, err)
-		}
-		return nil
+		return s.addUpdate(ctx, line)
 	}
-	if s.explicit = true; err == nil {
-		_, err = fmt.Fprintf(s.out, "%s: ok\n", line)
+	s.explicit = true
+	if err != nil {
+		return err
 	}
+	_, err = fmt.Fprintf(s.out, "%s: ok\n", line)
 	return err
 }
 
+// addUpdate adds an update, create, delete or verify line to the transaction.
+func (s *refSession) addUpdate(ctx context.Context, line string) error {
+	if s.finish != nil {
+		return errors.New("a prepared transaction can only be committed or aborted")
+	}
+	u, err := s.parse(ctx, line)
+	if err != nil {
+		return fmt.Errorf("%q: %w", line, err)
+	}
+	s.tx.Updates = append(s.tx.Updates, u)
+	return nil
+}
+
+// prepare locks the transaction's refs. UpdateRefs is a single call, so it runs
+// in a goroutine and waits in its Prepared hook until finish gives the verdict.
 func (s *refSession) prepare(ctx context.Context) error {
 	if s.finish != nil {
 		return errors.New("the transaction has already been prepared")
 	}
-	tx, locked, verdict, result := s.tx, make(chan struct{}), make(chan error, 1), make(chan error, 1)
+	locked := make(chan struct{})
+	verdict := make(chan error, 1)
+	result := make(chan error, 1)
+	tx := s.tx
 	tx.Prepared = func(context.Context) error {
 		close(locked)
 		return <-verdict
@@ -157,17 +173,20 @@ func (s *refSession) parse(ctx context.Context, line string) (u refs.Update, err
 			words[i] = text
 		}
 	}
-	var values []*object.ID
-	var required int
+	var values []*object.ID // Where the words after the ref's name go.
+	var required int        // How many of those words there must be.
 	switch words[0] {
 	case "update":
-		values, required, u.Force = []*object.ID{&u.New, &u.Old}, 1, len(words) < 4
+		values, required = []*object.ID{&u.New, &u.Old}, 1
+		u.Force = len(words) < 4 // No old value is given.
 	case "create":
 		values, required = []*object.ID{&u.New}, 1
 	case "delete":
-		values, u.Force = []*object.ID{&u.Old}, len(words) < 3
+		values = []*object.ID{&u.Old}
+		u.Force = len(words) < 3
 	case "verify":
-		values, u.Verify = []*object.ID{&u.Old}, true
+		values = []*object.ID{&u.Old}
+		u.Verify = true
 	default:
 		return u, errors.New("unknown command: want update, create, delete, verify, start, prepare, commit or abort")
 	}
@@ -178,7 +197,8 @@ func (s *refSession) parse(ctx context.Context, line string) (u refs.Update, err
 	for i, word := range words[2:] {
 		if word == "" {
 			continue
-		} else if *values[i], err = s.repo.Resolve(ctx, word); err != nil {
+		}
+		if *values[i], err = s.repo.Resolve(ctx, word); err != nil {
 			return u, err
 		}
 	}

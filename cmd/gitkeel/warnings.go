@@ -10,7 +10,8 @@ import (
 	"unicode"
 )
 
-// warnings prints log records for a person, as git prints its warnings.
+// warnings is a slog.Handler that prints each record as one line for a person to
+// read, in the style of git's warnings.
 type warnings struct {
 	out   io.Writer
 	attrs []slog.Attr

@@ -37,10 +37,11 @@ func (s *shelf) Stat(ctx context.Context, ids []object.ID) (held []object.Info, 
 }
 
 func (s *shelf) Get(ctx context.Context, id object.ID) (*object.Reader, error) {
-	it, ok := s.items.Load(id)
 	if err := ctx.Err(); err != nil {
 		return nil, err
-	} else if !ok {
+	}
+	it, ok := s.items.Load(id)
+	if !ok {
 		return nil, &object.NotFoundError{ID: id}
 	}
 	return &object.Reader{Info: it.(item).info, ReadCloser: io.NopCloser(bytes.NewReader(it.(item).content))}, nil
@@ -49,19 +50,24 @@ func (s *shelf) Get(ctx context.Context, id object.ID) (*object.Reader, error) {
 func (s *shelf) Put(ctx context.Context, info object.Info, r io.Reader) error {
 	// Nothing may become visible unless all of the content came.
 	content, err := io.ReadAll(object.Verify(info, r))
-	if err == nil {
-		err = ctx.Err()
+	if err != nil {
+		return err
 	}
-	if err == nil {
-		s.items.Store(info.ID, item{info, content})
+	if err := ctx.Err(); err != nil {
+		return err
 	}
-	return err
+	s.items.Store(info.ID, item{info, content})
+	return nil
 }
 
 func (s *shelf) List(ctx context.Context) iter.Seq2[object.Info, error] {
 	return func(yield func(object.Info, error) bool) {
 		for _, it := range s.items.Range {
-			if err := ctx.Err(); !yield(it.(item).info, err) || err != nil {
+			if err := ctx.Err(); err != nil {
+				yield(object.Info{}, err)
+				return
+			}
+			if !yield(it.(item).info, nil) {
 				return
 			}
 		}
@@ -69,10 +75,11 @@ func (s *shelf) List(ctx context.Context) iter.Seq2[object.Info, error] {
 }
 
 func (s *shelf) Delete(ctx context.Context, id object.ID) error {
-	if ctx.Err() == nil {
-		s.items.Delete(id)
+	if err := ctx.Err(); err != nil {
+		return err
 	}
-	return ctx.Err()
+	s.items.Delete(id)
+	return nil
 }
 
 func main() {

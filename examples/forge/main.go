@@ -7,6 +7,11 @@
 //
 // Then open http://127.0.0.1:8080. Files of 1 MiB or more go to Pebble, and so
 // do those with the attribute "odb=media".
+//
+// This file joins a wire.Server, which talks to git, to the web pages, and decides
+// who may do what. store.go opens and creates the repositories. web.go finds the
+// repository and commit that an address names, and views.go has a method for each
+// page, which gathers what a template in pages.html shows.
 package main
 
 import (
@@ -51,7 +56,8 @@ func newForge(repos *store, rules access) http.Handler {
 		Authorize: func(_ context.Context, req *wire.Request) error {
 			if !rules.admit(req.HTTP, req.Push) {
 				return wire.ErrUnauthorized
-			} else if !validName.MatchString(req.Repo) {
+			}
+			if !validName.MatchString(req.Repo) {
 				return fmt.Errorf("%w: a repository's name must match %s", wire.ErrForbidden, validName)
 			}
 			return nil
@@ -80,7 +86,8 @@ type access struct {
 	private bool // Reading needs the token too.
 }
 
-// admit takes the token as anyone's password, or as a bearer token.
+// admit reports whether a request may go ahead. The token may come as a bearer
+// token, or as the password of any user name.
 func (a access) admit(r *http.Request, write bool) bool {
 	_, given, ok := r.BasicAuth()
 	if !ok {
@@ -101,9 +108,13 @@ func protectDefaultBranch(ctx context.Context, push *wire.IncomingPush) error {
 		}
 		if c.New.IsZero() {
 			c.Err = errors.New("a protected branch cannot be deleted")
-		} else if forward, err := push.Repo.IsAncestor(ctx, c.Old, c.New); err != nil {
+			continue
+		}
+		forward, err := push.Repo.IsAncestor(ctx, c.Old, c.New)
+		if err != nil {
 			return err
-		} else if !forward {
+		}
+		if !forward {
 			c.Err = errors.New("a protected branch cannot be rewritten")
 		}
 	}

@@ -34,7 +34,8 @@ func openStore(ctx context.Context, dir string) (s *store, err error) {
 	s = &store{dir: dir, cache: pack.NewCache(128 << 20), repos: map[string]*storage.Repository{}}
 	if s.refs, err = pebblerefs.Open(ctx, filepath.Join(dir, "refs.db"), nil); err != nil {
 		return nil, err
-	} else if s.media, err = pebbleodb.Open(ctx, filepath.Join(dir, "media.db"), nil); err != nil {
+	}
+	if s.media, err = pebbleodb.Open(ctx, filepath.Join(dir, "media.db"), nil); err != nil {
 		return nil, errors.Join(err, s.refs.Close())
 	}
 	return s, nil
@@ -50,17 +51,22 @@ func (s *store) options(name string) *storage.Options {
 	}
 }
 
-func (s *store) get(ctx context.Context, name string) (repo *storage.Repository, err error) {
+// get returns a repository, and opens it at its first use.
+func (s *store) get(ctx context.Context, name string) (*storage.Repository, error) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	if !validName.MatchString(name) {
 		return nil, storage.ErrNotRepository
-	} else if repo = s.repos[name]; repo == nil {
-		if repo, err = storage.Open(ctx, filepath.Join(s.dir, name), s.options(name)); err == nil {
-			s.repos[name] = repo
-		}
 	}
-	return repo, err
+	if repo := s.repos[name]; repo != nil {
+		return repo, nil
+	}
+	repo, err := storage.Open(ctx, filepath.Join(s.dir, name), s.options(name))
+	if err != nil {
+		return nil, err
+	}
+	s.repos[name] = repo
+	return repo, nil
 }
 
 // Open implements wire.Repositories.

@@ -50,11 +50,14 @@ func (p *page) index() error {
 	}
 	for _, dir := range dirs {
 		one := page{r: p.r, repos: p.repos, Name: strings.TrimSuffix(dir.Name(), ".git")}
-		if err := one.open(); err == nil {
-			p.Entries = append(p.Entries, entry{Name: one.Name, Last: one.Tip})
-		} else if !errors.Is(err, storage.ErrNotRepository) {
+		err := one.open()
+		if errors.Is(err, storage.ErrNotRepository) {
+			continue
+		}
+		if err != nil {
 			return err
 		}
+		p.Entries = append(p.Entries, entry{Name: one.Name, Last: one.Tip})
 	}
 	return p.render(http.StatusOK, "index")
 }
@@ -64,7 +67,8 @@ func (p *page) browse(view string) error {
 	for ref, err := range p.repo.UsableRefs(p.r.Context(), "refs/") {
 		if err != nil {
 			return err
-		} else if label := refLabel(ref.Name); label != ref.Name {
+		}
+		if label := refLabel(ref.Name); label != ref.Name {
 			p.Refs = append(p.Refs, link{label, p.URLAt(ref.Name, view, p.Path)})
 		}
 	}
@@ -79,9 +83,12 @@ func (p *page) tree() error {
 	info, err := fs.Lstat(files, cmp.Or(p.Path, "."))
 	if err != nil {
 		return err
-	} else if e := info.Sys().(object.TreeEntry); e.Mode == object.ModeSubmodule {
+	}
+	e := info.Sys().(object.TreeEntry)
+	if e.Mode == object.ModeSubmodule {
 		return fs.ErrNotExist
-	} else if info.IsDir() {
+	}
+	if info.IsDir() {
 		err = p.list(e.ID)
 	} else {
 		err = p.preview(e)
@@ -105,14 +112,17 @@ func (p *page) list(id object.ID) error {
 	}
 	for _, e := range tree.Entries {
 		row, err := p.describe(e)
-		if row.Last.ID = last[e.Name]; err == nil {
-			row.Last.Commit, err = p.repo.ReadCommit(ctx, row.Last.ID)
-		}
-		if err == nil && row.Kind == "blob" && strings.EqualFold(strings.TrimSuffix(e.Name, ".md"), "readme") {
-			err = p.preview(e)
-		}
 		if err != nil {
 			return err
+		}
+		row.Last.ID = last[e.Name]
+		if row.Last.Commit, err = p.repo.ReadCommit(ctx, row.Last.ID); err != nil {
+			return err
+		}
+		if row.Kind == "blob" && strings.EqualFold(strings.TrimSuffix(e.Name, ".md"), "readme") {
+			if err := p.preview(e); err != nil {
+				return err
+			}
 		}
 		p.Entries = append(p.Entries, row)
 	}
@@ -120,24 +130,31 @@ func (p *page) list(id object.ID) error {
 	return nil
 }
 
-// describe downloads nothing. A blob that the packs lack is external.
+// describe returns the row for a tree entry, without downloading anything. A blob
+// that is not stored locally is marked as external.
 func (p *page) describe(e object.TreeEntry) (entry, error) {
 	row := entry{Name: e.Name, Kind: e.Mode.Type().String()}
 	if e.Mode.Type() != object.TypeBlob {
 		return row, nil
 	}
 	info, err := p.repo.StatLocal(p.r.Context(), e.ID)
-	if row.External = errors.Is(err, object.ErrNotFound); row.External {
+	if errors.Is(err, object.ErrNotFound) {
+		row.External = true
 		info, err = p.repo.Stat(p.r.Context(), e.ID)
 	}
 	row.Size = info.Size
 	return row, err
 }
 
+// preview fills in a file, with its lines if it is text of a size to show.
 func (p *page) preview(e object.TreeEntry) error {
 	row, err := p.describe(e)
-	if p.File = (&file{entry: row, Image: imageType(e.Name) != ""}); err != nil || p.File.Image || row.Size > maxText {
+	if err != nil {
 		return err
+	}
+	p.File = &file{entry: row, Image: imageType(e.Name) != ""}
+	if p.File.Image || row.Size > maxText {
+		return nil
 	}
 	blob, err := p.repo.Read(p.r.Context(), e.ID)
 	if err != nil {
@@ -178,7 +195,8 @@ func (p *page) log() error {
 	for commit, err := range p.repo.Log(p.r.Context(), opts) {
 		if err != nil {
 			return err
-		} else if len(p.Log) < logPage {
+		}
+		if len(p.Log) < logPage {
 			p.Log = append(p.Log, commit)
 		} else {
 			p.Older = "?" + url.Values{"rev": {p.Rev}, "skip": {strconv.Itoa(opts.Skip + logPage)}}.Encode()

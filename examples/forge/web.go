@@ -41,7 +41,7 @@ func newPages(repos *store) http.Handler {
 		"/{repo}/archive/{$}":    (*page).archive,
 	} {
 		mux.HandleFunc("GET "+pattern, func(w http.ResponseWriter, r *http.Request) {
-			// html/template keeps text as text. Should it slip, no script may run.
+			// html/template escapes what comes from a repository. As a second defence, forbid all scripts.
 			w.Header().Set("Content-Security-Policy", "default-src 'none'; style-src 'self'; img-src 'self'; base-uri 'none'; form-action 'none'")
 			w.Header().Set("X-Content-Type-Options", "nosniff")
 			p := &page{w: w, r: r, repos: repos, Host: r.Host, Rev: r.FormValue("rev"),
@@ -64,7 +64,7 @@ type page struct {
 
 	Host, Name, Rev, Path string
 	Tip                   storage.LogEntry // What Rev names. Zero in an empty repository.
-	Branch                string           // Rev, for people.
+	Branch                string           // The short name of Rev, or of HEAD's branch.
 	Refs                  []link
 	Entries               []entry
 	File                  *file
@@ -76,12 +76,14 @@ type page struct {
 type link struct{ Text, URL string }
 
 func (p *page) serve(show func(*page) error) error {
-	if p.r.URL.Path != "/" {
-		if err := p.open(); err != nil {
-			return err
-		} else if p.Tip.Commit == nil {
-			return p.render(http.StatusOK, "empty")
-		}
+	if p.r.URL.Path == "/" { // The index belongs to no repository.
+		return show(p)
+	}
+	if err := p.open(); err != nil {
+		return err
+	}
+	if p.Tip.Commit == nil {
+		return p.render(http.StatusOK, "empty")
 	}
 	return show(p)
 }
@@ -93,8 +95,12 @@ func (p *page) open() (err error) {
 		return err
 	}
 	head, err := p.repo.Ref(ctx, "HEAD")
-	if p.Branch = refLabel(cmp.Or(p.Rev, head.Target)); err != nil || p.Rev == "" && head.ID.IsZero() {
+	p.Branch = refLabel(cmp.Or(p.Rev, head.Target))
+	if err != nil {
 		return err
+	}
+	if p.Rev == "" && head.ID.IsZero() { // The repository is empty.
+		return nil
 	}
 	id, err := p.repo.Resolve(ctx, cmp.Or(p.Rev, "HEAD"))
 	if err != nil {
@@ -103,7 +109,8 @@ func (p *page) open() (err error) {
 	info, err := p.repo.Peel(ctx, id)
 	if err != nil {
 		return err
-	} else if info.Type != object.TypeCommit {
+	}
+	if info.Type != object.TypeCommit {
 		return fs.ErrNotExist
 	}
 	p.Tip.ID = info.ID
@@ -165,7 +172,8 @@ func refLabel(name string) string {
 func size(n int64) string {
 	if n >= 1<<20 {
 		return fmt.Sprintf("%.1f MiB", float64(n)/(1<<20))
-	} else if n >= 1<<10 {
+	}
+	if n >= 1<<10 {
 		return fmt.Sprintf("%.1f KiB", float64(n)/(1<<10))
 	}
 	return fmt.Sprint(n, " B")

@@ -51,9 +51,13 @@ func protectMain(ctx context.Context, push *wire.IncomingPush) error {
 		}
 		if c.New.IsZero() {
 			c.Err = errors.New("main is protected")
-		} else if forward, err := push.Repo.IsAncestor(ctx, c.Old, c.New); err != nil {
+			continue
+		}
+		forward, err := push.Repo.IsAncestor(ctx, c.Old, c.New)
+		if err != nil {
 			return err
-		} else if !forward {
+		}
+		if !forward {
 			fmt.Fprintln(push.Messages, "Push to another branch instead.")
 			c.Err = errors.New("main is protected")
 		}

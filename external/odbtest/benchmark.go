@@ -64,7 +64,8 @@ func benchmarkStat(b *testing.B, s suite, count int) {
 	ids := make([]object.ID, count)
 	for i := range ids {
 		o := s.blob(noise(i, 1<<10))
-		if ids[i] = o.ID; i%2 == 0 {
+		ids[i] = o.ID
+		if i%2 == 0 {
 			s.put(o)
 		}
 	}

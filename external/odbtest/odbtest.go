@@ -1,6 +1,11 @@
 // Package odbtest checks that a backend keeps the contract of
 // [external.Backend], and measures it.
 //
+// [Run] gives each of its subtests a new, empty backend. A subtest puts objects,
+// some from sources that fail or have the wrong size, and then checks that Get,
+// Stat and List all agree on what is there. [RunNamespaces] checks that the
+// namespaces of one store stay apart, and [Benchmark] times Put, Get and Stat.
+//
 //	func TestBucket(t *testing.T) {
 //		odbtest.Run(t, func(t testing.TB) external.Backend { return newBucket(t) }, nil)
 //	}
@@ -129,11 +134,12 @@ func (s suite) tryGet(o sample) error {
 	if err != nil {
 		return err
 	}
-	return finish(r, o, 0)
+	return readRest(r, o, 0)
 }
 
-// finish compares a reader with an object from an offset on, and closes it.
-func finish(r *object.Reader, o sample, offset int) error {
+// readRest reads r to its end and closes it. It fails unless r describes o and
+// yields o's content from offset on.
+func readRest(r *object.Reader, o sample, offset int) error {
 	content, err := io.ReadAll(r)
 	if err := errors.Join(err, r.Close()); err != nil {
 		return err

@@ -13,8 +13,8 @@ import (
 	"github.com/gitkeel/gitkeel/object"
 )
 
-// several is a size that spans a few chunks in most backends.
-const several = 1<<20 + 4321
+// multiChunkSize is a size that spans a few chunks in most backends.
+const multiChunkSize = 1<<20 + 4321
 
 func (s suite) missing() {
 	s.holds()
@@ -35,7 +35,7 @@ func (s suite) contents() {
 	}
 	all = append(all,
 		s.blob(append(noise(1, 65516), "status=abort\n"...)),
-		s.blob(bytes.Repeat([]byte("compressible "), several/10)),
+		s.blob(bytes.Repeat([]byte("compressible "), multiChunkSize/10)),
 		s.blob(slices.Concat(make([]byte, 300<<10), noise(2, 300<<10))),
 	)
 	for i, o := range all {
@@ -54,10 +54,12 @@ func (s suite) types() {
 	var kept []sample
 	for _, t := range []object.Type{object.TypeTree, object.TypeCommit, object.TypeTag} {
 		o := s.sample(t, []byte("a backend does not look inside"))
-		if err := s.tryPut(o); !s.opts.BlobsOnly {
-			s.check(err)
+		if !s.opts.BlobsOnly {
+			s.put(o)
 			kept = append(kept, o)
-		} else if !errors.Is(err, errors.ErrUnsupported) {
+			continue
+		}
+		if err := s.tryPut(o); !errors.Is(err, errors.ErrUnsupported) {
 			s.Fatalf("Put of a %s: %v, want errors.ErrUnsupported", t, err)
 		}
 	}
@@ -70,7 +72,8 @@ func (s suite) many() {
 	var want []object.Info
 	for i := range 200 {
 		o := s.blob([]byte(strconv.Itoa(i)))
-		if ids = append(ids, o.ID); i%8 == 0 {
+		ids = append(ids, o.ID)
+		if i%8 == 0 {
 			kept, want = append(kept, o), append(want, o.Info)
 		}
 	}
@@ -92,7 +95,7 @@ func (s suite) many() {
 }
 
 func (s suite) putAgain() {
-	small, large := s.blob([]byte("small")), s.blob(noise(1, several))
+	small, large := s.blob([]byte("small")), s.blob(noise(1, multiChunkSize))
 	s.put(small, large, small, large)
 	s.holds(small, large)
 }
@@ -100,7 +103,7 @@ func (s suite) putAgain() {
 func (s suite) failedPut() {
 	broken := errors.New("the source failed")
 	var kept []sample
-	for _, size := range []int{0, 10, several} {
+	for _, size := range []int{0, 10, multiChunkSize} {
 		o := s.blob(noise(size, size))
 		failAfter := func(n int) io.Reader { return io.MultiReader(bytes.NewReader(o.content[:n]), iotest.ErrReader(broken)) }
 		tryAll := func() {
@@ -123,14 +126,14 @@ func (s suite) failedPut() {
 		tryAll()
 		s.lacks(o)
 		s.put(o)
-		tryAll() // Now there is a good copy to spoil.
+		tryAll() // A failed put must not spoil the good copy.
 		kept = append(kept, o)
 	}
 	s.holds(kept...)
 }
 
 func (s suite) delete() {
-	small, large, other := s.blob(nil), s.blob(noise(1, several)), s.blob([]byte("other"))
+	small, large, other := s.blob(nil), s.blob(noise(1, multiChunkSize)), s.blob([]byte("other"))
 	s.put(small, large, other)
 	if s.opts.NoDelete {
 		if err := s.backend.Delete(s.Context(), small.ID); !errors.Is(err, errors.ErrUnsupported) {
@@ -152,9 +155,10 @@ func (s suite) delete() {
 	s.holds()
 }
 
-// A reader that is left open blocks nothing, and outlasts a put of its object.
+// openReaders checks that a reader that is left open blocks no other call, and
+// still works after its object has been put again.
 func (s suite) openReaders() {
-	a, b := s.blob(noise(1, several)), s.blob(noise(2, several))
+	a, b := s.blob(noise(1, multiChunkSize)), s.blob(noise(2, multiChunkSize))
 	s.put(a, b)
 	const offset = 100
 	open := func() *object.Reader {
@@ -168,7 +172,7 @@ func (s suite) openReaders() {
 	s.check(dropped.Close())
 	s.put(a)
 	s.holds(a, b)
-	s.check(finish(held, a, offset))
+	s.check(readRest(held, a, offset))
 
 	source, err := s.backend.Get(s.Context(), b.ID)
 	s.check(err)
@@ -177,7 +181,7 @@ func (s suite) openReaders() {
 }
 
 func (s suite) cancel() {
-	kept, lost := s.blob([]byte("kept")), s.blob(noise(1, several))
+	kept, lost := s.blob([]byte("kept")), s.blob(noise(1, multiChunkSize))
 	s.put(kept)
 	expect := func(method string, err error) {
 		if !errors.Is(err, context.Canceled) || errors.Is(err, object.ErrNotFound) {
@@ -203,7 +207,7 @@ func (s suite) cancel() {
 	s.holds(kept)
 }
 
-// onRead is an empty reader that is called when it is reached.
+// onRead is an empty reader that calls a function when it is read.
 type onRead func()
 
 func (f onRead) Read([]byte) (int, error) {
@@ -212,7 +216,7 @@ func (f onRead) Read([]byte) (int, error) {
 }
 
 func (s suite) concurrent() {
-	all := []sample{s.blob(noise(0, several/2))}
+	all := []sample{s.blob(noise(0, multiChunkSize/2))}
 	for i := range 6 {
 		all = append(all, s.blob(noise(i+1, 1000*i)))
 	}

@@ -10,8 +10,8 @@ import (
 const SumSize = 8
 
 // Seal appends the checksum of a record: the big-endian XXH64 of place and
-// record. Place says where the record belongs, so one that is intact but
-// misplaced fails too.
+// record. Place is the key or name under which the record is stored, so an
+// intact record that turns up in another place fails the check too.
 func Seal(place, record []byte) []byte {
 	return binary.BigEndian.AppendUint64(record, sum(place, record))
 }

@@ -11,8 +11,8 @@ import (
 
 // Exact returns a reader of an object's content that fails unless info is
 // well formed and r ends cleanly after info.Size bytes. It holds the last bytes
-// back until it knows, so whoever has them all may commit. An empty object
-// still takes one Read.
+// back until it has seen that end, so a caller that has received every byte may
+// commit them. For an empty object, the caller must still call Read once.
 func Exact(ctx context.Context, info object.Info, r io.Reader) io.Reader {
 	e := &exact{ctx: ctx, r: r, size: info.Size, left: info.Size}
 	if info.ID.IsZero() || !info.Type.Valid() || info.Size < 0 {
@@ -43,11 +43,14 @@ func (e *exact) Read(p []byte) (n int, err error) {
 	case errors.Is(err, io.EOF) && e.left > 0:
 		err = Corruptf("content ends after %d of %d bytes", e.size-e.left, e.size)
 	case err == nil && e.left == 0:
-		if _, err = io.ReadFull(e.r, make([]byte, 1)); err == nil {
+		// The source must end here: only io.EOF is good.
+		_, err = io.ReadFull(e.r, make([]byte, 1))
+		if err == nil {
 			err = Corruptf("content is longer than its %d bytes", e.size)
 		}
 	}
-	if e.err = err; err != nil && err != io.EOF { //nolint:errorlint // A wrapped EOF is a failure.
+	e.err = err
+	if err != nil && err != io.EOF { //nolint:errorlint // A wrapped EOF is a failure.
 		return 0, err
 	}
 	return n, err
@@ -67,6 +70,7 @@ func Chunks(ctx context.Context, info object.Info, r io.Reader, size int, emit f
 			return err
 		}
 	}
+	// An empty object has no chunk, and is checked only by this read.
 	if _, err := r.Read(nil); err != io.EOF {
 		return err
 	}

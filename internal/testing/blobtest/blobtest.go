@@ -1,4 +1,6 @@
-// Package blobtest shortens the backends' own tests.
+// Package blobtest has helpers for the backends' own tests. They take a blob's
+// content and work out its SHA-1 id, so that a test can put, read or expect a
+// blob in one line.
 package blobtest
 
 import (

@@ -15,15 +15,16 @@ import (
 const (
 	cappedVariable = "GITKEEL_TEST_CAPPED"
 
-	// Processor time, so that a busy machine fails nothing.
+	// cappedTime bounds processor time, not time on the clock, so that a busy
+	// machine fails no test.
 	cappedTime = 15 * time.Second
 )
 
-// Heavy leaves a test to the run without the race detector, which multiplies time
-// and memory. It is for those whose concurrency a lighter test has too.
+// Heavy skips a test under the race detector, which multiplies time and memory.
+// Use it only if a lighter test exercises the same concurrency.
 func Heavy(t testing.TB) {
 	t.Helper()
-	if racing {
+	if raceDetector {
 		t.Skip("too heavy for the race detector")
 	}
 }
@@ -33,7 +34,8 @@ func Heavy(t testing.TB) {
 // the child, which does the work, and false in the parent once that has ended.
 func Capped(t *testing.T, mebibytes uint64) (child bool) {
 	t.Helper()
-	if Heavy(t); os.Getenv(cappedVariable) == t.Name() {
+	Heavy(t)
+	if os.Getenv(cappedVariable) == t.Name() {
 		watchMemory(t, mebibytes)
 		return true
 	}
@@ -43,11 +45,13 @@ func Capped(t *testing.T, mebibytes uint64) (child bool) {
 	out, err := cmd.CombinedOutput()
 	if bytes.Contains(out, []byte("--- SKIP: "+t.Name())) {
 		t.Skipf("%s", out)
-	} else if err != nil || !bytes.Contains(out, []byte("--- PASS: "+t.Name())) {
+	}
+	if err != nil || !bytes.Contains(out, []byte("--- PASS: "+t.Name())) {
 		t.Fatalf("%v\n%.5000s", err, out)
 	}
 	used := cmd.ProcessState.UserTime() + cmd.ProcessState.SystemTime()
-	if t.Logf("%v of processor time, %s", used, regexp.MustCompile(`\d+ MiB at most`).Find(out)); used > cappedTime {
+	t.Logf("%v of processor time, %s", used, regexp.MustCompile(`\d+ MiB at most`).Find(out))
+	if used > cappedTime {
 		t.Errorf("that is more than %v", cappedTime)
 	}
 	return false
@@ -57,7 +61,7 @@ func Capped(t *testing.T, mebibytes uint64) (child bool) {
 // every system.
 func watchMemory(t *testing.T, mebibytes uint64) {
 	check := func() uint64 {
-		sample := []metrics.Sample{{Name: "/memory/classes/total:bytes"}} // What is freed stays in it.
+		sample := []metrics.Sample{{Name: "/memory/classes/total:bytes"}} // It counts freed memory too, so no peak is missed.
 		metrics.Read(sample)
 		used := sample[0].Value.Uint64() >> 20
 		if used > mebibytes {

@@ -13,8 +13,9 @@ import (
 )
 
 // FreeAddress returns a loopback address that stays free for the test's server,
-// also while that restarts. The port is below those that systems hand out, and
-// a UDP socket on it keeps other callers away.
+// also while that restarts. The port is below the range that systems assign by
+// themselves. A UDP socket on the same port marks it as taken for other callers
+// of FreeAddress, in any process.
 func FreeAddress(t testing.TB) string {
 	t.Helper()
 	for range 1000 {

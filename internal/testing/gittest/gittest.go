@@ -1,5 +1,11 @@
 // Package gittest runs stock git for tests: to build fixtures, and as the
 // judge of what gitkeel reads and writes.
+//
+// A [Repo] is a directory to run git in, with a fixed environment ([Env]) that
+// gives the same ids on every run. Its methods end the test if git fails, except
+// [Repo.Try]. [History] and [Random] make ready histories. [Need] skips a test
+// that lacks a program, [StartDaemon] runs a server, and [Capped] bounds a test's
+// memory and processor time.
 package gittest
 
 import (
@@ -124,7 +130,8 @@ func (r *Repo) Write(name, content string) {
 	if err := os.MkdirAll(filepath.Dir(r.Path(name)), 0o777); err != nil {
 		r.t.Fatal(err)
 	}
-	// A child that was forked meanwhile would hold the file open, and a script could not be run.
+	// Keep other goroutines from forking meanwhile. Their child would hold the
+	// file open for writing, and a script in that state cannot be run.
 	syscall.ForkLock.RLock()
 	defer syscall.ForkLock.RUnlock()
 	if err := os.WriteFile(r.Path(name), []byte(content), 0o666); err != nil {

@@ -2,4 +2,4 @@
 
 package gittest
 
-const racing = false
+const raceDetector = false

@@ -2,4 +2,4 @@
 
 package gittest
 
-const racing = true
+const raceDetector = true

@@ -1,5 +1,7 @@
 // Package sample keeps files as a past release wrote them, so that a test can
-// show that this one still reads them.
+// show that this one still reads them. A sample is a zip archive in the testdata
+// directory of the test's package. It is written once, by the first run of the
+// test, and then committed.
 package sample
 
 import (
@@ -22,11 +24,13 @@ func Open(t *testing.T, name string, write func(dir string)) string {
 	path, dir := filepath.Join("testdata", name+".zip"), t.TempDir()
 	archive, err := zip.OpenReader(path)
 	if errors.Is(err, fs.ErrNotExist) {
-		if write(dir); !t.Failed() {
+		write(dir)
+		if !t.Failed() {
 			err = save(path, dir)
 		}
 		t.Fatalf("%s was missing. If it is new, commit it. Error in writing it: %v", path, err)
-	} else if err != nil {
+	}
+	if err != nil {
 		t.Fatal(err)
 	}
 	defer archive.Close()
