@@ -1,5 +1,9 @@
 // Command bench times gitkeel, stock git and go-git on the same jobs, and checks
 // that their outputs agree. docs/benchmarks.md is its manual.
+//
+// Below internal, corpus prepares the repository, jobs says what to measure,
+// engine does that work with each contestant, suite runs and times it, and report
+// shows the results.
 package main
 
 import (
@@ -139,7 +143,8 @@ func (c *command) measure(ctx context.Context) (err error) {
 	var failures error
 	for _, job := range chosen {
 		row, err := suite.Run(ctx, job, source, c.Options, c.log)
-		if failures = errors.Join(failures, err); ctx.Err() != nil {
+		failures = errors.Join(failures, err)
+		if ctx.Err() != nil {
 			break
 		}
 		r.Rows = append(r.Rows, row)

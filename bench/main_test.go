@@ -69,6 +69,9 @@ func TestCoreJobs(t *testing.T) {
 func TestOtherJobs(t *testing.T) {
 	t.Parallel()
 	tables, r := bench(t, "-soak=500ms", "-jobs=^(scale|large|odb|upkeep|refs|history|soak)")
+	if len(r.Rows) != 17 {
+		t.Errorf("%d rows, want 17", len(r.Rows))
+	}
 	for _, row := range r.Rows {
 		if len(row.Results[engine.Gitkeel].Samples) != 1 || !strings.Contains(tables, row.Title) {
 			t.Errorf("%s is not shown", row.Job)

@@ -1,5 +1,10 @@
 // Package corpus prepares the repository that the jobs run on, and keeps what
 // is derived from it in a work directory.
+//
+// The source is the user's repository or a generated one. Stock git copies it
+// into one pack, so that every engine starts from the same bytes. Inputs such as
+// lists of ids and prepared pushes are slow to make, so [Cached] makes each once
+// and later runs find it by name.
 package corpus
 
 import (

@@ -8,8 +8,8 @@ import (
 	"path/filepath"
 )
 
-// Cached returns the path of name in dir. If nothing is there, build first makes
-// a file or directory at the path that it is given, which then takes that name.
+// Cached returns the path of name in dir. If nothing is there, it calls build to
+// make a file or directory at a temporary path, and renames the result.
 func Cached(dir, name string, build func(path string) error) (string, error) {
 	path := filepath.Join(dir, name)
 	if _, err := os.Stat(path); !errors.Is(err, fs.ErrNotExist) {

@@ -46,7 +46,7 @@ func (c *Corpus) Behind(ctx context.Context, n int) (string, error) {
 	return out[strings.LastIndexByte(out, '\n')+1:], err
 }
 
-// TagsSince returns the annotated tags of the commits that Head has and have lacks.
+// TagsSince returns the annotated tags of the commits in the range have..Head.
 func (c *Corpus) TagsSince(ctx context.Context, have string) (tags []string, err error) {
 	commits, err := gitcmd.Output(ctx, c.Plain, "rev-list", c.Head, "^"+have)
 	if err != nil {
@@ -61,8 +61,8 @@ func (c *Corpus) TagsSince(ctx context.Context, have string) (tags []string, err
 	return tags, err
 }
 
-// Receiver makes a repository at dir that holds what the commit have reaches,
-// or nothing if that is empty.
+// Receiver makes a repository at dir with the objects that one commit, have,
+// reaches. If have is empty, so is the repository.
 func (c *Corpus) Receiver(ctx context.Context, dir, have string) error {
 	if have == "" {
 		return gitcmd.Init(ctx, dir, c.Format)

@@ -34,7 +34,7 @@ func Large(ctx context.Context, work string, size int) (string, error) {
 			fmt.Fprintln(w, "M 100644 inline .gitattributes")
 			writeData(w, "*.bin odb=media\n")
 			fmt.Fprintf(w, "M 100644 inline large.bin\ndata %d\n", size)
-			_ = writeNoise(w, size) // The final flush reports it.
+			_ = writeNoise(w, size) // fastImport's final flush reports any error.
 		}, "-c", "pack.compression=0", "-c", "fastimport.unpackLimit=0")
 	})
 }

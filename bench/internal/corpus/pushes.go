@@ -60,13 +60,16 @@ func (c *Corpus) makePushes(ctx context.Context, n int, whole bool) (pushes []Pu
 	old := c.Head
 	for commit := range strings.FieldsSeq(commits) {
 		p := Push{Old: old, New: commit}
-		if p.Thin, err = p.pack(ctx, repo, "--thin"); err == nil && whole {
-			p.Whole, err = p.pack(ctx, repo, "--no-thin")
-		}
-		if err != nil {
+		if p.Thin, err = p.pack(ctx, repo, "--thin"); err != nil {
 			return nil, err
 		}
-		pushes, old = append(pushes, p), commit
+		if whole {
+			if p.Whole, err = p.pack(ctx, repo, "--no-thin"); err != nil {
+				return nil, err
+			}
+		}
+		pushes = append(pushes, p)
+		old = commit
 	}
 	return pushes, nil
 }
@@ -78,8 +81,8 @@ func (p Push) pack(ctx context.Context, repo, thin string) ([]byte, error) {
 	return out.Bytes(), err
 }
 
-// extend adds n commits to a copy's Branch. They edit up to 50 files, from the
-// third quarter by size.
+// extend adds n commits to a copy's Branch. They edit up to 50 files, chosen
+// from those whose size is between the median and the upper quartile.
 func (c *Corpus) extend(ctx context.Context, repo string, n int) error {
 	files, err := c.files(ctx)
 	if err != nil {

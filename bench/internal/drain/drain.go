@@ -1,5 +1,6 @@
 // Package drain is a smart HTTP client that only sends requests and reads the
-// replies, so that timing it times the server.
+// replies, so that timing it times the server. It does not negotiate or parse a
+// pack: the caller names the wants and haves, and the pack's bytes go to a writer.
 package drain
 
 import (
@@ -95,7 +96,8 @@ func (c *Client) lines(ctx context.Context, request *message) (lines []string, e
 			_, line, err := r.Line()
 			if err == io.EOF {
 				return nil
-			} else if err != nil {
+			}
+			if err != nil {
 				return err
 			}
 			if line != "" {
@@ -106,7 +108,8 @@ func (c *Client) lines(ctx context.Context, request *message) (lines []string, e
 	return lines, err
 }
 
-// exchange posts a request, or for nil gets the advertisement, and reads the reply.
+// exchange posts a request and passes the reply to read. If the request is nil,
+// it gets the advertisement instead.
 func (c *Client) exchange(ctx context.Context, request *message, read func(io.Reader) error) error {
 	method, url, body := http.MethodGet, c.url+"/info/refs?service="+c.service, io.Reader(nil)
 	if request != nil {
@@ -140,7 +143,8 @@ type message struct {
 	pack io.Reader // Follows them, if set.
 }
 
-// body is of a known length unless it is large, as git's are.
+// body returns the request's body. As with git, a small one has a known length,
+// and a large one is streamed.
 func (m *message) body() io.Reader {
 	if small, ok := m.pack.(*bytes.Reader); ok {
 		_, _ = small.WriteTo(m) // A Buffer does not fail.

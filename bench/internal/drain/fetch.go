@@ -87,7 +87,8 @@ func readV2(r *pktline.Reader, w io.Writer) (size int64, err error) {
 	for line := ""; line != "packfile"; {
 		if _, line, err = r.Line(); err != nil {
 			return 0, fmt.Errorf("no pack in the reply: %w", err)
-		} else if strings.HasPrefix(line, "ERR ") {
+		}
+		if strings.HasPrefix(line, "ERR ") {
 			return 0, errors.New(line)
 		}
 	}

@@ -1,5 +1,7 @@
 // Package engine does the same work with each contestant, in the fastest way
-// that its public interface offers.
+// that its public interface offers. A contestant is an [Engine]: gitkeel and
+// go-git are called as libraries, and git is run as a command. A job is written
+// once, against that interface.
 package engine
 
 import (
@@ -21,8 +23,8 @@ const (
 // Names lists the contestants in the order of a table's columns.
 func Names() []string { return []string{Gitkeel, Git, GoGit5, GoGit6} }
 
-// IsPeer reports whether a contestant is only there for comparison: no target
-// depends on it.
+// IsPeer reports whether a contestant is only there for comparison, as go-git
+// is. A peer's failure is shown as a result, and does not fail the run.
 func IsPeer(name string) bool { return name != Gitkeel && name != Git }
 
 // Engine is a contestant. A list is the path of a file with an id at the start

@@ -52,7 +52,8 @@ func catFile(ctx context.Context, repo string, ids io.Reader, to *Sink, flags ..
 		header, err := batch.ReadString('\n')
 		if err == io.EOF {
 			return nil
-		} else if err != nil {
+		}
+		if err != nil {
 			return err
 		}
 		var id, typ string

@@ -44,7 +44,8 @@ func (gitkeel) Serve(ctx context.Context, root string, opts ServeOptions) (http.
 	}, nil
 }
 
-// collectUntil prunes early, so that the repository stops growing.
+// collectUntil runs gc again and again, until closing is closed. It prunes what
+// is a minute old, so that the repository stops growing.
 func collectUntil(ctx context.Context, closing <-chan struct{}, dir *wire.Dir, name string) error {
 	repo, release, err := dir.Open(ctx, &wire.Request{Repo: name})
 	if err != nil {

@@ -44,12 +44,13 @@ func (s *Sink) addOpened(typ string, open func() (io.ReadCloser, error)) error {
 	return errors.Join(s.Add(typ, r), r.Close())
 }
 
-// String describes what was checked, whatever its order.
+// String summarizes the objects that were checked. Their order does not change it.
 func (s *Sink) String() string {
 	return fmt.Sprintf("%d objects, %d bytes, sum %016x", s.objects, s.bytes, s.sum)
 }
 
-// discard is io.Discard without its small buffer.
+// discard is like io.Discard, but has no ReadFrom, which would make a copy use
+// a small buffer in place of the sink's.
 type discard struct{}
 
 func (discard) Write(p []byte) (int, error) { return len(p), nil }
@@ -69,7 +70,8 @@ func eachListed(list string, fn func(id, rest string) error) error {
 	return nil
 }
 
-// convertFile calls convert with the file at from and a buffered new one at to.
+// convertFile opens one file and creates another, and calls convert with both.
+// The output is buffered.
 func convertFile(from, to string, convert func(in *os.File, out io.Writer) error) error {
 	in, err := os.Open(from)
 	if err != nil {

@@ -1,4 +1,5 @@
 // Package gitcmd runs stock git with the suite's settings and none of the user's.
+// The suite uses it to prepare inputs, to time git, and to check outputs.
 package gitcmd
 
 import (

@@ -58,10 +58,10 @@ func indexInto(ctx context.Context, repo, pack string) error {
 	return gitcmd.Pipe(ctx, repo, f, nil, "-c", "core.fsync=none", "index-pack", "--stdin", "--fix-thin")
 }
 
-// received has git index a pack in a repository that holds what the commit have
-// reaches, and describes the objects that are then there. That is slow, so the
-// answer for these very bytes is kept.
-func received(ctx context.Context, t *suite.Trial, pack, have string) (string, error) {
+// objectsReceived has git index a pack, and describes the objects that are then
+// in the repository. The repository starts with what one commit, have, reaches.
+// Indexing is slow, so the answer is cached under the pack's checksum.
+func objectsReceived(ctx context.Context, t *suite.Trial, pack, have string) (string, error) {
 	sum, err := fileSum(pack)
 	if err != nil {
 		return "", err

@@ -16,7 +16,6 @@ import (
 
 	"github.com/gitkeel/gitkeel/bench/internal/corpus"
 	"github.com/gitkeel/gitkeel/bench/internal/drain"
-	"github.com/gitkeel/gitkeel/bench/internal/report"
 	"github.com/gitkeel/gitkeel/bench/internal/suite"
 	"github.com/gitkeel/gitkeel/cluster"
 	"github.com/gitkeel/gitkeel/external/s3odb"
@@ -35,8 +34,9 @@ func clusterJobs() []suite.Job {
 	}
 }
 
-// rig is PostgreSQL and S3 on loopback. Their packages are made for tests, so it
-// plays one, and ends as one does at the first error.
+// rig is PostgreSQL and S3 on loopback. The packages that start them are made for
+// tests, so rig implements the parts of testing.TB that they use. Fatal panics,
+// and onRig turns the panic into the job's error.
 type rig struct {
 	testing.TB
 	*suite.Trial
@@ -156,7 +156,7 @@ func (r *rig) serve() {
 	local, remote := r.listen(dir, name), r.listen(warm, name)
 
 	trip := medians(r.Size(1001, 3), r.opener(warm, name))[0]
-	r.Figure("a round trip to the database", micros(trip), "µs", report.Goal{})
+	r.Figure("a round trip to the database", micros(trip), "µs")
 	behind, err := r.Corpus.Behind(r.ctx, 20)
 	r.check(err)
 	clone := drain.Request{Wants: r.Corpus.Tips}
@@ -166,20 +166,20 @@ func (r *rig) serve() {
 		req   drain.Request
 	}{{"warm clone", 11, clone}, {"warm fetch", 101, drain.Request{Wants: []string{r.Corpus.Head}, Have: behind}}} {
 		times := medians(r.Size(f.times, 1), r.fetcher(local, f.req), r.fetcher(remote, f.req))
-		r.Figure(f.name, millis(times[1]), "ms", report.Goal{})
-		r.Figure(f.name+", less a round trip", float64(times[1]-trip)/float64(times[0]), "times the local one", report.AtMost(1.2))
+		r.Figure(f.name, millis(times[1]), "ms")
+		r.Figure(f.name+", less a round trip", float64(times[1]-trip)/float64(times[0]), "times the local one")
 	}
 
 	db, bucket := r.pg.Proxy(r, r.pg.URL()), r.s3.Proxy(r)
 	cold := r.listen(r.node(db.URL, bucket.Endpoint), name)
 	bucket.Take()
-	r.Figure("cold clone", millis(medians(1, r.fetcher(cold, clone))[0]), "ms", report.Goal{})
+	r.Figure("cold clone", millis(medians(1, r.fetcher(cold, clone))[0]), "ms")
 	requests, keys := bucket.Take(), map[string]bool{}
 	for _, request := range requests {
 		keys[request.Path] = true
 	}
-	r.Figure("cold clone, first requests for a key", float64(len(keys)), "to S3", report.AtMost(10))
-	r.Figure("cold clone, further ranges", float64(len(requests)-len(keys)), "from S3", report.Goal{})
+	r.Figure("cold clone, first requests for a key", float64(len(keys)), "to S3")
+	r.Figure("cold clone, further ranges", float64(len(requests)-len(keys)), "from S3")
 
 	pushes, err := r.Corpus.Pushes(r.ctx, r.Size(20, 3), true)
 	r.check(err)
@@ -190,15 +190,15 @@ func (r *rig) serve() {
 		}
 	}
 	times := medians(len(pushes)-2, pusher(local, pushes), pusher(remote, pushes))
-	r.Figure("push", millis(times[1]), "ms", report.Goal{})
-	r.Figure("local push", millis(times[0]), "ms", report.Goal{})
+	r.Figure("push", millis(times[1]), "ms")
+	r.Figure("local push", millis(times[0]), "ms")
 	counted := pusher(cold, pushes[len(pushes)-2:])
-	counted() // It catches up, and prepares its statements.
+	counted() // Not counted: the node catches up, and prepares its SQL statements.
 	bucket.Take()
 	db.Trips.Store(0)
 	counted()
-	r.Figure("push, requests", float64(len(bucket.Take())), "to S3", report.AtMost(4))
-	r.Figure("push, round trips", float64(db.Trips.Load()), "to the database", report.Goal{})
+	r.Figure("push, requests", float64(len(bucket.Take())), "to S3")
+	r.Figure("push, round trips", float64(db.Trips.Load()), "to the database")
 }
 
 // database makes repositories that have 100 refs, and 25 packs since their last gc.
@@ -226,17 +226,17 @@ func (r *rig) database() {
 		update = func() { r.check(repo.UpdateRefs(r.ctx, refs.Transaction{Updates: tx.Updates[:1]})) }
 	}
 	times := medians(r.Size(501, 1), r.opener(c, "team/repository-0"), update)
-	r.Figure("a request's query", micros(times[0]), "µs", report.Goal{})
-	r.Figure("a transaction, synced", micros(times[1]), "µs", report.Goal{})
+	r.Figure("a request's query", micros(times[0]), "µs")
+	r.Figure("a transaction, synced", micros(times[1]), "µs")
 
 	other, next := r.node(r.pg.URL(), r.s3.Endpoint()), 0
 	r.Figure("opening a repository on a new node", micros(medians(count, func() {
 		r.opener(other, fmt.Sprint("team/repository-", next))()
 		next++
-	})[0]), "µs", report.Goal{})
+	})[0]), "µs")
 
 	pgtest.Exec(r, r.pg.URL(), "VACUUM FULL")
 	size, err := strconv.Atoi(pgtest.Exec(r, r.pg.URL(), "SELECT sum(pg_total_relation_size(relid)) FROM pg_stat_user_tables"))
 	r.check(err)
-	r.Figure("rows and indexes", float64(size)/1e3/float64(count), "kB for each", report.Goal{})
+	r.Figure("rows and indexes", float64(size)/1e3/float64(count), "kB for each")
 }

@@ -18,17 +18,17 @@ import (
 // fetch is a request for a pack. The zero value is a full clone of the
 // maintained corpus.
 type fetch struct {
-	plain  bool
+	plain  bool // Serve the corpus without bitmaps, not the maintained copy.
 	filter string
 	depth  int
 	behind int // The client has the branch as it was this many commits ago.
 
-	copies, atOnce int
-	share          bool
+	copies, atOnce int  // How many identical requests to make, and how many at a time.
+	share          bool // Whether gitkeel may answer them from one cached reply.
 }
 
-func (f fetch) job(name, title string, target float64) suite.Job {
-	return suite.Job{Name: Core + name, Title: title, Target: target, SizeTarget: 1.1, CheckApart: true, Run: f.run}
+func (f fetch) job(name, title string) suite.Job {
+	return suite.Job{Name: Core + name, Title: title, CheckApart: true, Run: f.run}
 }
 
 func (f fetch) run(ctx context.Context, t *suite.Trial) error {
@@ -56,7 +56,7 @@ func (f fetch) measure(ctx context.Context, t *suite.Trial, url string) (err err
 		if err != nil {
 			return err
 		}
-		req.Wants = append(req.Wants, tags...) // go-git v5 includes none unasked.
+		req.Wants = append(req.Wants, tags...) // go-git v5 sends no tag unless it is asked for.
 	}
 	c, err := drain.Dial(ctx, url, drain.UploadPack, t.Corpus.Format)
 	if err != nil {
@@ -69,7 +69,7 @@ func (f fetch) measure(ctx context.Context, t *suite.Trial, url string) (err err
 	if !t.Check {
 		return t.Time(ctx, func(ctx context.Context) error { return f.send(ctx, t, c, req, io.Discard) })
 	}
-	f.copies, f.atOnce = min(f.copies, 2), 1 // The second is the shared one.
+	f.copies, f.atOnce = min(f.copies, 2), 1 // Check the second reply, which comes from the cache.
 	pack, err := os.Create(filepath.Join(t.Dir, "received.pack"))
 	if err != nil {
 		return err
@@ -78,7 +78,7 @@ func (f fetch) measure(ctx context.Context, t *suite.Trial, url string) (err err
 	if err := errors.Join(err, pack.Close()); err != nil {
 		return err
 	}
-	t.Answer, err = received(ctx, t, pack.Name(), req.Have)
+	t.Answer, err = objectsReceived(ctx, t, pack.Name(), req.Have)
 	return err
 }
 

@@ -12,7 +12,7 @@ const logLength = 50
 
 func historyJobs() []suite.Job {
 	return []suite.Job{{
-		Name: "history/log", Title: "log of 50 commits that changed a file", Engines: gitkeelAndGit(), Target: 1,
+		Name: "history/log", Title: "log of 50 commits that changed a file", Engines: gitkeelAndGit(),
 		Run: func(ctx context.Context, t *suite.Trial) error {
 			path, err := t.Corpus.LogPath(ctx, logLength)
 			if err != nil {
@@ -26,7 +26,7 @@ func historyJobs() []suite.Job {
 			return err
 		},
 	}, {
-		Name: "history/last-commits", Title: "last commits of the root directory", Engines: gitkeelAndGit(), Target: 1,
+		Name: "history/last-commits", Title: "last commits of the root directory", Engines: gitkeelAndGit(),
 		Run: func(ctx context.Context, t *suite.Trial) error { return workOnMaintained(ctx, t) },
 		Work: func(ctx context.Context, t *suite.Trial, args []string) error {
 			last, err := t.Engine.(engine.Keeper).LastCommits(ctx, args[0])

@@ -1,5 +1,10 @@
 // Package jobs defines what the suite measures. docs/benchmarks.md gives the
 // method of each job.
+//
+// A job is a [suite.Job]. Its Run prepares the inputs, untimed. It then either has
+// its Work timed in a new process, or starts an engine's server and times requests
+// to it. Last it summarizes the output as an answer, which the suite compares with
+// git's.
 package jobs
 
 import (
@@ -51,8 +56,9 @@ const mb = 1e6
 func onlyGitkeel() []string   { return []string{engine.Gitkeel} }
 func gitkeelAndGit() []string { return []string{engine.Gitkeel, engine.Git} }
 
-// forFigures runs a job's Work, whose time as a whole means nothing.
-func forFigures(ctx context.Context, t *suite.Trial, args ...string) error {
+// workUntimed runs a job's Work and drops its total time. It is for a Work that
+// reports figures of its own.
+func workUntimed(ctx context.Context, t *suite.Trial, args ...string) error {
 	err := t.Work(ctx, args...)
 	t.Sample.Time = 0
 	return err
@@ -72,7 +78,7 @@ func meanTime(n int, fn func(i int) error) (time.Duration, error) {
 func micros(d time.Duration) float64 { return d.Seconds() * 1e6 }
 func millis(d time.Duration) float64 { return d.Seconds() * 1e3 }
 
-// Forget removes what gitkeel made of a corpus, so that it is made again.
+// Forget removes gitkeel's maintained copy of a corpus, so that it is made again.
 func Forget(c *corpus.Corpus) error {
 	return os.RemoveAll(filepath.Join(c.Dir, engine.Gitkeel+".git"))
 }

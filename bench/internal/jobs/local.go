@@ -5,32 +5,31 @@ import (
 	"path/filepath"
 
 	"github.com/gitkeel/gitkeel/bench/internal/engine"
-	"github.com/gitkeel/gitkeel/bench/internal/report"
 	"github.com/gitkeel/gitkeel/bench/internal/suite"
 )
 
 // localJobs are the core jobs in which the engine is a library or a command.
 func localJobs() []suite.Job {
 	return []suite.Job{{
-		Name: Core + "index-pack", Title: "index-pack", Target: 0.45,
+		Name: Core + "index-pack", Title: "index-pack",
 		Run: indexPack,
 		Work: func(ctx context.Context, t *suite.Trial, args []string) error {
 			return t.Engine.IndexPack(ctx, args[0], args[1])
 		},
 	}, {
-		Name: Core + "read-random", Title: "20,000 random reads, one goroutine", Target: 0.8, CheckApart: true,
+		Name: Core + "read-random", Title: "20,000 random reads, one goroutine", CheckApart: true,
 		Run: readRandom,
 		Work: func(ctx context.Context, t *suite.Trial, args []string) error {
 			return withSink(t, func(s *engine.Sink) error { return t.Engine.Read(ctx, args[0], args[1], s) })
 		},
 	}, {
-		Name: Core + "read-all", Title: "read every object", Target: 0.4, CheckApart: true,
+		Name: Core + "read-all", Title: "read every object", CheckApart: true,
 		Run: readAll,
 		Work: func(ctx context.Context, t *suite.Trial, args []string) error {
 			return withSink(t, func(s *engine.Sink) error { return t.Engine.ReadAll(ctx, args[0], s) })
 		},
 	}, {
-		Name: Core + "clone", Title: "bare clone, as the client", Target: 0.55,
+		Name: Core + "clone", Title: "bare clone, as the client",
 		Run: clone,
 		Work: func(ctx context.Context, t *suite.Trial, args []string) error {
 			return t.Engine.Clone(ctx, args[0], args[1])
@@ -46,7 +45,7 @@ func indexPack(ctx context.Context, t *suite.Trial) (err error) {
 	if err := t.Work(ctx, t.Corpus.Pack, idx); err != nil {
 		return err
 	}
-	t.Figure("peak heap", float64(t.Sample.Heap)/mb, "MB", report.AtMost(150))
+	t.Figure("peak heap", float64(t.Sample.Heap)/mb, "MB")
 	t.Answer, err = fileSum(idx)
 	return err
 }
@@ -61,9 +60,10 @@ func readRandom(ctx context.Context, t *suite.Trial) error {
 
 // readInputs returns a repository, and a file of the ids to read from it.
 func readInputs(ctx context.Context, t *suite.Trial) (repo, list string, err error) {
-	if repo, err = plain(ctx, t); err == nil {
-		list, err = t.Corpus.RandomIDs(ctx, t.Size(20_000, 100))
+	if repo, err = plain(ctx, t); err != nil {
+		return "", "", err
 	}
+	list, err = t.Corpus.RandomIDs(ctx, t.Size(20_000, 100))
 	return repo, list, err
 }
 
@@ -99,7 +99,7 @@ func clone(ctx context.Context, t *suite.Trial) error {
 	if t.EngineName == engine.Git {
 		t.Sample.Resident, t.Sample.Under = 0, false // What is reported for git's children leaves out its index-pack.
 	}
-	t.Figure("peak heap", float64(t.Sample.Heap)/mb, "MB", report.AtMost(200))
+	t.Figure("peak heap", float64(t.Sample.Heap)/mb, "MB")
 	if t.Check {
 		t.Answer, err = contentsOf(ctx, dir)
 	}

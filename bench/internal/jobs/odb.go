@@ -14,7 +14,6 @@ import (
 
 	"github.com/gitkeel/gitkeel/bench/internal/corpus"
 	"github.com/gitkeel/gitkeel/bench/internal/engine"
-	"github.com/gitkeel/gitkeel/bench/internal/report"
 	"github.com/gitkeel/gitkeel/bench/internal/suite"
 	"github.com/gitkeel/gitkeel/external"
 	"github.com/gitkeel/gitkeel/external/helper"
@@ -26,7 +25,7 @@ import (
 const helperVariable = "GITKEEL_BENCH_HELPER"
 
 func odbJobs() []suite.Job {
-	run := func(ctx context.Context, t *suite.Trial) error { return forFigures(ctx, t) }
+	run := func(ctx context.Context, t *suite.Trial) error { return workUntimed(ctx, t) }
 	stream := func(scheme string) suite.Job {
 		return suite.Job{
 			Name: "odb/" + scheme, Title: "a 600 MB blob in a " + scheme + " ODB", Engines: onlyGitkeel(), Work: streamBlob,
@@ -107,7 +106,7 @@ func helperGets(ctx context.Context, t *suite.Trial, _ []string) error {
 	}
 	each, err := timeReads(ctx, t, repo, ids[:t.Size(len(ids), 10)])
 	if err == nil {
-		t.Figure("gets", 1/each.Seconds(), "a second", report.AtLeast(5000))
+		t.Figure("gets", 1/each.Seconds(), "a second")
 	}
 	return errors.Join(err, repo.Close())
 }
@@ -122,7 +121,7 @@ func cachedReads(ctx context.Context, t *suite.Trial, _ []string) error {
 	if err != nil {
 		return err
 	}
-	t.Figure("local and loose", micros(local), "µs", report.Goal{})
+	t.Figure("local and loose", micros(local), "µs")
 	for i, cache := range []struct {
 		name     string
 		settings []string
@@ -135,7 +134,7 @@ func cachedReads(ctx context.Context, t *suite.Trial, _ []string) error {
 		if err := errors.Join(err, repo.Close()); err != nil {
 			return err
 		}
-		t.Figure(cache.name, float64(each)/float64(local), "times as long", report.AtMost(1.1))
+		t.Figure(cache.name, float64(each)/float64(local), "times as long")
 	}
 	return nil
 }
@@ -167,8 +166,8 @@ func runStreamBlob(ctx context.Context, t *suite.Trial, scheme string) error {
 	if err := corpus.WarmFile(file); err != nil {
 		return err
 	}
-	err = forFigures(ctx, t, scheme+":"+filepath.Join(t.Dir, "odb"), file)
-	t.Figure("peak resident memory", float64(t.Sample.Resident)/mb, "MB", report.AtMost(100))
+	err = workUntimed(ctx, t, scheme+":"+filepath.Join(t.Dir, "odb"), file)
+	t.Figure("peak resident memory", float64(t.Sample.Resident)/mb, "MB")
 	return err
 }
 
@@ -195,18 +194,18 @@ func streamBlob(ctx context.Context, t *suite.Trial, args []string) error {
 		return err
 	}
 	rate := func() float64 { return float64(size) / mb / time.Since(start).Seconds() }
-	t.Figure("WriteBlob, which hashes and spools first", rate(), "MB/s", report.Goal{})
+	t.Figure("WriteBlob, which hashes and spools first", rate(), "MB/s")
 	if _, err := repo.StatLocal(ctx, id); !errors.Is(err, object.ErrNotFound) {
 		return errors.Join(errors.New("the blob did not go to the ODB"), err)
 	}
 	start = time.Now()
 	err = new(engine.Sink).ReadObject(ctx, repo, id)
-	t.Figure("read and verify", rate(), "MB/s", report.AtLeast(300))
+	t.Figure("read and verify", rate(), "MB/s")
 	if err := errors.Join(err, b.Delete(ctx, id)); err != nil {
 		return err
 	}
 	start = time.Now()
 	err = b.Put(ctx, object.Info{ID: id, Type: object.TypeBlob, Size: size}, io.NewSectionReader(f, 0, size))
-	t.Figure("put", rate(), "MB/s", report.AtLeast(300))
+	t.Figure("put", rate(), "MB/s")
 	return err
 }

@@ -15,7 +15,6 @@ import (
 
 	"github.com/gitkeel/gitkeel/bench/internal/corpus"
 	"github.com/gitkeel/gitkeel/bench/internal/engine"
-	"github.com/gitkeel/gitkeel/bench/internal/report"
 	"github.com/gitkeel/gitkeel/bench/internal/suite"
 	"github.com/gitkeel/gitkeel/object"
 	"github.com/gitkeel/gitkeel/pack"
@@ -34,7 +33,7 @@ func manyClones(ctx context.Context, t *suite.Trial) error {
 	t.Check = false // The core job checks this very reply.
 	err := fetch{copies: 100, atOnce: 100}.run(ctx, t)
 	t.Sample.Pack = 0
-	t.Figure("peak heap", float64(t.Sample.Heap)/mb, "MB", report.AtMost(300))
+	t.Figure("peak heap", float64(t.Sample.Heap)/mb, "MB")
 	return err
 }
 
@@ -43,7 +42,7 @@ func runReadOnCores(ctx context.Context, t *suite.Trial) error {
 	if err != nil {
 		return err
 	}
-	return forFigures(ctx, t, repo, list)
+	return workUntimed(ctx, t, repo, list)
 }
 
 func readOnCores(ctx context.Context, t *suite.Trial, args []string) error {
@@ -54,9 +53,9 @@ func readOnCores(ctx context.Context, t *suite.Trial, args []string) error {
 	cores := runtime.GOMAXPROCS(0)
 	one, errOne := readRate(ctx, args[0], ids, 1)
 	all, errAll := readRate(ctx, args[0], ids, cores)
-	t.Figure("on one core", one, "a second", report.Goal{})
-	t.Figure(fmt.Sprintf("on %d cores", cores), all, "a second", report.Goal{})
-	t.Figure("speed-up", all/one, "times", report.Goal{})
+	t.Figure("on one core", one, "a second")
+	t.Figure(fmt.Sprintf("on %d cores", cores), all, "a second")
+	t.Figure("speed-up", all/one, "times")
 	return errors.Join(errOne, errAll)
 }
 
@@ -88,7 +87,7 @@ func runManyRepos(ctx context.Context, t *suite.Trial) error {
 			return err
 		}
 	}
-	err = forFigures(ctx, t, args...)
+	err = workUntimed(ctx, t, args...)
 	t.Sample.Resident = 0 // It counts a page of the linked pack once for each mapping.
 	return err
 }
@@ -120,9 +119,9 @@ func manyRepos(ctx context.Context, t *suite.Trial, args []string) error {
 		}
 	}
 	read, n := suite.CurrentUsage(), float64(len(repos))
-	t.Figure("heap for each, unused", float64(opened.LiveHeap-start.LiveHeap)/n/1e3, "kB", report.Goal{})
-	t.Figure("descriptors for each", float64(read.Descriptors-start.Descriptors)/n, "", report.Goal{})
-	t.Figure("heap added by reading, with a 64 MB cache", float64(read.LiveHeap-opened.LiveHeap)/mb, "MB", report.AtMost(budget/mb))
+	t.Figure("heap for each, unused", float64(opened.LiveHeap-start.LiveHeap)/n/1e3, "kB")
+	t.Figure("descriptors for each", float64(read.Descriptors-start.Descriptors)/n, "")
+	t.Figure("heap added by reading, with a 64 MB cache", float64(read.LiveHeap-opened.LiveHeap)/mb, "MB")
 	return nil
 }
 

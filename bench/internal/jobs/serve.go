@@ -16,14 +16,14 @@ import (
 // serveJobs are the core jobs in which the engine is the server.
 func serveJobs() []suite.Job {
 	return []suite.Job{
-		fetch{}.job("serve-clone", "serve a full clone, maintained", 0.25),
-		fetch{plain: true}.job("serve-plain", "serve a full clone, no bitmaps", 0.5),
-		fetch{filter: "blob:none"}.job("serve-blobless", "serve a blob:none clone, maintained", 0.5),
-		fetch{behind: 20}.job("serve-fetch", "serve a fetch 20 commits behind, maintained", 0.5),
-		fetch{depth: 1}.job("serve-shallow", "serve a depth-1 clone, first time", 0.5),
-		fetch{depth: 1, copies: 16, atOnce: 8, share: true}.job("serve-16", "serve 16 identical depth-1 clones, 8 at once", 0.1),
-		{Name: Core + "ls-refs", Title: "ls-refs with a prefix, over HTTP", Target: 0.05, Run: lsRefs},
-		{Name: Core + "push", Title: "accept a one-commit push, synced", Target: 0.5, Run: acceptPushes},
+		fetch{}.job("serve-clone", "serve a full clone, maintained"),
+		fetch{plain: true}.job("serve-plain", "serve a full clone, no bitmaps"),
+		fetch{filter: "blob:none"}.job("serve-blobless", "serve a blob:none clone, maintained"),
+		fetch{behind: 20}.job("serve-fetch", "serve a fetch 20 commits behind, maintained"),
+		fetch{depth: 1}.job("serve-shallow", "serve a depth-1 clone, first time"),
+		fetch{depth: 1, copies: 16, atOnce: 8, share: true}.job("serve-16", "serve 16 identical depth-1 clones, 8 at once"),
+		{Name: Core + "ls-refs", Title: "ls-refs with a prefix, over HTTP", Run: lsRefs},
+		{Name: Core + "push", Title: "accept a one-commit push, synced", Run: acceptPushes},
 	}
 }
 

@@ -98,9 +98,9 @@ func soakFigures(t *suite.Trial, clients []soakClient, samples []suite.Usage, se
 	for _, c := range clients {
 		done, failed = done+c.done, failed+len(c.failures)
 	}
-	t.Figure("length", t.Soak.Seconds(), "s", report.Goal{})
-	t.Figure("clones, fetches and pushes", float64(done), "", report.Goal{})
-	t.Figure("failed", float64(failed), "", report.AtMost(0))
+	t.Figure("length", t.Soak.Seconds(), "s")
+	t.Figure("clones, fetches and pushes", float64(done), "")
+	t.Figure("failed", float64(failed), "")
 	var medians []float64
 	for i, quarter := range slices.Collect(slices.Chunk(samples, samplesPerQuarter)) {
 		var heaps []float64
@@ -108,9 +108,9 @@ func soakFigures(t *suite.Trial, clients []soakClient, samples []suite.Usage, se
 			heaps = append(heaps, float64(u.LiveHeap)/mb)
 		}
 		medians = append(medians, report.Median(heaps))
-		t.Figure(fmt.Sprintf("live heap in quarter %d", i+1), medians[i], "MB", report.Goal{})
+		t.Figure(fmt.Sprintf("live heap in quarter %d", i+1), medians[i], "MB")
 	}
-	t.Figure("live heap in quarter 4 over quarter 2", medians[3]/medians[1], "", report.AtMost(1.25))
+	t.Figure("live heap in quarter 4 over quarter 2", medians[3]/medians[1], "")
 	for _, kind := range []struct {
 		name string
 		of   func(suite.Usage) int
@@ -121,8 +121,8 @@ func soakFigures(t *suite.Trial, clients []soakClient, samples []suite.Usage, se
 	} {
 		for i, half := range slices.Collect(slices.Chunk(samples, len(samples)/2)) {
 			most := slices.MaxFunc(half, func(a, b suite.Usage) int { return kind.of(a) - kind.of(b) })
-			t.Figure(fmt.Sprintf("most %s in half %d", kind.name, i+1), float64(kind.of(most)), "", report.Goal{})
+			t.Figure(fmt.Sprintf("most %s in half %d", kind.name, i+1), float64(kind.of(most)), "")
 		}
-		t.Figure(kind.name+" left over", float64(kind.of(server.After)-kind.of(server.Before)), "", report.AtMost(0))
+		t.Figure(kind.name+" left over", float64(kind.of(server.After)-kind.of(server.Before)), "")
 	}
 }

@@ -50,10 +50,11 @@ func (c *soakClient) session(ctx context.Context, end time.Time) (err error) {
 			return fmt.Errorf("push: %w", err)
 		}
 		opts := &wire.FetchOptions{Refspecs: []string{"+refs/heads/*:refs/remotes/origin/*"}}
-		if err := refused(wire.Fetch(ctx, repo, "origin", opts)); err != nil {
+		if err := anyError(wire.Fetch(ctx, repo, "origin", opts)); err != nil {
 			return fmt.Errorf("fetch: %w", err)
 		}
-		if c.done += 2; time.Now().After(end) {
+		c.done += 2
+		if time.Now().After(end) {
 			break
 		}
 	}
@@ -70,14 +71,14 @@ func (c *soakClient) push(ctx context.Context, repo *storage.Repository) error {
 	if err != nil {
 		return err
 	}
-	if err := refused(wire.Push(ctx, repo, "origin", &wire.PushOptions{Refspecs: []string{"+HEAD:" + c.branch}})); err != nil {
+	if err := anyError(wire.Push(ctx, repo, "origin", &wire.PushOptions{Refspecs: []string{"+HEAD:" + c.branch}})); err != nil {
 		return err
 	}
 	c.pushed = id
 	return nil
 }
 
-func refused(results []wire.RefResult, err error) error {
+func anyError(results []wire.RefResult, err error) error {
 	for _, r := range results {
 		err = errors.Join(err, r.Err)
 	}

@@ -18,13 +18,13 @@ import (
 
 func upkeepJobs() []suite.Job {
 	return []suite.Job{{
-		Name: "upkeep/gc", Title: "gc, with bitmaps and a commit-graph", Engines: gitkeelAndGit(), Target: 1,
+		Name: "upkeep/gc", Title: "gc, with bitmaps and a commit-graph", Engines: gitkeelAndGit(),
 		Run: collect,
 		Work: func(ctx context.Context, t *suite.Trial, args []string) error {
 			return t.Engine.(engine.Keeper).GC(ctx, args[0])
 		},
 	}, {
-		Name: "upkeep/compress", Title: "compress a pack from scratch", Engines: gitkeelAndGit(), SizeTarget: 1.05, Long: true,
+		Name: "upkeep/compress", Title: "compress a pack from scratch", Engines: gitkeelAndGit(), Long: true,
 		Run: compress,
 		Work: func(ctx context.Context, t *suite.Trial, args []string) error {
 			return t.Engine.(engine.Keeper).Compress(ctx, args[0], args[1], t.Dir)
@@ -73,7 +73,7 @@ func compress(ctx context.Context, t *suite.Trial) error {
 	}
 	pack, err := onlyPack(t, t.Dir)
 	if err == nil && t.Check {
-		t.Answer, err = received(ctx, t, pack, "")
+		t.Answer, err = objectsReceived(ctx, t, pack, "")
 	}
 	return err
 }
@@ -92,7 +92,8 @@ func onlyPack(t *suite.Trial, dir string) (string, error) {
 	return packs[0], nil
 }
 
-// cloneAfterPushes leaves upkeep to the server, and gives it no time to catch up.
+// cloneAfterPushes times clones before and right after many pushes. The only gc
+// is the server's own, which gets no time to catch up.
 func cloneAfterPushes(ctx context.Context, t *suite.Trial) error {
 	pushes, err := t.Corpus.Pushes(ctx, t.Size(2000, 3), false)
 	if err != nil {
@@ -114,11 +115,11 @@ func cloneAfterPushes(ctx context.Context, t *suite.Trial) error {
 	}
 	after, err := timeClones(ctx, t, repo, append([]string{pushes[len(pushes)-1].New}, t.Corpus.Tips...))
 	t.Sample = report.Sample{}
-	t.Figure("by git, from one pack", before.whole, "ms", report.Goal{})
-	t.Figure("by git, after 2,000 small pushes", after.whole/before.whole, "times as long", report.AtMost(1.5))
-	t.Figure("the server's part, from one pack", before.served, "ms", report.Goal{})
-	t.Figure("the server's part, after the pushes", after.served/before.served, "times as long", report.Goal{})
-	t.Figure("packs by then", float64(len(corpus.Packs(filepath.Join(repo, "objects", "pack")))), "", report.Goal{})
+	t.Figure("by git, from one pack", before.whole, "ms")
+	t.Figure("by git, after 2,000 small pushes", after.whole/before.whole, "times as long")
+	t.Figure("the server's part, from one pack", before.served, "ms")
+	t.Figure("the server's part, after the pushes", after.served/before.served, "times as long")
+	t.Figure("packs by then", float64(len(corpus.Packs(filepath.Join(repo, "objects", "pack")))), "")
 	return err
 }
 

@@ -78,8 +78,8 @@ func (c *canvas) row(y int, row Row) {
 	}
 }
 
-// bar draws a result, with a point if it is longer than shown, and returns
-// where its label goes.
+// bar draws a result, and returns the x of its label. A bar that is cut short,
+// or that stands for a timeout, ends in an arrowhead.
 func (c *canvas) bar(y int, r *Result, unit time.Duration, color string) int {
 	t := max(r.Time(), r.Over)
 	if t == 0 {

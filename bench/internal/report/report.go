@@ -1,4 +1,8 @@
 // Package report holds the results of a run, and shows them as tables and a chart.
+//
+// A [Report] has a [Row] for each job, a row has a [Result] for each engine, and a
+// result has a [Sample] for each run. Every sample is saved as JSON. Medians and
+// peaks are worked out only for showing, so saved reports can be merged.
 package report
 
 import (
@@ -20,11 +24,9 @@ type Report struct {
 
 // Row is the results of one job.
 type Row struct {
-	Job        string             `json:"job"`
-	Title      string             `json:"title"`
-	Target     float64            `json:"target,omitzero"`     // For gitkeel's share of git's time.
-	SizeTarget float64            `json:"sizeTarget,omitzero"` // For its share of git's pack size.
-	Results    map[string]*Result `json:"results"`             // By engine.
+	Job     string             `json:"job"`
+	Title   string             `json:"title"`
+	Results map[string]*Result `json:"results"` // By engine.
 }
 
 // Result is the runs of one job by one engine. At most one of the reasons for
@@ -53,22 +55,7 @@ type Figure struct {
 	Name  string  `json:"name"`
 	Value float64 `json:"value"`
 	Unit  string  `json:"unit,omitempty"`
-	Goal  Goal    `json:"goal,omitzero"`
 }
-
-// Goal bounds a figure. The zero Goal is none.
-type Goal struct {
-	Is    string  `json:"is"`
-	Value float64 `json:"value"`
-}
-
-// AtMost returns an upper bound.
-func AtMost(v float64) Goal { return Goal{"at most", v} }
-
-// AtLeast returns a lower bound.
-func AtLeast(v float64) Goal { return Goal{"at least", v} }
-
-func (g Goal) met(v float64) bool { return v == g.Value || (v < g.Value) == (g == AtMost(g.Value)) }
 
 // Stopped reports whether the engine did not finish the job.
 func (r *Result) Stopped() bool { return r.Over > 0 || r.Unsupported || r.Failure != "" }
@@ -76,14 +63,15 @@ func (r *Result) Stopped() bool { return r.Over > 0 || r.Unsupported || r.Failur
 // Time returns the median time, or zero unless the engine finished.
 func (r *Result) Time() time.Duration { return r.summary().Time }
 
-// summary returns the median of each measurement, but the highest peaks. It is
-// zero unless the engine finished.
+// summary returns the highest heap and resident peaks, and the median of every
+// other measurement. It is zero unless the engine finished.
 func (r *Result) summary() (s Sample) {
 	if r == nil || r.Stopped() || len(r.Samples) == 0 {
 		return s
 	}
 	for _, run := range r.Samples {
-		if s.Heap = max(s.Heap, run.Heap); run.Resident > s.Resident {
+		s.Heap = max(s.Heap, run.Heap)
+		if run.Resident > s.Resident {
 			s.Resident, s.Under = run.Resident, run.Under
 		}
 	}

@@ -16,10 +16,10 @@ func took(times ...time.Duration) *Result {
 }
 
 func TestSavedReportsMerge(t *testing.T) {
-	figures := []Figure{{"rate", 12345, "a second", AtLeast(5000)}, {"heap", 151, "MB", AtMost(150)}}
+	figures := []Figure{{"rate", 12345, "a second"}, {"heap", 151, "MB"}}
 	var paths []string
 	for _, rows := range [][]Row{{
-		{Job: "a", Title: "A", Target: 0.5, Results: map[string]*Result{"gitkeel": took(time.Hour), "go-git-v6": {Over: time.Minute}}},
+		{Job: "a", Title: "A", Results: map[string]*Result{"gitkeel": took(time.Hour), "go-git-v6": {Over: time.Minute}}},
 	}, {
 		{Job: "a", Results: map[string]*Result{"gitkeel": took(9e9, 1.5e9, 1e9), "git": took(1e9, 3e9)}},
 		{Job: "b", Title: "B", Results: map[string]*Result{"gitkeel": {Samples: []Sample{{Figures: figures}}}}},
@@ -36,14 +36,14 @@ func TestSavedReportsMerge(t *testing.T) {
 	}
 	const want = `repo: 1,234,567 objects, 1 MB. A machine.
 
-| Time | gitkeel | git | go-git-v6 | gitkeel / git |       Target |
-| ---- | ------: | --: | --------: | ------------: | -----------: |
-| A    |   1.5 s | 2 s | over 60 s |          0.75 | 0.5 (missed) |
+| Time | gitkeel | git | go-git-v6 | gitkeel / git |
+| ---- | ------: | --: | --------: | ------------: |
+| A    |   1.5 s | 2 s | over 60 s |          0.75 |
 
-| Figure  |         gitkeel |                  Target |
-| ------- | --------------: | ----------------------: |
-| B: rate | 12,345 a second | at least 5,000 a second |
-| B: heap |          151 MB | at most 150 MB (missed) |
+| Figure  |         gitkeel |
+| ------- | --------------: |
+| B: rate | 12,345 a second |
+| B: heap |          151 MB |
 `
 	var got strings.Builder
 	if err := reports[0].WriteTables(&got); err != nil || got.String() != want {

@@ -32,14 +32,14 @@ func (r *Report) engines() []string {
 }
 
 func (r *Report) times() table {
-	t := table{slices.Concat([]string{"Time"}, r.engines(), []string{"gitkeel / git", "Target"})}
+	t := table{slices.Concat([]string{"Time"}, r.engines(), []string{"gitkeel / git"})}
 	for _, row := range r.Rows {
 		var cells []string
 		for _, name := range r.engines() {
 			cells = append(cells, row.Results[name].time())
 		}
 		ours, git := row.Results[engine.Gitkeel].summary(), row.Results[engine.Git].summary()
-		t.add(row.Title, append(cells, share(float64(ours.Time), float64(git.Time), row.Target)...))
+		t.add(row.Title, append(cells, share(float64(ours.Time), float64(git.Time))))
 	}
 	return t
 }
@@ -57,27 +57,23 @@ func (r *Report) memory() table {
 }
 
 func (r *Report) packs() table {
-	t := table{slices.Concat([]string{"Pack size"}, r.engines(), []string{"gitkeel / git", "Target"})}
+	t := table{slices.Concat([]string{"Pack size"}, r.engines(), []string{"gitkeel / git"})}
 	for _, row := range r.Rows {
 		var cells []string
 		for _, name := range r.engines() {
 			cells = append(cells, size(row.Results[name].summary().Pack))
 		}
 		ours, git := row.Results[engine.Gitkeel].summary(), row.Results[engine.Git].summary()
-		t.add(row.Title, append(cells, share(float64(ours.Pack), float64(git.Pack), row.SizeTarget)...))
+		t.add(row.Title, append(cells, share(float64(ours.Pack), float64(git.Pack))))
 	}
 	return t
 }
 
 func (r *Report) figures() table {
-	t := table{{"Figure", "gitkeel", "Target"}}
+	t := table{{"Figure", "gitkeel"}}
 	for _, row := range r.Rows {
 		for _, f := range row.Results[engine.Gitkeel].summary().Figures {
-			var goal string
-			if f.Goal != (Goal{}) {
-				goal = f.Goal.Is + " " + quantity(f.Goal.Value, f.Unit) + missed(!f.Goal.met(f.Value))
-			}
-			t.add(row.Title+": "+f.Name, []string{quantity(f.Value, f.Unit), goal})
+			t.add(row.Title+": "+f.Name, []string{quantity(f.Value, f.Unit)})
 		}
 	}
 	return t
@@ -105,23 +101,13 @@ func (s Sample) resident() string {
 	return size(s.Resident)
 }
 
-// share returns the cells for a ratio and its target.
-func share(ours, git, target float64) []string {
-	cells := make([]string, 2)
-	if ours > 0 && git > 0 {
-		cells[0] = ratio(ours / git)
-		if target > 0 {
-			cells[1] = fmt.Sprint(target) + missed(ours/git > target)
-		}
+// share returns the cell for gitkeel's measurement over git's. It is blank
+// unless both are known.
+func share(ours, git float64) string {
+	if ours <= 0 || git <= 0 {
+		return ""
 	}
-	return cells
-}
-
-func missed(yes bool) string {
-	if yes {
-		return " (missed)"
-	}
-	return ""
+	return ratio(ours / git)
 }
 
 func ratio(x float64) string {

@@ -15,8 +15,9 @@ import (
 )
 
 // order is the first JSON value on a worker's input. Without a Root, the worker
-// does the job's Work and replies once. With one, it replies with its URL, then
-// with its usage for each further value, and once more at the end of its input.
+// does the job's Work and replies once. With a Root, it serves the repositories
+// there. It replies first with its URL, then with its usage for each further JSON
+// value that it reads, and once more at the end of its input.
 type order struct {
 	Trial *Trial
 	Args  []string
@@ -67,13 +68,14 @@ func (t *Trial) start(ctx context.Context, o order) (*worker, error) {
 func (w *worker) receive() (r reply, err error) {
 	if err := w.out.Decode(&r); err != nil {
 		return r, fmt.Errorf("no reply from the worker: %w", err)
-	} else if r.Err != "" {
+	}
+	if r.Err != "" {
 		return r, errors.New(r.Err)
 	}
 	return r, nil
 }
 
-// finish returns the last reply.
+// finish closes the worker's input, waits for it to exit, and returns its last reply.
 func (w *worker) finish() (reply, error) {
 	closed := w.in.Close()
 	r, err := w.receive()

@@ -1,4 +1,10 @@
 // Package suite runs jobs: each engine in turn, each run in a new process.
+//
+// [Run] makes a [Trial] for each run of a job by one engine. The trial starts a
+// worker, which is a copy of this program, and talks to it in JSON over its
+// standard input and output. The worker does the timed work, or serves HTTP, and
+// reports its peak memory. So no run inherits the heap or the caches of another.
+// At the end, each engine's answer is compared with git's.
 package suite
 
 import (
@@ -23,9 +29,6 @@ type Job struct {
 	Name    string   // "group/job".
 	Title   string   // For tables.
 	Engines []string // Those that can do it. The default is all.
-
-	// Target and SizeTarget bound gitkeel's time and pack, as shares of git's.
-	Target, SizeTarget float64
 
 	// Run makes one run. It prepares its inputs, and measures with [Trial.Work],
 	// or with [Trial.Serve] and [Trial.Time]. If the trial is to be checked it
@@ -85,7 +88,7 @@ func Run(ctx context.Context, job Job, c *corpus.Corpus, opts Options, log io.Wr
 			errs = append(errs, fmt.Errorf("%s: %s: %s", job.Name, name, result.Failure))
 		}
 	}
-	return report.Row{Job: job.Name, Title: job.Title, Target: job.Target, SizeTarget: job.SizeTarget, Results: r.results}, errors.Join(errs...)
+	return report.Row{Job: job.Name, Title: job.Title, Results: r.results}, errors.Join(errs...)
 }
 
 type runner struct {
@@ -133,7 +136,8 @@ func (r *runner) try(ctx context.Context, name string, timed, check bool) {
 		result.Failure, outcome = err.Error(), "failed: "+err.Error()
 	case timed:
 		result.Samples = append(result.Samples, t.Sample)
-		if outcome = "done"; t.Sample.Time > 0 {
+		outcome = "done"
+		if t.Sample.Time > 0 {
 			outcome = t.Sample.Time.Round(time.Microsecond).String()
 		}
 	}
@@ -169,7 +173,8 @@ func (r *runner) compare() {
 	}
 }
 
-// settle keeps the writes of preparation from being charged to a run's syncs.
+// settle flushes what the preparation wrote, so that a sync in the timed work
+// does not have to.
 func (o Options) settle() {
 	if !o.Small {
 		syscall.Sync()

@@ -38,13 +38,13 @@ func (t *Trial) Size(full, small int) int {
 }
 
 // Figure adds a measurement to the sample.
-func (t *Trial) Figure(name string, value float64, unit string, goal report.Goal) {
-	t.Sample.Figures = append(t.Sample.Figures, report.Figure{Name: name, Value: value, Unit: unit, Goal: goal})
+func (t *Trial) Figure(name string, value float64, unit string) {
+	t.Sample.Figures = append(t.Sample.Figures, report.Figure{Name: name, Value: value, Unit: unit})
 }
 
 // Time makes the time of fn the sample's.
 func (t *Trial) Time(ctx context.Context, fn func(context.Context) error) error {
-	return t.limit(ctx, func(ctx context.Context) error {
+	return t.withTimeout(ctx, func(ctx context.Context) error {
 		start := time.Now()
 		err := fn(ctx)
 		t.Sample.Time = time.Since(start)
@@ -52,7 +52,8 @@ func (t *Trial) Time(ctx context.Context, fn func(context.Context) error) error 
 	})
 }
 
-func (t *Trial) limit(ctx context.Context, fn func(context.Context) error) error {
+// withTimeout runs fn, and returns errTimeout if the trial's timeout stopped it.
+func (t *Trial) withTimeout(ctx context.Context, fn func(context.Context) error) error {
 	t.settle()
 	ctx, cancel := context.WithTimeoutCause(ctx, t.Timeout, errTimeout)
 	defer cancel()
@@ -66,19 +67,19 @@ func (t *Trial) limit(ctx context.Context, fn func(context.Context) error) error
 // Work runs the job's Work in a new process, and takes its sample and answer.
 // The time is that of the function, without the start of the process.
 func (t *Trial) Work(ctx context.Context, args ...string) error {
-	return t.limit(ctx, func(ctx context.Context) error {
+	return t.withTimeout(ctx, func(ctx context.Context) error {
 		w, err := t.start(ctx, order{Trial: t, Args: args})
 		if err != nil {
 			return err
 		}
 		last, err := w.finish()
 		t.Sample, t.Answer = last.Sample, last.Answer
-		t.charge(last.Usage)
+		t.recordPeaks(last.Usage)
 		return err
 	})
 }
 
-func (t *Trial) charge(u Usage) {
+func (t *Trial) recordPeaks(u Usage) {
 	t.Sample.Resident, t.Sample.Under, t.Sample.Heap = u.PeakResident, u.Under, u.PeakHeap
 }
 
@@ -95,11 +96,13 @@ type Server struct {
 
 // Serve starts an engine's server for the repositories in root.
 func (t *Trial) Serve(ctx context.Context, name, root string, opts engine.ServeOptions) (*Server, error) {
-	as := *t
-	if as.EngineName = name; name != engine.Gitkeel {
-		as.Profile = ""
+	// The server's engine need not be the one that the trial measures.
+	serverTrial := *t
+	serverTrial.EngineName = name
+	if name != engine.Gitkeel {
+		serverTrial.Profile = ""
 	}
-	w, err := t.start(ctx, order{Trial: &as, Root: root, Serve: opts})
+	w, err := t.start(ctx, order{Trial: &serverTrial, Root: root, Serve: opts})
 	if err != nil {
 		return nil, err
 	}
@@ -120,6 +123,6 @@ func (s *Server) Usage() (Usage, error) {
 func (s *Server) Stop() error {
 	last, err := s.worker.finish()
 	s.After = last.Usage
-	s.trial.charge(last.Usage)
+	s.trial.recordPeaks(last.Usage)
 	return err
 }

@@ -11,7 +11,7 @@ import (
 	"time"
 )
 
-// Usage is what a process has used. What only Linux tells is zero elsewhere.
+// Usage is what a process has used. Descriptors and Mappings are zero except on Linux.
 type Usage struct {
 	PeakResident int64 // With mapped files.
 	Under        bool  // PeakResident is only an upper bound.
@@ -65,7 +65,8 @@ func (m *meter) sample() int64 {
 
 func (m *meter) usage() Usage {
 	if m.children {
-		// A child's peak starts from that of this process.
+		// A child's peak starts from that of this process. If it is hardly above
+		// that, it is only an upper bound on what the child itself used.
 		largest, own := maxRSS(syscall.RUSAGE_CHILDREN), peakResident()
 		return Usage{PeakResident: largest, Under: largest <= own+own/10}
 	}
@@ -97,7 +98,8 @@ func maxRSS(who int) int64 {
 	var u syscall.Rusage
 	if syscall.Getrusage(who, &u) != nil {
 		return 0
-	} else if runtime.GOOS == "darwin" {
+	}
+	if runtime.GOOS == "darwin" {
 		return u.Maxrss
 	}
 	return u.Maxrss << 10
