@@ -122,9 +122,8 @@ func testFullDisk(x *fixture) {
 		work := gittest.Init(x)
 		work.Commit(map[string]string{"file": fmt.Sprint(noNewFiles)})
 		push := []string{"push", "-q", n.url + "small", fmt.Sprint("main:refs/heads/", noNewFiles)}
-		if _, err := work.Try(nil, push...); err == nil {
-			x.Error("a push needed no disk")
-		}
+		_, err := work.Try(nil, push...)
+		x.wantSaying(err, syscall.ENOSPC.Error())
 		disk.Resize(100 << 20)
 		watched.full.Store(false)
 		work.Git(push...)

@@ -117,9 +117,8 @@ func testEmptiedODB(x *fixture) {
 	x.editConfig(n.open("app"), func(e *storage.ConfigEdit) { e.Set("odb.media.required", "true") })
 	work.Commit(map[string]string{"b.bin": "refused"})
 	for _, n := range []*node{n, other} {
-		if _, err := work.Try(nil, "push", "-q", n.url+"app", "main"); err == nil {
-			x.Error("the empty store took a push")
-		}
+		_, err := work.Try(nil, "push", "-q", n.url+"app", "main")
+		x.wantSaying(err, wire.ErrUnavailable.Error())
 	}
 	written, _ := x.filesIn(filepath.Join(x.s3.Dir, s3test.Bucket, x.prefix, "media"))
 	x.equal(strings.Join(written, " "), "")

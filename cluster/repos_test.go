@@ -102,9 +102,7 @@ func testNames(x *fixture) {
 		_, _, err := b.Open(x.ctx, &wire.Request{Repo: name})
 		x.wantError(err, storage.ErrNotRepository)
 	}
-	if err := old.SetHead(x.ctx, "refs/heads/other", object.ID{}); err == nil {
-		x.Error("a deleted repository took a write")
-	}
+	x.wantSaying(old.SetHead(x.ctx, "refs/heads/other", object.ID{}), "the repository has been deleted")
 	if must(b.Sweep(x.ctx))(x); len(x.keys()) != 2*len(names) {
 		x.Errorf("within the grace period, S3 has %q", x.keys())
 	}

@@ -6,6 +6,7 @@ import (
 	"context"
 	"errors"
 	"io"
+	"io/fs"
 	"slices"
 	"strings"
 	"testing"
@@ -183,7 +184,7 @@ func TestReadStops(t *testing.T) {
 	closed, err := s.Read(t.Context(), id)
 	must(t, err)
 	must(t, closed.Close())
-	if n, err := closed.Read(make([]byte, 1)); n != 0 || err == nil {
+	if n, err := closed.Read(make([]byte, 1)); n != 0 || !errors.Is(err, fs.ErrClosed) {
 		t.Errorf("after Close: %d, %v", n, err)
 	}
 }

@@ -13,6 +13,7 @@ import (
 	"testing/iotest"
 	"time"
 
+	"github.com/gitkeel/gitkeel/internal/testing/errtest"
 	"github.com/gitkeel/gitkeel/internal/testing/gittest"
 	"github.com/gitkeel/gitkeel/internal/vfs"
 	"github.com/gitkeel/gitkeel/object"
@@ -151,19 +152,21 @@ func TestWriteKeepsAGoodCopy(t *testing.T) {
 func TestWriteRefusesWrongContent(t *testing.T) {
 	s := spied(t, func(string) error { return nil })
 	for _, size := range []int{1, chunkSize, 2 * chunkSize} {
-		for name, r := range map[string]io.Reader{
-			"short":         bytes.NewReader(make([]byte, size-1)),
-			"long":          bytes.NewReader(make([]byte, size+1)),
-			"fails finally": io.MultiReader(bytes.NewReader(make([]byte, size)), iotest.ErrReader(errDisk)),
+		for name, c := range map[string]struct {
+			content io.Reader
+			want    error
+		}{
+			"short":         {bytes.NewReader(make([]byte, size-1)), object.ErrCorrupt},
+			"long":          {bytes.NewReader(make([]byte, size+1)), object.ErrCorrupt},
+			"fails finally": {io.MultiReader(bytes.NewReader(make([]byte, size)), iotest.ErrReader(errDisk)), errDisk},
 		} {
-			if _, err := s.Write(t.Context(), object.TypeBlob, int64(size), r); err == nil {
-				t.Errorf("%s content was taken for %d bytes", name, size)
+			if _, err := s.Write(t.Context(), object.TypeBlob, int64(size), c.content); !errors.Is(err, c.want) {
+				t.Errorf("%s content for %d bytes: got %v, want %v", name, size, err, c.want)
 			}
 		}
 	}
-	if _, err := s.Write(t.Context(), 0, 0, strings.NewReader("")); err == nil {
-		t.Error("an invalid type was taken")
-	}
+	_, err := s.Write(t.Context(), 0, 0, strings.NewReader(""))
+	errtest.Says(t, err, "no object has type 0")
 	if ids := list(t, s, ""); ids != nil {
 		t.Errorf("the store has %v", ids)
 	}

@@ -11,6 +11,7 @@ import (
 	"testing"
 	"testing/iotest"
 
+	"github.com/gitkeel/gitkeel/internal/testing/errtest"
 	"github.com/gitkeel/gitkeel/internal/testing/gittest"
 	"github.com/gitkeel/gitkeel/object"
 )
@@ -201,9 +202,8 @@ func TestZeroID(t *testing.T) {
 	if id, err := object.SHA256.ParseID(text); err != nil || id != (object.ID{}) || object.SHA256.Hex(id) != text {
 		t.Fatal(id, err)
 	}
-	if _, err := object.SHA256.ParseID(someID); err == nil {
-		t.Fatal("a SHA-1 id passed for SHA-256")
-	}
+	_, err := object.SHA256.ParseID(someID)
+	errtest.Says(t, err, "invalid sha256 object id")
 }
 
 func TestTreeKeepsAWideZeroID(t *testing.T) {

@@ -3,6 +3,7 @@ package pack
 import (
 	"bytes"
 	"context"
+	"errors"
 	"fmt"
 	"io"
 	"runtime"
@@ -140,7 +141,7 @@ func TestFailedBuildReturnsItsMemory(t *testing.T) {
 		_ = reader.Close()
 	}()
 	_, err := newLargeFiles(3, 3<<20, true, false).builder(cache).Write(t.Context(), writer)
-	if left := cache.search.granted + cache.search.readAhead.Load(); err == nil || left != 0 {
+	if left := cache.search.granted + cache.search.readAhead.Load(); !errors.Is(err, io.ErrClosedPipe) || left != 0 {
 		t.Errorf("a failed build holds %d bytes of the total: %v", left, err)
 	}
 }

@@ -12,6 +12,7 @@ import (
 	"testing"
 	"time"
 
+	"github.com/gitkeel/gitkeel/internal/testing/errtest"
 	"github.com/gitkeel/gitkeel/internal/testing/gittest"
 	"github.com/gitkeel/gitkeel/internal/vfs"
 	"github.com/gitkeel/gitkeel/object"
@@ -187,9 +188,7 @@ func TestTruncatedWhileMapped(t *testing.T) {
 	for _, last = range s.List(t.Context(), "") {
 		check(t, errors.Join(s.Close(), os.Truncate(s.packedPath, 0)))
 	}
-	if last == nil {
-		t.Error("the list ended cleanly")
-	}
+	errtest.Says(t, last, "truncated")
 }
 
 func TestOddLooseRefs(t *testing.T) {

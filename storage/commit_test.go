@@ -4,11 +4,13 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"io/fs"
 	"os"
 	"strings"
 	"sync"
 	"testing"
 
+	"github.com/gitkeel/gitkeel/internal/testing/errtest"
 	"github.com/gitkeel/gitkeel/internal/testing/gittest"
 	"github.com/gitkeel/gitkeel/object"
 	"github.com/gitkeel/gitkeel/refs"
@@ -42,20 +44,45 @@ func TestCommitMakesGitsTree(t *testing.T) {
 
 func TestCommitRefusesBadChanges(t *testing.T) {
 	git := gittest.History(t).Bare()
-	repo, before, x := openRepo(t, git, nil), git.Refs(), strings.NewReader("x")
-	for _, changes := range [][]storage.Change{
-		{{Path: "../x", Content: x}}, {{Path: "/x", Content: x}}, {{Path: "a//b", Content: x}}, {{Path: "d/.GIT/config", Content: x}},
-		{{Path: "x"}}, {{Path: "absent", Delete: true}}, {{Path: "a.txt/x", Content: x}}, {{Path: "src", Content: x}},
-		{{Path: "x", ID: blobID("absent")}}, {{Path: "x", ID: oid(git.Git("rev-parse", "main"))}},
-		{{Path: "x", Content: x}, {Path: "x/y", Content: x}}, {{Path: "x/y", Content: x}, {Path: "x", Content: x}},
-		{{Path: "x", Content: x}, {Path: "x", Content: x}}, {{Path: "src/b.go", Delete: true}, {Path: "src", Content: x}},
-		{{Path: "link", Content: x}}, {{Path: "sub", ID: oid(git.Git("rev-parse", "main:a.txt"))}},
-		{{Path: "sub", ID: oid(strings.Repeat("1", 64)), Mode: object.ModeSubmodule}}, {{Path: strings.Repeat("d/", 2049) + "x", Content: x}}, {{Path: `a\..\b`, Content: x}},
-		{{Path: ".gitmodules/x", Content: x}}, {{Path: ".gitmodules", Content: x, Mode: object.ModeSymlink}}, {{Path: "d/.gitattributes/x", Content: x}},
+	repo, before := openRepo(t, git, nil), git.Refs()
+	commit, blob := oid(git.Git("rev-parse", "main")), oid(git.Git("rev-parse", "main:a.txt"))
+	file := func(path string) storage.Change { return storage.Change{Path: path, Content: strings.NewReader("x")} }
+	type changes = []storage.Change
+	const clash, special = "another change has this path", "git needs this to be a plain file"
+	for name, c := range map[string]struct {
+		changes changes
+		cause   string
+	}{
+		"parent directory":              {changes{file("../x")}, `".." cannot be part of a path`},
+		"parent directory on Windows":   {changes{file(`a\..\b`)}, `"a\\..\\b" cannot be part of a path`},
+		"absolute path":                 {changes{file("/x")}, `"" cannot be part of a path`},
+		"empty name":                    {changes{file("a//b")}, `"" cannot be part of a path`},
+		"git directory":                 {changes{file("d/.GIT/config")}, `".GIT" cannot be part of a path`},
+		"too deep":                      {changes{file(strings.Repeat("d/", 2049) + "x")}, "limit MaxTreeDepth"},
+		"nothing to do":                 {changes{{Path: "x"}}, "exactly one of Content, ID and Delete"},
+		"deleting what is absent":       {changes{{Path: "absent", Delete: true}}, `delete "absent": ` + fs.ErrNotExist.Error()},
+		"below a file":                  {changes{file("a.txt/x")}, `"a.txt" is not a directory`},
+		"over a directory":              {changes{file("src")}, `"src": it has mode 040000`},
+		"over a directory not emptied":  {changes{{Path: "src/b.go", Delete: true}, file("src")}, `"src": it has mode 040000`},
+		"over a link":                   {changes{file("link")}, `"link": it has mode 120000`},
+		"over a submodule":              {changes{{Path: "sub", ID: blob}}, `"sub": it has mode 160000`},
+		"absent blob":                   {changes{{Path: "x", ID: blobID("absent")}}, (&object.NotFoundError{ID: blobID("absent")}).Error()},
+		"commit as a file":              {changes{{Path: "x", ID: commit}}, "is a commit, which mode 100644 cannot name"},
+		"id of another format":          {changes{{Path: "sub", ID: oid(strings.Repeat("1", 64)), Mode: object.ModeSubmodule}}, "is a sha256 id"},
+		"file, then directory":          {changes{file("x"), file("x/y")}, clash},
+		"directory, then file":          {changes{file("x/y"), file("x")}, clash},
+		"one path twice":                {changes{file("x"), file("x")}, clash},
+		".gitmodules as a directory":    {changes{file(".gitmodules/x")}, special},
+		".gitmodules as a link":         {changes{{Path: ".gitmodules", Content: strings.NewReader("x"), Mode: object.ModeSymlink}}, special},
+		".gitattributes as a directory": {changes{file("d/.gitattributes/x")}, special},
 	} {
-		if _, err := repo.Commit(t.Context(), &storage.CommitRequest{Author: author, Changes: changes}); err == nil || git.Refs() != before {
-			t.Errorf("%v was committed", changes)
-		}
+		t.Run(name, func(t *testing.T) {
+			_, err := repo.Commit(t.Context(), &storage.CommitRequest{Author: author, Changes: c.changes})
+			errtest.Says(t, err, c.cause)
+			if git.Refs() != before {
+				t.Error("a ref has moved")
+			}
+		})
 	}
 }
 
@@ -95,20 +122,19 @@ func TestWritesRefuseWhatTheyCannotStore(t *testing.T) {
 	check(t, repo.SetHead(ctx, "", tip))
 	failure := func(_ object.ID, err error) error { return err }
 	cancelled, cancel := context.WithCancel(ctx)
-	for name, err := range map[string]error{
-		"nil commit":      failure(repo.Commit(ctx, nil)),
-		"nil tag":         failure(repo.Tag(ctx, nil)),
-		"nil content":     failure(repo.WriteBlob(ctx, "a", 0, nil)),
-		"no committer":    failure(repo.Commit(ctx, &storage.CommitRequest{Author: author, Committer: object.Signature{Email: "a@b"}})),
-		"empty signature": failure(repo.Commit(ctx, &storage.CommitRequest{Author: author, Sign: func(context.Context, []byte) (string, error) { return "", nil }})),
-		"endless content": failure(repo.Write(cancelled, object.TypeBlob, -1, endless(cancel))),
-		"HEAD elsewhere":  repo.SetHead(ctx, "ORIG_HEAD", object.ID{}),
-		"HEAD deleted":    repo.UpdateRefs(ctx, refs.Transaction{Updates: []refs.Update{{Name: "HEAD", Force: true}}}),
+	for cause, err := range map[string]error{
+		"commit: the request is nil": failure(repo.Commit(ctx, nil)),
+		"tag: the request is nil":    failure(repo.Tag(ctx, nil)),
+		"the content is nil":         failure(repo.WriteBlob(ctx, "a", 0, nil)),
+		"the committer has no name":  failure(repo.Commit(ctx, &storage.CommitRequest{Author: author, Committer: object.Signature{Email: "a@b"}})),
+		"the signature is empty":     failure(repo.Commit(ctx, &storage.CommitRequest{Author: author, Sign: func(context.Context, []byte) (string, error) { return "", nil }})),
+		context.Canceled.Error():     failure(repo.Write(cancelled, object.TypeBlob, -1, endless(cancel))),
 	} {
-		if err == nil {
-			t.Errorf("%s: no error", name)
-		}
+		errtest.Says(t, err, cause)
 	}
+	const badHead = "it must point at a commit, or at a name below refs/"
+	errtest.Says(t, repo.SetHead(ctx, "ORIG_HEAD", object.ID{}), badHead)
+	errtest.Says(t, repo.UpdateRefs(ctx, refs.Transaction{Updates: []refs.Update{{Name: "HEAD", Force: true}}}), badHead)
 	if git.Git("rev-parse", "HEAD") != tip.String() {
 		t.Error("HEAD has moved")
 	}
@@ -157,8 +183,13 @@ func TestCommitRoutesByItsOwnAttributes(t *testing.T) {
 func TestUpdateRefsVetsValues(t *testing.T) {
 	git := gittest.History(t).Bare()
 	repo := openRepo(t, git, nil)
-	for _, id := range []object.ID{blobID("absent"), oid(git.Git("rev-parse", "v1")), oid(git.Git("rev-parse", "main:src"))} {
+	for id, cause := range map[object.ID]string{
+		blobID("absent"):                      "not found",
+		oid(git.Git("rev-parse", "v1")):       "a branch must point at a commit",
+		oid(git.Git("rev-parse", "main:src")): "a branch must point at a commit",
+	} {
 		err := repo.UpdateRefs(t.Context(), refs.Transaction{Updates: []refs.Update{{Name: "refs/heads/x", New: id}}})
+		errtest.Says(t, err, cause)
 		if _, ok := errors.AsType[*refs.UpdateError](err); !ok {
 			t.Errorf("a branch at %s: %v", id, err)
 		}
@@ -169,7 +200,6 @@ func TestUpdateRefsVetsValues(t *testing.T) {
 		t.Error("the update did not go through HEAD")
 	}
 	check(t, repo.SetHead(t.Context(), "", side))
-	if _, err := git.Try(nil, "symbolic-ref", "HEAD"); err == nil {
-		t.Error("HEAD is not detached")
-	}
+	_, err := git.Try(nil, "symbolic-ref", "HEAD")
+	errtest.Says(t, err, "not a symbolic ref")
 }

@@ -7,6 +7,7 @@ import (
 	"strings"
 	"testing"
 
+	"github.com/gitkeel/gitkeel/internal/testing/errtest"
 	"github.com/gitkeel/gitkeel/internal/testing/gittest"
 	"github.com/gitkeel/gitkeel/object"
 	"github.com/gitkeel/gitkeel/refs"
@@ -33,7 +34,7 @@ func TestGCAndGitMaintenanceTakeTurns(t *testing.T) {
 	t.Parallel()
 	git := gittest.History(t).Bare()
 	repo := openRepo(t, git, nil)
-	must(repo.GC(t.Context(), midway(func() {
+	must(repo.GC(t.Context(), midway(t, func() {
 		if out := must(git.Command("maintenance", "run", "--no-quiet").CombinedOutput()); !strings.Contains(string(out), "skipping maintenance") {
 			t.Errorf("git maintenance: %s", out)
 		}
@@ -62,7 +63,7 @@ func TestGCYieldsToAnotherRepack(t *testing.T) {
 	git.Git("prune-packed")
 
 	// Each of the two repacks counts on the copy that the other removes.
-	must(repo.GC(t.Context(), midway(func() {
+	must(repo.GC(t.Context(), midway(t, func() {
 		addPack(git, big)
 		check(t, errors.Join(os.Remove(staying+".pack"), os.Remove(staying+".idx")))
 	})))
@@ -93,7 +94,9 @@ func TestGCPrunesNothingUnderARecentObjectsHook(t *testing.T) {
 	git := gittest.History(t).Bare()
 	precious := git.Literally("blob", "the hook would name it")
 	git.Git("config", "gc.recentObjectsHook", "cat precious")
-	if stats := collect(t, openRepo(t, git, nil), "now"); stats.NotPruned == nil || !slices.Contains(git.Objects(), precious) {
+	stats := collect(t, openRepo(t, git, nil), "now")
+	errtest.Says(t, stats.NotPruned, "gc.recentObjectsHook")
+	if !slices.Contains(git.Objects(), precious) {
 		t.Errorf("%+v", stats)
 	}
 }

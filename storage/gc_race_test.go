@@ -132,7 +132,7 @@ func TestGitRepackDuringGC(t *testing.T) {
 	addPack(git, append([]string{commit, tree, blob}, junk...)...)
 	git.Git("prune-packed")
 
-	must(repo.GC(t.Context(), midway(func() {
+	must(repo.GC(t.Context(), midway(t, func() {
 		addPack(git, git.Literally("blob", "a"), git.Literally("blob", "b"))
 		git.Git("repack", "-dq", "--no-write-bitmap-index", "--geometric=2")
 	})))

@@ -16,6 +16,7 @@ import (
 	"testing/synctest"
 	"time"
 
+	"github.com/gitkeel/gitkeel/internal/testing/errtest"
 	"github.com/gitkeel/gitkeel/internal/testing/gittest"
 	"github.com/gitkeel/gitkeel/object"
 	"github.com/gitkeel/gitkeel/refs"
@@ -24,8 +25,17 @@ import (
 
 // midway returns options that prune at once, and run fn after gc has decided
 // what is unreachable and before it deletes anything.
-func midway(fn func()) *storage.GCOptions {
-	once := sync.OnceFunc(fn)
+func midway(t *testing.T, fn func()) *storage.GCOptions {
+	reached := false
+	once := sync.OnceFunc(func() {
+		reached = true
+		fn()
+	})
+	t.Cleanup(func() {
+		if !reached {
+			t.Error("gc never reached the stage at which the test steps in")
+		}
+	})
 	return &storage.GCOptions{Prune: "now", Progress: func(p storage.Progress) {
 		if p.Stage == "Building bitmaps" {
 			once()
@@ -50,7 +60,7 @@ func TestPruneSparesWhatComesBack(t *testing.T) {
 	defer q.Close()
 	check(t, q.Check(t.Context(), []object.ID{oid(byPush)}, nil))
 	var push sync.WaitGroup
-	stats, err := repo.GC(t.Context(), midway(func() {
+	stats, err := repo.GC(t.Context(), midway(t, func() {
 		git.Git("branch", "back", byRef)
 		git.Literally("blob", "freshened by git")
 		must(repo.Write(t.Context(), object.TypeBlob, -1, strings.NewReader("written again")))
@@ -77,7 +87,9 @@ func TestPruneGivesWayToASlowCommit(t *testing.T) {
 			must(repo.Commit(t.Context(), &storage.CommitRequest{Changes: []storage.Change{{Path: "a", Content: strings.NewReader("first")}, {Path: "b", Content: slow}}}))
 		})
 		time.Sleep(time.Second)
-		if stats := collect(t, repo, "now"); stats.NotPruned == nil || stats.Cruft != 1 {
+		stats := collect(t, repo, "now")
+		errtest.Says(t, stats.NotPruned, "still in progress")
+		if stats.Cruft != 1 {
 			t.Errorf("%+v", stats)
 		}
 		check(t, feed.Close())
@@ -92,7 +104,7 @@ func TestOneGCAtATime(t *testing.T) {
 	t.Parallel()
 	git := gittest.History(t).Bare()
 	repo := openRepo(t, git, nil)
-	must(repo.GC(t.Context(), midway(func() {
+	must(repo.GC(t.Context(), midway(t, func() {
 		if _, err := openRepo(t, git, nil).GC(t.Context(), nil); !errors.Is(err, storage.ErrBusy) {
 			t.Errorf("a second gc: %v", err)
 		}
@@ -201,7 +213,7 @@ func TestCancelledGCLosesNothing(t *testing.T) {
 	work.Commit(map[string]string{"n": "1"})
 	work.Git("push", "-q", git.Dir, "main")
 	ctx, cancel := context.WithCancel(t.Context())
-	if _, err := repo.GC(ctx, midway(cancel)); !errors.Is(err, context.Canceled) {
+	if _, err := repo.GC(ctx, midway(t, cancel)); !errors.Is(err, context.Canceled) {
 		t.Fatal(err)
 	}
 	sound(t, git, repo)

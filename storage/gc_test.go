@@ -10,6 +10,7 @@ import (
 	"testing"
 	"time"
 
+	"github.com/gitkeel/gitkeel/internal/testing/errtest"
 	"github.com/gitkeel/gitkeel/internal/testing/gittest"
 	"github.com/gitkeel/gitkeel/object"
 	"github.com/gitkeel/gitkeel/pack"
@@ -207,7 +208,9 @@ func TestGCKeepsWhatWorkTreesHold(t *testing.T) {
 	for _, name := range []string{"worktrees/other/index", "worktrees/other/HEAD", "refs/heads/broken"} {
 		before, _ := os.ReadFile(git.Path(".git/" + name))
 		git.Write(".git/"+name, "nonsense")
-		if stats := collect(t, repo, "now"); stats.Pruned > 0 || stats.NotPruned == nil {
+		stats := collect(t, repo, "now")
+		errtest.Says(t, stats.NotPruned, filepath.Base(name))
+		if stats.Pruned > 0 {
 			t.Errorf("with a broken %s: %+v", name, stats)
 		}
 		git.Write(".git/"+name, string(before))

@@ -13,6 +13,7 @@ import (
 
 	"github.com/gitkeel/gitkeel/external"
 	"github.com/gitkeel/gitkeel/external/dirodb"
+	"github.com/gitkeel/gitkeel/internal/testing/errtest"
 	"github.com/gitkeel/gitkeel/internal/testing/gittest"
 	"github.com/gitkeel/gitkeel/object"
 	"github.com/gitkeel/gitkeel/storage"
@@ -153,17 +154,18 @@ func TestWriteBlobRoutes(t *testing.T) {
 		if !strings.Contains(log.String(), "typo") {
 			t.Errorf("no warning of an unknown ODB: %s", log)
 		}
-		if _, err := repo.WriteBlob(t.Context(), "a.jpg", 3, strings.NewReader("long")); err == nil {
-			t.Error("a wrong size passed")
-		}
+		_, err := repo.WriteBlob(t.Context(), "a.jpg", 3, strings.NewReader("long"))
+		errtest.Says(t, err, "has 4 bytes, but 3 were declared")
 
 		backend.before = func(context.Context) error { return errors.New("down") }
 		if id := must(repo.WriteBlob(t.Context(), "a.jpg", 4, strings.NewReader("kept"))); !isLocal(git, id) || !strings.Contains(log.String(), "down") {
 			t.Errorf("a failed put lost the blob, or was silent: %s", log)
 		}
 		git.Git("config", "odb.media.required", "true")
-		if _, err := repo.WriteBlob(t.Context(), "a.jpg", 2, strings.NewReader("no")); err == nil || isLocal(git, blobID("no")) {
-			t.Errorf("a required ODB failed and the write gave %v", err)
+		_, err = repo.WriteBlob(t.Context(), "a.jpg", 2, strings.NewReader("no"))
+		errtest.Says(t, err, "down")
+		if isLocal(git, blobID("no")) {
+			t.Error("a required ODB failed, and the blob was stored locally")
 		}
 	}
 }

@@ -11,6 +11,7 @@ import (
 	"testing/synctest"
 	"time"
 
+	"github.com/gitkeel/gitkeel/internal/testing/errtest"
 	"github.com/gitkeel/gitkeel/internal/testing/gittest"
 	"github.com/gitkeel/gitkeel/object"
 	"github.com/gitkeel/gitkeel/refs"
@@ -46,7 +47,9 @@ func TestOffloadAndRestore(t *testing.T) {
 		}
 		return nil
 	}
-	if _, err := repo.Offload(t.Context(), nil); err == nil || !slices.Equal(before, git.Objects()) {
+	_, err := repo.Offload(t.Context(), nil)
+	errtest.Says(t, err, "down")
+	if !slices.Equal(before, git.Objects()) {
 		t.Fatalf("a failed offload: %v", err)
 	}
 	backend.before = nil

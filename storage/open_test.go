@@ -11,6 +11,7 @@ import (
 	"testing/synctest"
 	"time"
 
+	"github.com/gitkeel/gitkeel/internal/testing/errtest"
 	"github.com/gitkeel/gitkeel/internal/testing/gittest"
 	"github.com/gitkeel/gitkeel/object"
 	"github.com/gitkeel/gitkeel/pack"
@@ -66,9 +67,8 @@ func TestOtherRefStores(t *testing.T) {
 			continue
 		}
 		// Whoever cannot see the refs would prune every object.
-		if _, err := git.Try(nil, "gc"); err == nil {
-			t.Error("git worked in a repository whose refs it cannot see")
-		}
+		_, err := git.Try(nil, "gc")
+		errtest.Says(t, err, "refstorage")
 		if _, err := storage.Open(t.Context(), git.Dir, nil); err == nil || !strings.Contains(err.Error(), "Options.Refs") {
 			t.Errorf("Open without the store: %v", err)
 		}
@@ -148,7 +148,8 @@ func TestConfigFollowsItsFiles(t *testing.T) {
 		e.Set("no-section", "v")
 		return nil
 	})
-	if got := git.Git("config", "odb.x y.url"); err == nil || got != awkward {
+	errtest.Says(t, err, "no-section")
+	if got := git.Git("config", "odb.x y.url"); got != awkward {
 		t.Errorf("git reads %q; the bad edit gave %v", got, err)
 	}
 }
@@ -173,12 +174,10 @@ func TestPacksElsewhereAreRecorded(t *testing.T) {
 	must(repo.GC(t.Context(), nil))
 	check(t, repo.Close())
 	must(openRepo(t, git, &opts).ReadCommit(t.Context(), id))
-	if _, err := storage.InitMemory(t.Context(), &storage.InitOptions{Options: opts}); err == nil {
-		t.Error("a second repository took the same store")
-	}
-	if _, err := git.Try(nil, "gc"); err == nil {
-		t.Error("git ran its gc")
-	}
+	_, err := storage.InitMemory(t.Context(), &storage.InitOptions{Options: opts})
+	errtest.Says(t, err, "Options.Packs has another repository's files")
+	_, err = git.Try(nil, "gc")
+	errtest.Says(t, err, "gitkeelpacks")
 	for dir, opts := range map[string]*storage.Options{git.Dir: nil, gittest.Init(t).Dir: &opts} {
 		if _, err := storage.Open(t.Context(), dir, opts); err == nil || !strings.Contains(err.Error(), "Options.Packs") {
 			t.Errorf("got %v", err)
@@ -192,22 +191,28 @@ func TestARefStoreServesOneRepository(t *testing.T) {
 	defer repo.Close()
 	_, errFork := repo.Fork(t.Context(), "fork.git", &storage.ForkOptions{Options: opts})
 	_, errInit := storage.InitMemory(t.Context(), &storage.InitOptions{Options: opts})
-	if head := must(repo.Ref(t.Context(), "HEAD")); errFork == nil || errInit == nil || head.Target != "refs/heads/trunk" {
-		t.Errorf("got %v and %v; HEAD is %+v", errFork, errInit, head)
+	errtest.Says(t, errFork, "Options.Refs is in use")
+	errtest.Says(t, errInit, "Options.Refs has another repository's refs")
+	if head := must(repo.Ref(t.Context(), "HEAD")); head.Target != "refs/heads/trunk" {
+		t.Errorf("HEAD is %+v", head)
 	}
 }
 
 func TestEditConfigLeavesARepositoryThatOpens(t *testing.T) {
 	git := gittest.Init(t, "--object-format=sha256")
 	repo := openRepo(t, git, nil)
-	for key, value := range map[string]string{
-		"core.bare": "maybe", "core.repositoryFormatVersion": "0", "extensions.unknown": "1",
-		"extensions.refStorage": "reftable", "extensions.gitkeelPacks": "yes",
-		"extensions.objectFormat": "sha1", "core.sharedRepository": "friends", "core.packedRefsTimeout": "soon",
+	for _, c := range []struct{ key, value, cause string }{
+		{"core.bare", "maybe", "is not a boolean"},
+		{"core.repositoryFormatVersion", "0", "needs core.repositoryFormatVersion 1"},
+		{"extensions.unknown", "1", "unknown extension"},
+		{"extensions.refStorage", "reftable", "extensions.refStorage cannot change"},
+		{"extensions.gitkeelPacks", "yes", "extensions.gitkeelPacks cannot change"},
+		{"extensions.objectFormat", "sha1", "extensions.objectFormat cannot change"},
+		{"core.sharedRepository", "friends", "core.sharedRepository is"},
+		{"core.packedRefsTimeout", "soon", "is not a number"},
 	} {
-		if repo.EditConfig(t.Context(), func(e *storage.ConfigEdit) error { e.Set(key, value); return nil }) == nil {
-			t.Errorf("%s is now %s", key, value)
-		}
+		err := repo.EditConfig(t.Context(), func(e *storage.ConfigEdit) error { e.Set(c.key, c.value); return nil })
+		errtest.Says(t, err, c.cause)
 	}
 	openRepo(t, git, nil)
 }
@@ -218,7 +223,5 @@ func TestTheWrongRefStoreDoesNotOpen(t *testing.T) {
 	if _, err := storage.Open(t.Context(), dir, &storage.Options{Refs: empty}); err == nil || !strings.Contains(err.Error(), "no HEAD") {
 		t.Errorf("got %v", err)
 	}
-	if refs.Copy(t.Context(), refs.NewMemory(), empty) == nil {
-		t.Error("copying nothing is no error")
-	}
+	errtest.Says(t, refs.Copy(t.Context(), refs.NewMemory(), empty), "the source has none")
 }

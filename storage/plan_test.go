@@ -72,7 +72,8 @@ func (h *randomHistory) plan(r *storage.Repository, c fetchCase) (fetchReply, er
 		}
 	}
 	for ref, err := range r.Refs(h.Context(), "refs/tags/") {
-		if c.tags && err == nil {
+		check(h.T, err)
+		if c.tags {
 			req.Tags = append(req.Tags, ref)
 		}
 	}
@@ -126,7 +127,10 @@ func (h *randomHistory) closure(tips, shallow []string) []string {
 func (h *randomHistory) completes(c fetchCase) {
 	h.Helper()
 	want, ok := c.askGit(h.T, h.git, h.repos["plain"])
-	if !ok {
+	if !ok { // Git refuses only a request that selects no commit.
+		if _, err := h.plan(h.repos["plain"], c); !errors.Is(err, storage.ErrNoCommits) {
+			h.Fatalf("git refuses %+v, and we give %v", c, err)
+		}
 		return
 	}
 	after := h.closure(slices.Concat(c.wants, c.haves), append(notIn(c.shallow, want.unshallow), want.shallow...))

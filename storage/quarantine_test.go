@@ -12,6 +12,7 @@ import (
 	"strings"
 	"testing"
 
+	"github.com/gitkeel/gitkeel/internal/testing/errtest"
 	"github.com/gitkeel/gitkeel/internal/testing/gittest"
 	"github.com/gitkeel/gitkeel/object"
 	"github.com/gitkeel/gitkeel/refs"
@@ -170,8 +171,9 @@ func TestPushWhenTheODBIsDown(t *testing.T) {
 	work.Commit(map[string]string{".gitattributes": "*.jpg odb=media\n", "a.jpg": "photo"})
 	backend.before = func(context.Context) error { return errors.New("down") }
 	bare := gittest.Init(t, "--bare")
-	if err := pushMain(t, work, openRepo(t, bare, backend.options("odb.media.required=true"))); err == nil || len(bare.Objects()) > 0 {
-		t.Errorf("a required ODB failed and the push gave %v", err)
+	errtest.Says(t, pushMain(t, work, openRepo(t, bare, backend.options("odb.media.required=true"))), "down")
+	if left := bare.Objects(); len(left) > 0 {
+		t.Errorf("a required ODB failed, and the push left %v", left)
 	}
 	check(t, pushMain(t, work, openRepo(t, bare, backend.options())))
 	bare.Fsck()
@@ -219,6 +221,14 @@ func TestPublishTrustsOnlyWhatWasChecked(t *testing.T) {
 	cut := []object.ID{tip}
 	top := source.Pipe([]byte(source.Git("rev-list", "--objects", "--no-walk", "main")+"\n"), "pack-objects", "-q", "--stdout")
 	source.Commit(map[string]string{".gitmodules": "[submodule \"a\"]\nurl = -x\n"})
+	const missingParent = "missing object"
+	causes := map[string]string{
+		"no check":           missingParent,
+		"boundary forgotten": missingParent,
+		"zero boundary":      "cannot be a shallow commit",
+		"refused pack":       "a pack that it refused",
+		"closed":             fs.ErrClosed.Error(),
+	}
 	for name, misuse := range map[string]func(*storage.Quarantine) (*storage.PublishOptions, error){
 		"no check": func(*storage.Quarantine) (*storage.PublishOptions, error) { return nil, nil },
 		"boundary forgotten": func(q *storage.Quarantine) (*storage.PublishOptions, error) {
@@ -239,7 +249,9 @@ func TestPublishTrustsOnlyWhatWasChecked(t *testing.T) {
 		q := must(openRepo(t, git, nil).Quarantine(t.Context()))
 		must(q.AddPack(t.Context(), bytes.NewReader(top), nil))
 		refused, err := q.Publish(t.Context(), []refs.Update{{Name: "refs/heads/main", New: tip}}, must(misuse(q)))
-		if check(t, q.Close()); err == nil || refused[0] == nil || git.Refs() != "" {
+		check(t, q.Close())
+		errtest.Says(t, err, causes[name])
+		if refused[0] == nil || git.Refs() != "" {
 			t.Errorf("%s: got %v, %v", name, refused, err)
 		}
 	}

@@ -14,6 +14,7 @@ import (
 	"testing"
 	"testing/fstest"
 
+	"github.com/gitkeel/gitkeel/internal/testing/errtest"
 	"github.com/gitkeel/gitkeel/internal/testing/gittest"
 	"github.com/gitkeel/gitkeel/object"
 	"github.com/gitkeel/gitkeel/storage"
@@ -146,11 +147,14 @@ func TestFS(t *testing.T) {
 		t.Error("src/up is not a.txt")
 	}
 
-	for name, target := range map[string]string{"out": "../x", "absolute": "/a.txt", "loop": "loop"} {
-		check(t, os.Symlink(target, git.Path(name)))
+	for _, c := range []struct{ name, target, cause string }{
+		{"out", "../x", fs.ErrNotExist.Error()},
+		{"absolute", "/a.txt", fs.ErrNotExist.Error()},
+		{"loop", "loop", "too many symbolic links"},
+	} {
+		check(t, os.Symlink(c.target, git.Path(c.name)))
 		git.Commit(nil)
-		if _, err := must(openRepo(t, git, nil).FS(t.Context(), "main^{tree}")).Open(name); err == nil {
-			t.Errorf("followed a link to %s", target)
-		}
+		_, err := must(openRepo(t, git, nil).FS(t.Context(), "main^{tree}")).Open(c.name)
+		errtest.Says(t, err, c.cause)
 	}
 }

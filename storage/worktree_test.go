@@ -11,6 +11,7 @@ import (
 	"strings"
 	"testing"
 
+	"github.com/gitkeel/gitkeel/internal/testing/errtest"
 	"github.com/gitkeel/gitkeel/internal/testing/gittest"
 	"github.com/gitkeel/gitkeel/object"
 	"github.com/gitkeel/gitkeel/refs"
@@ -73,7 +74,8 @@ func TestGCPrunesNothingIfTheRefStoreKnowsNoWorkTrees(t *testing.T) {
 	git.Git("config", "core.repositoryFormatVersion", "1")
 	git.Git("config", "extensions.refStorage", "external")
 	stats := must(openRepo(t, git, &storage.Options{Refs: store}).GC(t.Context(), &storage.GCOptions{Prune: "now"}))
-	if stats.NotPruned == nil || stats.Pruned > 0 {
+	errtest.Says(t, stats.NotPruned, "does not know the HEADs of linked work trees")
+	if stats.Pruned > 0 {
 		t.Errorf("got %+v", stats)
 	}
 }

@@ -12,6 +12,7 @@ import (
 	"strings"
 	"testing"
 
+	"github.com/gitkeel/gitkeel/internal/testing/errtest"
 	"github.com/gitkeel/gitkeel/internal/testing/gittest"
 	"github.com/gitkeel/gitkeel/refs"
 	"github.com/gitkeel/gitkeel/wire"
@@ -79,7 +80,8 @@ func TestClientBadServers(t *testing.T) {
 
 			local := gittest.Init(t, "--bare")
 			_, err := wire.Fetch(t.Context(), clientOpen(t, local, nil), url, &wire.FetchOptions{Refspecs: []string{"+refs/*:refs/*"}})
-			if err == nil || local.Refs() != "" || len(local.Objects()) > 0 {
+			errtest.Says(t, err, c.saying)
+			if local.Refs() != "" || len(local.Objects()) > 0 {
 				t.Errorf("a fetch gave %v, and left refs or objects", err)
 			}
 		})

@@ -19,6 +19,7 @@ import (
 	"testing"
 	"time"
 
+	"github.com/gitkeel/gitkeel/internal/testing/errtest"
 	"github.com/gitkeel/gitkeel/internal/testing/gittest"
 	"github.com/gitkeel/gitkeel/pack"
 	"github.com/gitkeel/gitkeel/refs"
@@ -338,9 +339,8 @@ func TestClientCloneIntoSuppliedStoresCanBeRetried(t *testing.T) {
 		InitialRefspecs: []string{"side:refs/first/side"}, Config: []string{"odb.m.scriptCommand=false"},
 	}
 	dir := filepath.Join(t.TempDir(), "c.git")
-	if _, err := wire.Clone(t.Context(), h.url, dir, opts); err == nil {
-		t.Fatal("the clone did without its helper")
-	}
+	_, err := wire.Clone(t.Context(), h.url, dir, opts)
+	errtest.Says(t, err, "odb m")
 	opts.Config = nil
 	repo, err := wire.Clone(t.Context(), h.url, dir, opts)
 	if err != nil {

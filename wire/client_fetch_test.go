@@ -13,6 +13,7 @@ import (
 	"testing"
 	"time"
 
+	"github.com/gitkeel/gitkeel/internal/testing/errtest"
 	"github.com/gitkeel/gitkeel/internal/testing/gittest"
 	"github.com/gitkeel/gitkeel/object"
 	"github.com/gitkeel/gitkeel/refs"
@@ -89,9 +90,8 @@ func TestClientFetchIntoWorkTree(t *testing.T) {
 	tip := h.advance("new", "x")
 	h.bare.Git("tag", "-m", "x", "late", "side") // On old history, so the pack will not bring it.
 
-	if _, err := wire.Fetch(t.Context(), repo, "", &wire.FetchOptions{Refspecs: []string{"main:main"}, NoTags: true}); err == nil {
-		t.Error("a fetch moved the checked-out branch")
-	}
+	_, err := wire.Fetch(t.Context(), repo, "", &wire.FetchOptions{Refspecs: []string{"main:main"}, NoTags: true})
+	errtest.Says(t, err, "checked out")
 	clientFetch(t, repo, &wire.FetchOptions{Prune: true})
 	gitSays(t, work, before+"\n"+tip+"\n"+tip, "rev-parse", "main", "origin/main", "origin/HEAD")
 	gitAgrees(t, work, h.bare, "for-each-ref", "refs/tags")

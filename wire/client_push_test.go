@@ -11,6 +11,7 @@ import (
 	"testing"
 
 	"github.com/gitkeel/gitkeel/external"
+	"github.com/gitkeel/gitkeel/internal/testing/errtest"
 	"github.com/gitkeel/gitkeel/internal/testing/gittest"
 	"github.com/gitkeel/gitkeel/object"
 	"github.com/gitkeel/gitkeel/refs"
@@ -52,10 +53,14 @@ func TestClientPushRefspecsAgreeWithGit(t *testing.T) {
 		gitAgrees(t, h.bare, theirs, "for-each-ref")
 	}
 	h.bare.Fsck()
-	for _, spec := range []string{"absent", ":absent", "main~1:topic", "main:refs/a..b"} {
-		if _, err := wire.Push(t.Context(), repo, h.url, &wire.PushOptions{Refspecs: []string{spec}}); err == nil {
-			t.Errorf("pushed %s", spec)
-		}
+	for spec, cause := range map[string]string{
+		"absent":         "unknown revision",
+		":absent":        "the remote has no absent to delete",
+		"main~1:topic":   "its destination needs a full name",
+		"main:refs/a..b": "the destination is not a ref name",
+	} {
+		_, err := wire.Push(t.Context(), repo, h.url, &wire.PushOptions{Refspecs: []string{spec}})
+		errtest.Says(t, err, cause)
 	}
 }
 
@@ -73,9 +78,11 @@ func TestClientPushResults(t *testing.T) {
 		return wire.Push(t.Context(), repo, "", &opts)
 	}
 
-	for _, refused := range []string{"main:locked", "v1^{}:side"} {
+	for refused, cause := range map[string]string{"main:locked": "hook declined", "v1^{}:side": wire.ErrNotFastForward.Error()} {
 		results, err := push(wire.PushOptions{Atomic: true}, "main", refused)
-		if err == nil || results[0].Err == nil || results[1].Err == nil || h.bare.Refs() != before {
+		errtest.Says(t, results[0].Err, "atomic")
+		errtest.Says(t, results[1].Err, cause)
+		if err == nil || h.bare.Refs() != before {
 			t.Errorf("an atomic push with %s gave %v, %v", refused, results, err)
 		}
 	}
@@ -153,7 +160,9 @@ func TestClientPushFromShallowClone(t *testing.T) {
 
 	empty := &host{bare: gittest.Init(t, "--bare")}
 	empty.serve(t, httpBackend(t, empty.bare))
-	if results, err := wire.Push(t.Context(), repo, empty.url, opts); err == nil || len(results) != 1 || empty.bare.Refs() != "" {
+	results, err := wire.Push(t.Context(), repo, empty.url, opts)
+	errtest.Says(t, err, "shallow update not allowed")
+	if len(results) != 1 || empty.bare.Refs() != "" {
 		t.Errorf("a push without its history gave %v, %v", results, err)
 	}
 }

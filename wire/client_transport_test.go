@@ -170,12 +170,14 @@ func TestClientCredentials(t *testing.T) {
 
 	_, clone := clientClone(t, withUser(h.url, "ann:"+secret), nil)
 	gitSays(t, clone, h.url, "config", "remote.origin.url")
-	if out, err := clone.Try(nil, "grep", "--no-index", "-l", secret); err == nil {
-		t.Errorf("the password is stored in %s", out)
+	// A search that finds nothing exits with 1. Any other failure would prove nothing.
+	out, err := clone.Try(nil, "grep", "--no-index", "-l", secret)
+	if exit, ok := errors.AsType[*exec.ExitError](err); !ok || exit.ExitCode() != 1 {
+		t.Errorf("a search for the password gave %q, %v", out, err)
 	}
 	clientClone(t, h.url, &wire.CloneOptions{ConnectOptions: wire.ConnectOptions{Credentials: wire.Credentials{Token: secret}}})
 
-	err := cloneFails(t, withUser(h.url, "bob:"+secret), nil, "no such login")
+	err = cloneFails(t, withUser(h.url, "bob:"+secret), nil, "no such login")
 	if text := err.Error(); !errors.Is(err, wire.ErrUnauthorized) || strings.Contains(text, secret) || strings.Contains(text, "Ym9i") || strings.Contains(text, "\x1b") {
 		t.Errorf("a wrong login gave %q", text)
 	}

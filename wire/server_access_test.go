@@ -109,8 +109,8 @@ func TestServerServesOnlyWhatVisibleRefsReach(t *testing.T) {
 	fetch := servedCommand("fetch", "want "+main, "have "+s.rev("main~"), "include-tag", "done")
 	total := regexp.MustCompile(`Total \d+`)
 	admin := total.FindString(s.post("upload-pack", servedPackets("server-option=admin")+fetch))
-	if guest := total.FindString(s.post("upload-pack", fetch)); guest == admin {
-		t.Errorf("both got %q", guest)
+	if guest := total.FindString(s.post("upload-pack", fetch)); guest == admin || guest == "" || admin == "" {
+		t.Errorf("the guest got %q, and the admin %q", guest, admin)
 	}
 }
 
@@ -160,7 +160,10 @@ func TestDirNoticesReplacementAndBoundsWhatIsOpen(t *testing.T) {
 	}
 	closed := func(repo *storage.Repository) bool {
 		_, err := repo.Stat(t.Context(), object.SHA1.ID([]byte(strings.Repeat("a", 20))))
-		return !errors.Is(err, object.ErrNotFound)
+		if !errors.Is(err, object.ErrNotFound) && !errors.Is(err, os.ErrClosed) {
+			t.Errorf("a repository is neither open nor closed: %v", err)
+		}
+		return errors.Is(err, os.ErrClosed)
 	}
 	s.work.Git("init", "-q", "--bare", s.root+"/other.git")
 	first, release := open("r.git")

@@ -194,13 +194,11 @@ func TestTenantsStayInTheirFolders(t *testing.T) {
 		"guest/r.git/info/refs/../../../../owner/r.git", "~owner/r.git",
 	} {
 		for _, tail := range []string{"/info/refs?service=git-upload-pack", "/bundles/main.bundle", "/refs/heads/main", "/config"} {
-			if status, reply := servedDo(t, "GET", x.base+"/"+name+tail, ""); status < 400 {
+			if status, reply := servedDo(t, "GET", x.base+"/"+name+tail, ""); status/100 != 4 {
 				t.Errorf("%s%s: %d %.100q", name, tail, status, reply)
 			}
 		}
-		if out, ok := servedRun(x.work, "ls-remote", daemon+"/"+name); ok {
-			t.Errorf("%s: %s", name, out)
-		}
+		servedFails(t, x.work, "remote error", "ls-remote", daemon+"/"+name)
 	}
 	servedContains(t, x.work.Git("ls-remote", daemon+"/guest/r.git"), x.own)
 
@@ -262,7 +260,7 @@ func TestTenantsShareNoDownloadOrReply(t *testing.T) {
 		strings.Replace(address, "/owner/", "/guest/r.git/%2e%2e/%2e%2e/owner/", 1) + "?" + signature,
 		strings.Replace(address, "//", "//guest:x@", 1),
 	} {
-		if status, reply := servedDo(t, "GET", forged, ""); status < 400 || strings.Contains(reply, secretWord) {
+		if status, reply := servedDo(t, "GET", forged, ""); status/100 != 4 || strings.Contains(reply, secretWord) {
 			t.Errorf("%s: %d %.100q", forged, status, reply)
 		}
 	}

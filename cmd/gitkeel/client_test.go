@@ -126,7 +126,7 @@ func TestHTTPSettings(t *testing.T) {
 	for scope, works := range map[string]bool{url: true, url + "/other": false} {
 		cmd := keelCommand(t, t.TempDir(), "-c", "http.extraHeader=Authorization: Bearer token", "-c", "http."+scope+".sslCAInfo=~/ca.pem", "ls-remote", url)
 		cmd.Env = append(cmd.Env, "HOME="+home.Dir, "USERPROFILE="+home.Dir)
-		if got := outcomeOf(t, cmd, ""); got.status == 0 != works {
+		if got := outcomeOf(t, cmd, ""); got.status == 0 != works || !works && !strings.Contains(got.stderr, "certificate") {
 			t.Errorf("with a certificate for %s: %+v", scope, got)
 		}
 	}

@@ -10,6 +10,7 @@ import (
 	"strings"
 	"testing"
 
+	"github.com/gitkeel/gitkeel/internal/testing/errtest"
 	"github.com/gitkeel/gitkeel/internal/testing/gittest"
 	"github.com/gitkeel/gitkeel/internal/testing/pgtest"
 	"github.com/gitkeel/gitkeel/internal/testing/s3test"
@@ -117,9 +118,8 @@ func (c *testCluster) testCommands(t *testing.T) {
 			t.Errorf("after a push to node %d, the next has %s", i, got)
 		}
 	}
-	if _, err := work.Try(nil, "push", c.nodes[0].url+"team/app", ":side"); err == nil {
-		t.Error("the node ignored the config")
-	}
+	_, err := work.Try(nil, "push", c.nodes[0].url+"team/app", ":side")
+	errtest.Says(t, err, "deletion prohibited")
 	c.run(t, "gc", "--prune=now", "team/app")
 	c.run(t, "export", "team/app", out.Dir)
 	if out.Fsck(); out.Refs() != work.Refs() {

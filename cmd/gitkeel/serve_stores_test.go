@@ -7,6 +7,7 @@ import (
 	"strings"
 	"testing"
 
+	"github.com/gitkeel/gitkeel/internal/testing/errtest"
 	"github.com/gitkeel/gitkeel/internal/testing/gittest"
 )
 
@@ -88,9 +89,8 @@ func TestServerNeedsTheStoreThatItHasUsed(t *testing.T) {
 			s.move("mnt", "disk")
 			s.work.Commit(map[string]string{"b.psd": "more layers"})
 			for _, name := range []string{"app.git", "new.git"} {
-				if _, err := s.work.Try(nil, "push", "-q", s.url+name, "main"); err == nil {
-					t.Errorf("%s took a push without the store", name)
-				}
+				_, err := s.work.Try(nil, "push", "-q", s.url+name, "main")
+				errtest.Says(t, err, "storage is unavailable")
 			}
 			if status := s.health(); status != http.StatusServiceUnavailable {
 				t.Errorf("healthz without the store: %d", status)

@@ -18,6 +18,7 @@ import (
 	"golang.org/x/crypto/bcrypt"
 	"golang.org/x/crypto/ssh"
 
+	"github.com/gitkeel/gitkeel/internal/testing/errtest"
 	"github.com/gitkeel/gitkeel/internal/testing/gittest"
 )
 
@@ -97,10 +98,16 @@ func TestServeWithCredentials(t *testing.T) {
 	work.Git("push", "-q", urls["ssh"]+"a.git", "main")
 	work.Git("ls-remote", as("anyone:t0ken")+"a.git")
 	work.Git("-c", "http.extraHeader=Authorization: Bearer t0ken", "ls-remote", urls["https"]+"a.git")
-	for _, base := range []string{urls["https"], urls["git"], as("dev:wrong"), as("other:word"), as("dev:")} {
-		if _, err := work.Try(nil, "ls-remote", base+"a.git"); err == nil {
-			t.Errorf("%s was admitted", base)
-		}
+	const refused = "Authentication failed"
+	for base, cause := range map[string]string{
+		urls["https"]:    "could not read Username",
+		urls["git"]:      "authentication required",
+		as("dev:wrong"):  refused,
+		as("other:word"): refused,
+		as("dev:"):       refused,
+	} {
+		_, err := work.Try(nil, "ls-remote", base+"a.git")
+		errtest.Says(t, err, cause)
 	}
 	for url, want := range map[string]string{
 		urls["https"] + "healthz":  "ok",

@@ -21,8 +21,8 @@ func TestServe(t *testing.T) {
 	withToken := strings.Replace(anonymous, "//", "//me:secret@", 1)
 
 	work := gittest.History(t)
-	if _, err := work.Try(nil, "push", anonymous, "main"); err == nil {
-		t.Error("a push without the token passed")
+	if _, err := work.Try(nil, "push", anonymous, "main"); err == nil || !strings.Contains(err.Error(), "could not read Username") {
+		t.Errorf("a push without the token: %v", err)
 	}
 	work.Git("push", "-q", withToken, "main")
 	if _, err := work.Try(nil, "push", withToken, "+side:main"); err == nil || !strings.Contains(err.Error(), "main is protected") {

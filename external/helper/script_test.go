@@ -15,6 +15,7 @@ import (
 	"github.com/gitkeel/gitkeel/external"
 	"github.com/gitkeel/gitkeel/external/odbtest"
 	"github.com/gitkeel/gitkeel/internal/testing/blobtest"
+	"github.com/gitkeel/gitkeel/internal/testing/errtest"
 	"github.com/gitkeel/gitkeel/internal/testing/gittest"
 	"github.com/gitkeel/gitkeel/loose"
 	"github.com/gitkeel/gitkeel/object"
@@ -102,20 +103,24 @@ func TestUnadvertisedPutNeedsProof(t *testing.T) {
 	local := external.NewMemory()
 	content := gittest.Noise(1, 200_000) // More than a pipe holds.
 	blobtest.Put(t, local, content)
+	const unproven = "no sign of having kept the blob"
 	for _, c := range []struct {
 		caps, arms string
-		kept       bool
+		refusal    string // Empty if the blob is kept.
 	}{
-		{"", putArm + haveArm, true},
-		{verbGetRaw, putArm + getArm, true},
-		{"", "", false},
-		{verbGetDirect, "", false},
-		{verbGetRaw, "*) echo usage;;", false},
-		{verbPut, "put_raw_obj) exit 1;;", false},
+		{"", putArm + haveArm, ""},
+		{verbGetRaw, putArm + getArm, ""},
+		{"", "", unproven},
+		{verbGetDirect, "", unproven},
+		{verbGetRaw, "*) echo usage;;", unproven},
+		{verbPut, "put_raw_obj) exit 1;;", "exit status 1"},
 	} {
 		f := newScript(t, Config{Local: local.Get}, c.caps, c.arms)
-		if err := blobtest.TryPut(t.Context(), f, content); (err == nil) != c.kept {
-			t.Errorf("%+v: %v", c, err)
+		err := blobtest.TryPut(t.Context(), f, content)
+		if c.refusal == "" {
+			blobtest.Check(t, err)
+		} else {
+			errtest.Says(t, err, c.refusal)
 		}
 	}
 }

@@ -16,6 +16,7 @@ import (
 	"github.com/gitkeel/gitkeel/external/odbtest"
 	"github.com/gitkeel/gitkeel/internal/pktline"
 	"github.com/gitkeel/gitkeel/internal/testing/blobtest"
+	"github.com/gitkeel/gitkeel/internal/testing/errtest"
 	"github.com/gitkeel/gitkeel/object"
 )
 
@@ -79,23 +80,21 @@ func TestServeTranscript(t *testing.T) {
 }
 
 func TestServeIsStrict(t *testing.T) {
-	for _, in := range []string{
-		"GET / HTTP/1.1",
-		pkt("git-read-object-client\n", "version=2\n", "0000"),
-		greeting + "0000",
-		greeting + pkt("command=get_git_obj\n", sha1Line, "0000"),
-		greeting + pkt("command=get_raw_obj\n", sha1Line, "extra=1\n", "0000"),
-		greeting + pkt("command=get_raw_obj\n", "sha1=../x\n", "0000"),
-		greeting + pkt("command=get_raw_obj\n"),
-		greeting + pkt("command=put_raw_obj\n", sha1Line, "size=-6\n", "kind=blob\n", "0000"),
-		greeting + putHello + pkt("hello\n"),
+	for in, cause := range map[string]string{
+		"GET / HTTP/1.1": "malformed packet",
+		pkt("git-read-object-client\n", "version=2\n", "0000"): "with version=1",
+		greeting + "0000": "a request is empty",
+		greeting + pkt("command=get_git_obj\n", sha1Line, "0000"):                             "not a command that was agreed on",
+		greeting + pkt("command=get_raw_obj\n", sha1Line, "extra=1\n", "0000"):                "takes exactly the keys",
+		greeting + pkt("command=get_raw_obj\n", "sha1=../x\n", "0000"):                        "invalid sha1 object id",
+		greeting + pkt("command=get_raw_obj\n"):                                               "unexpected EOF",
+		greeting + pkt("command=put_raw_obj\n", sha1Line, "size=-6\n", "kind=blob\n", "0000"): "bad size",
+		greeting + putHello + pkt("hello\n"):                                                  helloID.String() + ": unexpected EOF",
 	} {
 		b := external.NewMemory()
-		if Serve(t.Context(), b, strings.NewReader(in), io.Discard, nil) == nil {
-			t.Errorf("took %q", in)
-		}
-		if _, err := b.Get(t.Context(), helloID); err == nil {
-			t.Errorf("stored %q", in)
+		errtest.Says(t, Serve(t.Context(), b, strings.NewReader(in), io.Discard, nil), cause)
+		if _, err := b.Get(t.Context(), helloID); !errors.Is(err, object.ErrNotFound) {
+			t.Errorf("stored %q: %v", in, err)
 		}
 	}
 }

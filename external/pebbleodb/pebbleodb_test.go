@@ -22,6 +22,7 @@ import (
 	"github.com/gitkeel/gitkeel/internal/odbio"
 	"github.com/gitkeel/gitkeel/internal/pebbledb"
 	"github.com/gitkeel/gitkeel/internal/testing/blobtest"
+	"github.com/gitkeel/gitkeel/internal/testing/errtest"
 	"github.com/gitkeel/gitkeel/internal/testing/gittest"
 	"github.com/gitkeel/gitkeel/object"
 )
@@ -221,9 +222,7 @@ func TestObjectOfSeveralTables(t *testing.T) {
 	gittest.Heavy(t)
 	db := open(t, nil, t.TempDir())
 	content := bytes.Repeat(gittest.Noise(1, chunkSize+1), tableSize/chunkSize+2*ahead)
-	if db.Namespace("").Put(t.Context(), blobtest.Info(content), bytes.NewReader(content[1:])) == nil {
-		t.Fatal("a short blob was taken")
-	}
+	errtest.Says(t, db.Namespace("").Put(t.Context(), blobtest.Info(content), bytes.NewReader(content[1:])), "content ends after")
 	expectChunks(t, db, 0)
 	blobtest.Put(t, db.Namespace(""), content)
 	blobtest.Expect(t, db.Namespace(""), content)

@@ -20,6 +20,7 @@ import (
 	"github.com/gitkeel/gitkeel/external"
 	"github.com/gitkeel/gitkeel/external/odbtest"
 	"github.com/gitkeel/gitkeel/internal/testing/blobtest"
+	"github.com/gitkeel/gitkeel/internal/testing/errtest"
 	"github.com/gitkeel/gitkeel/internal/testing/gittest"
 	"github.com/gitkeel/gitkeel/internal/testing/s3test"
 	"github.com/gitkeel/gitkeel/object"
@@ -125,25 +126,27 @@ func TestFailureIsNoMiss(t *testing.T) {
 	server := start(t)
 	good := open(t, server.URL(""), nil)
 	id := blobtest.Put(t, good, []byte("x"))
-	expect := func(s *Store, cause string) {
+	expect := func(s *Store, getCause, statCause string) {
 		var statErr error
 		var group sync.WaitGroup
 		group.Go(func() { _, statErr = s.Stat(t.Context(), []object.ID{id}) })
 		_, getErr := s.Get(t.Context(), id)
 		group.Wait()
+		errtest.Says(t, getErr, getCause)
+		errtest.Says(t, statErr, statCause)
 		for _, err := range []error{getErr, statErr} {
 			if err == nil || errors.Is(err, object.ErrNotFound) || !strings.Contains(err.Error(), id.String()) {
-				t.Errorf("%s: %v", cause, err)
+				t.Errorf("got %v, want a failure that names the object", err)
 			}
 		}
 	}
-	expect(open(t, "s3://absent", nil), "no bucket")
-	expect(open(t, server.URL(""), &Options{AccessKey: s3test.AccessKey, SecretKey: "wrong"}), "wrong key")
+	expect(open(t, "s3://absent", nil), "bucket does not exist", "bucket does not exist")
+	expect(open(t, server.URL(""), &Options{AccessKey: s3test.AccessKey, SecretKey: "wrong"}), "signature", "Access Denied") // The answer to a HEAD has no details.
 
 	defer func(unit time.Duration) { minio.DefaultRetryUnit = unit }(minio.DefaultRetryUnit)
 	minio.DefaultRetryUnit = time.Millisecond
 	server.Stop()
-	expect(good, "server down")
+	expect(good, "connection refused", "connection refused")
 	server.Restart()
 	blobtest.Expect(t, good, []byte("x"))
 }

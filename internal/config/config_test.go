@@ -7,6 +7,7 @@ import (
 	"strings"
 	"testing"
 
+	"github.com/gitkeel/gitkeel/internal/testing/errtest"
 	"github.com/gitkeel/gitkeel/internal/testing/gittest"
 )
 
@@ -143,8 +144,7 @@ func TestLookup(t *testing.T) {
 		t.Errorf("Int: %v", err)
 	}
 	for _, bad := range []string{"", "a", "a.", ".b", "a.1", "a_a.b", "a.b c", "a.\n.b"} {
-		if _, err := ParseOverride(bad + "=1"); err == nil {
-			t.Errorf("the key %q was taken", bad)
-		}
+		_, err := ParseOverride(bad + "=1")
+		errtest.Says(t, err, "invalid config key")
 	}
 }

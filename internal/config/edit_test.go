@@ -6,6 +6,7 @@ import (
 	"strings"
 	"testing"
 
+	"github.com/gitkeel/gitkeel/internal/testing/errtest"
 	"github.com/gitkeel/gitkeel/internal/testing/gittest"
 )
 
@@ -53,16 +54,16 @@ func TestGitReadsAnyText(t *testing.T) {
 	if err != nil || !slices.Equal(got, want) {
 		t.Errorf("git read %q, %v, want %q", got, err, want)
 	}
-	if _, err := Set(nil, "a.b", "\x00"); err == nil {
-		t.Error("a NUL was taken")
-	}
+	_, err = Set(nil, "a.b", "\x00")
+	errtest.Says(t, err, "NUL")
 }
 
-// checkEdits requires each edit to change key as asked and nothing else.
-func checkEdits(t *testing.T, data, key, value string) {
+// checkEdits requires each edit to change key as asked and nothing else. It
+// reports false, and checks nothing, unless the file, key and value are valid.
+func checkEdits(t *testing.T, data, key, value string) bool {
 	before, err := Parse("f", []byte(data))
 	if err != nil || checkKey(key) != nil || strings.Contains(data+value, "\x00") {
-		return
+		return false
 	}
 	others := func(c *Config) string {
 		return listing(&Config{Entries: slices.DeleteFunc(slices.Clone(c.Entries), func(e Entry) bool { return e.Key == canonical(key) })})
@@ -79,17 +80,24 @@ func checkEdits(t *testing.T, data, key, value string) {
 	check(edited, err, append(before.All(key), value)...)
 	edited, err = Unset([]byte(data), key)
 	check(edited, err)
+	return true
 }
 
 func TestEditRandomFiles(t *testing.T) {
 	rng := rand.New(rand.NewPCG(5, 6))
+	checked := 0
 	for range 5000 {
-		checkEdits(t, randomFile(rng), pick(rng, "a.k", "A.b.K", "a.B.k", "a..k", "b.new", ".x.k"), pick(rng, "", "v", `\`))
+		if checkEdits(t, randomFile(rng), pick(rng, "a.k", "A.b.K", "a.B.k", "a..k", "b.new", ".x.k"), pick(rng, "", "v", `\`)) {
+			checked++
+		}
+	}
+	if checked < 2500 {
+		t.Errorf("only %d of the edits were valid", checked)
 	}
 }
 
 func FuzzParseAndEdit(f *testing.F) {
 	f.Add("[a \"b\"]\n\tk = \"v\" \\\n w # c\n[c.d] e", "a.b.k", " x\n")
 	f.Add(byteOrderMark+"[a]\r\nk=\\", "z.k", "")
-	f.Fuzz(checkEdits)
+	f.Fuzz(func(t *testing.T, data, key, value string) { checkEdits(t, data, key, value) })
 }

@@ -14,6 +14,7 @@ import (
 	"github.com/gitkeel/gitkeel/external"
 	"github.com/gitkeel/gitkeel/external/odbtest"
 	"github.com/gitkeel/gitkeel/internal/testing/blobtest"
+	"github.com/gitkeel/gitkeel/internal/testing/errtest"
 	"github.com/gitkeel/gitkeel/internal/testing/gittest"
 	"github.com/gitkeel/gitkeel/internal/vfs"
 	"github.com/gitkeel/gitkeel/object"
@@ -64,7 +65,8 @@ func TestVanishedStoreIsNoMiss(t *testing.T) {
 	_, getErr := s.Get(t.Context(), id)
 	_, statErr := s.Stat(t.Context(), []object.ID{id})
 	for _, err := range []error{getErr, statErr, s.Delete(t.Context(), id), blobtest.TryPut(t.Context(), s, []byte("y"))} {
-		if err == nil || errors.Is(err, object.ErrNotFound) {
+		errtest.Says(t, err, "stat "+filepath.Join("odb", "shared"))
+		if errors.Is(err, object.ErrNotFound) {
 			t.Errorf("got %v", err)
 		}
 	}

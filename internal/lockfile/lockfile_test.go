@@ -11,6 +11,7 @@ import (
 	"testing"
 	"time"
 
+	"github.com/gitkeel/gitkeel/internal/testing/errtest"
 	"github.com/gitkeel/gitkeel/internal/testing/gittest"
 	"github.com/gitkeel/gitkeel/internal/vfs"
 )
@@ -42,9 +43,8 @@ func TestGitAndWeRespectEachOther(t *testing.T) {
 	l, err := Acquire(t.Context(), vfs.OS{}, path, 0)
 	check(t, err)
 	check(t, Stage(vfs.OS{}, path, Bytes([]byte(id))))
-	if _, err := repo.Try(nil, "update-ref", "-d", "refs/heads/main"); err == nil {
-		t.Error("git ignored our lock")
-	}
+	_, err = repo.Try(nil, "update-ref", "-d", "refs/heads/main")
+	errtest.Says(t, err, "main.lock")
 	if got := repo.Git("for-each-ref", "--format=%(refname)"); got != "refs/heads/main" {
 		t.Errorf("git lists %q", got)
 	}
@@ -91,9 +91,7 @@ func TestDeadLocksAreTakenOver(t *testing.T) {
 	l, err := Acquire(t.Context(), fsys, path(1), 0)
 	check(t, err)
 	check(t, l.Commit([]byte("new")))
-	if l.Commit([]byte("late")) == nil {
-		t.Error("a released lock committed")
-	}
+	errtest.Says(t, l.Commit([]byte("late")), "already released")
 	for _, name := range []string{stageName(path(0)), path(2) + Suffix, stageName(path(2))} {
 		check(t, Collect(t.Context(), fsys, name))
 	}

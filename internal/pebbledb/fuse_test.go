@@ -4,6 +4,7 @@ import (
 	"errors"
 	"io/fs"
 	"strings"
+	"sync/atomic"
 	"syscall"
 	"testing"
 
@@ -24,12 +25,15 @@ func TestErrorsThatPebbleHandlesDoNotFailTheSession(t *testing.T) {
 		{"preallocating is not supported", errorfs.OpFilePreallocate, syscall.ENOTSUP},
 	} {
 		t.Run(c.name, func(t *testing.T) {
-			db := open(t, errorfs.Wrap(vfs.NewMem(), errorfs.InjectorFunc(func(op errorfs.Op) error {
+			var injected atomic.Bool
+			// Pebble preallocates only on a real disk.
+			db := open(t, errorfs.Wrap(vfs.Default, errorfs.InjectorFunc(func(op errorfs.Op) error {
 				if op.Kind == c.kind && !strings.Contains(op.Path, "marker") {
+					injected.Store(true)
 					return &fs.PathError{Op: "test", Path: op.Path, Err: c.err}
 				}
 				return nil
-			})), "db")
+			})), t.TempDir())
 			first := db.session
 			table, err := db.NewTable()
 			check(t, err)
@@ -37,6 +41,10 @@ func TestErrorsThatPebbleHandlesDoNotFailTheSession(t *testing.T) {
 			check(t, table.Ingest(t.Context()))
 			check(t, errors.Join(set(db, "logged"), get(db, "logged"), get(db, "ingested")))
 			check(t, first.failure())
+			check(t, db.Close()) // It waits for the removals in the background.
+			if !injected.Load() {
+				t.Error("Pebble never made the call that fails")
+			}
 		})
 	}
 }

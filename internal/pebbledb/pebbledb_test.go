@@ -14,6 +14,8 @@ import (
 	"github.com/cockroachdb/pebble/v2"
 	"github.com/cockroachdb/pebble/v2/vfs"
 	"github.com/cockroachdb/pebble/v2/vfs/errorfs"
+
+	"github.com/gitkeel/gitkeel/internal/testing/errtest"
 )
 
 func TestLockNamesItsHolder(t *testing.T) {
@@ -44,12 +46,12 @@ func TestSchemaIsChecked(t *testing.T) {
 	mem := vfs.NewMem()
 	for _, schema := range []string{"one", "two", "one"} {
 		db, err := Open(t.Context(), "db", On(mem, &Options{Schema: schema}))
-		if (err == nil) != (schema == "one") {
-			t.Fatalf("schema %s: %v", schema, err)
+		if schema == "two" {
+			errtest.Says(t, err, `it holds "one", not "two"`)
+			continue
 		}
-		if err == nil {
-			db.Close()
-		}
+		check(t, err)
+		check(t, db.Close())
 	}
 }
 

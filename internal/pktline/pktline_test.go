@@ -6,6 +6,8 @@ import (
 	"io"
 	"strings"
 	"testing"
+
+	"github.com/gitkeel/gitkeel/internal/testing/errtest"
 )
 
 func TestRead(t *testing.T) {
@@ -27,9 +29,8 @@ func TestWrite(t *testing.T) {
 	if err := w.Send(); err != nil || out.String() != "0007ab\n0001" {
 		t.Fatalf("%q, %v", &out, err)
 	}
-	if w.Packet(make([]byte, MaxData+1)); w.Send() == nil {
-		t.Fatal("an oversized packet was written")
-	}
+	w.Packet(make([]byte, MaxData+1))
+	errtest.Says(t, w.Send(), "do not fit in a packet")
 }
 
 func FuzzRoundTrip(f *testing.F) {

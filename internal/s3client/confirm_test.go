@@ -6,6 +6,8 @@ import (
 	"net/http"
 	"strings"
 	"testing"
+
+	"github.com/gitkeel/gitkeel/internal/testing/errtest"
 )
 
 func TestUploadIsConfirmed(t *testing.T) {
@@ -60,7 +62,9 @@ func TestConfirm(t *testing.T) {
 		t.Errorf("a missing key: %v", err)
 	}
 	b = openMock(t, func(w http.ResponseWriter, _ *http.Request) { refuse(w, http.StatusForbidden, "AccessDenied") })
-	if err := b.Confirm(t.Context(), "key", 3); err == nil || errors.Is(err, ErrNotStored) {
+	err := b.Confirm(t.Context(), "key", 3)
+	errtest.Says(t, err, "Access Denied")
+	if errors.Is(err, ErrNotStored) {
 		t.Errorf("a refusal: %v", err)
 	}
 }

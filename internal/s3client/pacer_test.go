@@ -2,6 +2,7 @@ package s3client
 
 import (
 	"context"
+	"errors"
 	"fmt"
 	"io/fs"
 	"net/http"
@@ -87,7 +88,7 @@ func TestThrottlingHoldsBackOtherRequests(t *testing.T) {
 		})
 		ctx, cancel := context.WithTimeout(t.Context(), time.Second)
 		defer cancel()
-		if err := b.Confirm(ctx, "busy", 0); err == nil || time.Since(start) != time.Second {
+		if err := b.Confirm(ctx, "busy", 0); !errors.Is(err, context.DeadlineExceeded) || time.Since(start) != time.Second {
 			t.Errorf("a request with one second to live ended after %v: %v", time.Since(start), err)
 		}
 		if err := b.Confirm(t.Context(), "key", 0); err != nil || time.Since(start) < 2*time.Second {

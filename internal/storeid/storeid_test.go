@@ -7,6 +7,7 @@ import (
 	"testing"
 
 	"github.com/gitkeel/gitkeel/internal/recorddir"
+	"github.com/gitkeel/gitkeel/internal/testing/errtest"
 	"github.com/gitkeel/gitkeel/internal/testing/sample"
 	"github.com/gitkeel/gitkeel/internal/vfs"
 )
@@ -53,9 +54,7 @@ func TestDamageIsNeverBelieved(t *testing.T) {
 		flipped[i] ^= 4
 		for _, damaged := range [][]byte{flipped, text[:i]} {
 			var got Binding
-			if err := decode(damaged, "binding", got.fields()...); err == nil {
-				t.Fatalf("%q was read as %+v", damaged, got)
-			}
+			errtest.Says(t, decode(damaged, "binding", got.fields()...), "the checksum does not match")
 		}
 	}
 	newer := []byte("gitkeel binding 2\n")

@@ -122,9 +122,16 @@ func TestWriteFileIsAtomicAndDurable(t *testing.T) {
 			}
 			return nil
 		})
-		if err := write(d, "new"); errors.Is(err, syscall.ENOSPC) != (calls >= n) {
+		var want error
+		err := write(d, "new")
+		if calls >= n {
+			want = syscall.ENOSPC
+		}
+		if !errors.Is(err, want) {
 			t.Fatalf("call %d of %d failed: %v", n, calls, err)
-		} else if d.OnCall(nil); err != nil {
+		}
+		d.OnCall(nil)
+		if err != nil {
 			check(t, write(d, "new"))
 		}
 		if got := left(d.Cut(nil)); got != "new" || strings.Contains(tree(d, "."), "tmp_") {

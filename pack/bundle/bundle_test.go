@@ -10,6 +10,7 @@ import (
 	"strings"
 	"testing"
 
+	"github.com/gitkeel/gitkeel/internal/testing/errtest"
 	"github.com/gitkeel/gitkeel/internal/testing/gittest"
 	"github.com/gitkeel/gitkeel/object"
 )
@@ -84,12 +85,14 @@ func TestLongComment(t *testing.T) {
 
 func TestWriteRefusesWhatWouldBreakALine(t *testing.T) {
 	id, _ := object.ParseID(someID)
-	for _, h := range []Header{
-		{Refs: []Ref{{"a\n" + someID + " b", id}}},
-		{Filter: "blob:none\n"},
-		{Format: object.SHA256, Refs: []Ref{{"HEAD", id}}},
+	for cause, h := range map[string]Header{
+		"invalid ref name": {Refs: []Ref{{"a\n" + someID + " b", id}}},
+		"invalid filter":   {Filter: "blob:none\n"},
+		"is no sha256 id":  {Format: object.SHA256, Refs: []Ref{{"HEAD", id}}},
 	} {
-		if n, err := h.WriteTo(io.Discard); err == nil || n != 0 {
+		n, err := h.WriteTo(io.Discard)
+		errtest.Says(t, err, cause)
+		if n != 0 {
 			t.Errorf("%+v: wrote %d bytes, %v", h, n, err)
 		}
 	}

@@ -157,7 +157,7 @@ func TestPowerCutAndFailedSync(t *testing.T) {
 	for i := range 4 {
 		fail.Store(i == 2)
 		err := create(t.Context(), s, fmt.Sprint("refs/a", i), fmt.Sprint("refs/b", i))
-		if errors.Is(err, syscall.ENOSPC) != (i == 2) {
+		if i == 2 && !errors.Is(err, syscall.ENOSPC) || i != 2 && err != nil {
 			t.Fatalf("transaction %d: %v", i, err)
 		}
 		seen := count(t, s)

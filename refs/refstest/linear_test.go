@@ -122,6 +122,9 @@ func race(t *testing.T, calls int, value func(int) object.ID, upkeep func() erro
 		}
 	}
 	wg.Wait()
+	if len(history) == 0 {
+		t.Error("every call was locked out")
+	}
 	if !porcupine.CheckOperations(register, history) {
 		t.Errorf("a history of %d calls is not linearizable", len(history))
 	}

@@ -17,6 +17,7 @@ import (
 	"go.uber.org/goleak"
 	"golang.org/x/crypto/ssh"
 
+	"github.com/gitkeel/gitkeel/internal/testing/errtest"
 	"github.com/gitkeel/gitkeel/internal/testing/gittest"
 	"github.com/gitkeel/gitkeel/wire"
 )
@@ -136,9 +137,8 @@ func TestIdleClientsAreDropped(t *testing.T) {
 		t.Fatal(err)
 	}
 	defer client.Close()
-	if _, _, err := client.OpenChannel("direct-tcpip", nil); err == nil {
-		t.Error("a channel that is no session was accepted")
-	}
+	_, _, err = client.OpenChannel("direct-tcpip", nil)
+	errtest.Says(t, err, "only git is served")
 	session, err := client.NewSession()
 	if err != nil {
 		t.Fatal(err)

@@ -58,6 +58,19 @@ func (f *fault) reported(err error) error {
 	return nil
 }
 
+// tally returns a count of the faults, or the like, that a test has tried. The
+// test fails if it ends without any, since it has then shown nothing.
+func tally(t *testing.T, what string) *atomic.Int64 {
+	count := new(atomic.Int64)
+	t.Cleanup(func() {
+		t.Log(count.Load(), what)
+		if count.Load() == 0 {
+			t.Errorf("no %s were tried", what)
+		}
+	})
+	return count
+}
+
 // eachFault tries one fault after another, until try meets none.
 func eachFault(t *testing.T, fatal bool, count *atomic.Int64, try func(*fault) error) {
 	for n, failures := 1, 0; failures < 10; n++ {
@@ -105,10 +118,9 @@ func (tr *trial) recover(t *testing.T, m *machine, f *fault, err error) error {
 }
 
 func TestFaults(t *testing.T) {
-	var count atomic.Int64
-	t.Cleanup(func() { t.Log(count.Load(), "faults") })
+	count := tally(t, "faults")
 	eachTrial(t, everyTrial, func(t *testing.T, tr *trial) {
-		eachFault(t, false, &count, func(f *fault) error {
+		eachFault(t, false, count, func(f *fault) error {
 			m, err := tr.suffer(t, f)
 			defer m.stop()
 			return tr.recover(t, m, f, err)
@@ -119,10 +131,9 @@ func TestFaults(t *testing.T) {
 // A killed process leaves files that look finished but were never synced. The
 // next one must not build on them as they are.
 func TestKillAndThenPowerCut(t *testing.T) {
-	var count atomic.Int64
-	t.Cleanup(func() { t.Log(count.Load(), "kills") })
+	count := tally(t, "kills")
 	eachTrial(t, everyTrial, func(t *testing.T, tr *trial) {
-		eachFault(t, true, &count, func(f *fault) error {
+		eachFault(t, true, count, func(f *fault) error {
 			dead, err := tr.suffer(t, f)
 			if f.err == nil {
 				return err
@@ -180,11 +191,10 @@ func (b *flaky) Put(ctx context.Context, info object.Info, r io.Reader) error {
 }
 
 func TestBackendFaults(t *testing.T) {
-	var count atomic.Int64
-	t.Cleanup(func() { t.Log(count.Load(), "faults") })
+	count := tally(t, "faults")
 	eachTrial(t, func(store, _ string) bool { return store == "files" }, func(t *testing.T, tr *trial) {
 		for _, required := range []string{"true", "false"} {
-			eachFault(t, false, &count, func(f *fault) error {
+			eachFault(t, false, count, func(f *fault) error {
 				m := must(powerOn(t, tr.start.Disk(), tr.store))
 				defer m.stop()
 				backend := &flaky{Backend: must(dirstore.Open(m.disk, odbDir, "")), hook: f.hook}

@@ -12,6 +12,7 @@ import (
 	"sync/atomic"
 	"testing"
 
+	"github.com/gitkeel/gitkeel/internal/testing/errtest"
 	"github.com/gitkeel/gitkeel/internal/testing/gittest"
 	"github.com/gitkeel/gitkeel/object"
 	"github.com/gitkeel/gitkeel/refs"
@@ -117,11 +118,16 @@ func TestPackDeletedOrTruncatedOnDisk(t *testing.T) {
 		}
 		// What is open outlives its name, but not its content.
 		_, err := plan.Write(m.ctx, io.Discard)
-		if plan.Close(); (err == nil) != (ext == "") {
-			t.Errorf("writing a pack, with %q: %v", ext, err)
+		plan.Close()
+		readErr := read(m.ctx, m.repo, blobID("a.txt"))
+		if ext == "" {
+			check(t, errors.Join(err, readErr))
+			continue
 		}
-		if err := read(m.ctx, m.repo, blobID("a.txt")); ext != "" && (err == nil || saysAbsent(err)) {
-			t.Errorf("reading, with %q: %v", ext, err)
+		errtest.Says(t, err, "truncated")
+		errtest.Says(t, readErr, "truncated")
+		if saysAbsent(readErr) {
+			t.Errorf("reading, with %q: %v", ext, readErr)
 		}
 	}
 }

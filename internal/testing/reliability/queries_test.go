@@ -7,7 +7,6 @@ import (
 	"iter"
 	"maps"
 	"slices"
-	"sync/atomic"
 	"testing"
 
 	"github.com/gitkeel/gitkeel/object"
@@ -106,9 +105,9 @@ func TestFaultsInQueries(t *testing.T) {
 	sound := must(boot(t, start.Disk(), "files"))
 	defer sound.stop()
 	want, disk := answers(t, queries, sound), sound.disk
-	var count atomic.Int64
+	count := tally(t, "faults")
 	for name, ask := range queries {
-		eachFault(t, false, &count, func(f *fault) error {
+		eachFault(t, false, count, func(f *fault) error {
 			m := must(boot(t, disk, "files"))
 			defer m.stop()
 			disk.OnCall(f.hook)
@@ -125,5 +124,4 @@ func TestFaultsInQueries(t *testing.T) {
 			return nil
 		})
 	}
-	t.Log(count.Load(), "faults")
 }

@@ -41,7 +41,11 @@ func TestRottenCachedCopyIsReplaced(t *testing.T) {
 			config := bytes.Replace(must(vfs.ReadFile(disk, repoDir+"/config")), []byte("cacheSize = 0"), []byte(setting), 1)
 			check(t, errors.Join(vfs.WriteFile(disk, repoDir+"/config", config, 0o666), once()))
 			disk = flipLargest(disk.Snapshot(), repoDir+"/"+pattern).Disk()
-			if err := once(); errors.Is(err, object.ErrCorrupt) != (size > 1000) || errors.Is(err, errWrongData) {
+			var want error
+			if size > 1000 {
+				want = object.ErrCorrupt
+			}
+			if err := once(); !errors.Is(err, want) || errors.Is(err, errWrongData) {
 				t.Errorf("%d bytes in %s: %v", size, pattern, err)
 			}
 			check(t, errors.Join(vfs.RemoveAll(disk, odbDir), once()))
@@ -151,7 +155,7 @@ func TestRottenPebbleValueGivesWayToTheNextODB(t *testing.T) {
 	with(func(m *machine, _ storage.ODB) { check(t, read(m.ctx, m.repo, blobID(content))) })
 	check(t, vfs.RemoveAll(disk, odbDir))
 	with(func(m *machine, _ storage.ODB) {
-		if err := read(m.ctx, m.repo, blobID(content)); err == nil || saysAbsent(err) || errors.Is(err, errWrongData) {
+		if err := read(m.ctx, m.repo, blobID(content)); !errors.Is(err, object.ErrCorrupt) || saysAbsent(err) || errors.Is(err, errWrongData) {
 			t.Errorf("with no other copy: %v", err)
 		}
 	})

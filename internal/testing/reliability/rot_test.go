@@ -10,7 +10,6 @@ import (
 	"path"
 	"slices"
 	"strings"
-	"sync/atomic"
 	"testing"
 
 	"github.com/gitkeel/gitkeel/internal/dirstore"
@@ -39,9 +38,9 @@ func flipText(im vfstest.Image, pattern, text string) vfstest.Image {
 
 // flipLargest flips a bit in the middle of the largest file that matches.
 func flipLargest(im vfstest.Image, pattern string) vfstest.Image {
-	file := 0
+	file := -1 // Without a match, flip panics.
 	for i, e := range im {
-		if ok, _ := path.Match(pattern, e.Path); ok && len(e.Data) > len(im[file].Data) {
+		if ok, _ := path.Match(pattern, e.Path); ok && (file < 0 || len(e.Data) > len(im[file].Data)) {
 			file = i
 		}
 	}
@@ -176,8 +175,7 @@ func offsets(e vfstest.Entry) []int {
 func TestBitRot(t *testing.T) {
 	f := newFixture(t)
 	plain := f.image(t, "files")
-	var flips atomic.Int64
-	t.Cleanup(func() { t.Log(flips.Load(), "flips") })
+	flips := tally(t, "flips")
 	for name, start := range map[string]vfstest.Image{"alone": plain, "with spares": withSpares(t, plain)} {
 		t.Run(name, func(t *testing.T) {
 			t.Parallel()

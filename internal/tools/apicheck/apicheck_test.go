@@ -6,6 +6,8 @@ import (
 	"slices"
 	"strings"
 	"testing"
+
+	"github.com/gitkeel/gitkeel/internal/testing/errtest"
 )
 
 const sample = `package lib
@@ -76,8 +78,8 @@ func TestChangesAreJudged(t *testing.T) {
 		if err := check(record, lines, false); (err == nil) != (c.want == "") || err != nil && !strings.Contains(err.Error(), c.want) {
 			t.Errorf("%q to %q: got %v, want %q", c.from, c.to, err, c.want)
 		}
-		if c.want == broken && check(record, lines, true) == nil {
-			t.Fatalf("%q to %q: the break was recorded", c.from, c.to)
+		if c.want == broken {
+			errtest.Says(t, check(record, lines, true), broken)
 		}
 	}
 }

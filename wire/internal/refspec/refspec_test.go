@@ -5,6 +5,7 @@ import (
 	"strings"
 	"testing"
 
+	"github.com/gitkeel/gitkeel/internal/testing/errtest"
 	"github.com/gitkeel/gitkeel/internal/testing/gittest"
 	"github.com/gitkeel/gitkeel/object"
 	"github.com/gitkeel/gitkeel/refs"
@@ -37,11 +38,16 @@ func listing(names ...string) (list []refs.Ref) {
 
 func TestBadDestinations(t *testing.T) {
 	remote := listing("refs/heads/a", "refs/heads/b", "refs/heads/xlock")
-	for _, specs := range [][]string{{"a:c", "b:c"}, {"refs/heads/x*:refs/heads/y.*"}} {
-		l, _ := ParseFetch(specs...)
-		if matches, err := l.MatchFetch(remote, object.SHA1); err == nil {
-			t.Errorf("%q gave %v", specs, matches)
+	for cause, specs := range map[string][]string{
+		"refs/heads/c cannot be both": {"a:c", "b:c"},
+		refs.ErrInvalidName.Error():   {"refs/heads/x*:refs/heads/y.*"},
+	} {
+		l, err := ParseFetch(specs...)
+		if err != nil {
+			t.Fatal(err)
 		}
+		_, err = l.MatchFetch(remote, object.SHA1)
+		errtest.Says(t, err, cause)
 	}
 }
 

@@ -10,6 +10,7 @@ import (
 	"strings"
 	"testing"
 
+	"github.com/gitkeel/gitkeel/internal/testing/errtest"
 	"github.com/gitkeel/gitkeel/internal/testing/gittest"
 	"github.com/gitkeel/gitkeel/object"
 )
@@ -147,10 +148,9 @@ func TestChain(t *testing.T) {
 func TestWriteRefusesImpossibleHistory(t *testing.T) {
 	a, b := object.SHA1.ID(gittest.Noise(1, 20)), object.SHA1.ID(gittest.Noise(2, 20))
 	commits := []Commit{{a, object.CommitLinks{Parents: []object.ID{b}}}, {b, object.CommitLinks{Parents: []object.ID{a}}}}
-	for n := 1; n <= 2; n++ {
-		if _, err := Write(io.Discard, object.SHA1, nil, commits[:n]); err == nil {
-			t.Errorf("wrote %d commits", n)
-		}
+	for n, cause := range map[int]string{1: "is not in the graph", 2: "is its own ancestor"} {
+		_, err := Write(io.Discard, object.SHA1, nil, commits[:n])
+		errtest.Says(t, err, cause)
 	}
 }
 

@@ -3,6 +3,8 @@ package transport
 import (
 	"strings"
 	"testing"
+
+	"github.com/gitkeel/gitkeel/internal/testing/errtest"
 )
 
 var addresses = map[string]Endpoint{
@@ -28,8 +30,19 @@ func TestParseEndpoint(t *testing.T) {
 			t.Errorf("%s: got %#v, %v", path, got, err)
 		}
 	}
-	for _, bad := range []string{"", "ftp://u:secret@host/r", "https://u:secret#@host/r", "https:///r", "host:", "host:--upload-pack=x", "git://host/a%00host=b", "file://host/r"} {
-		if got, err := ParseEndpoint(bad); err == nil || strings.Contains(err.Error(), "secret") {
+	for bad, cause := range map[string]string{
+		"":                         "it is empty",
+		"ftp://u:secret@host/r":    `the scheme "ftp"`,
+		"https://u:secret#@host/r": "in a password as %XX",
+		"https:///r":               "it names no host",
+		"host:":                    "it names no repository",
+		"host:--upload-pack=x":     "take its path for an option",
+		"git://host/a%00host=b":    "it holds a NUL",
+		"file://host/r":            "a file URL is",
+	} {
+		got, err := ParseEndpoint(bad)
+		errtest.Says(t, err, cause)
+		if err != nil && strings.Contains(err.Error(), "secret") {
 			t.Errorf("%q: got %#v, %v", bad, got, err)
 		}
 	}

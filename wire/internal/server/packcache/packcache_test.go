@@ -101,7 +101,7 @@ func TestBuildLastsWhileAnyoneWaits(t *testing.T) {
 		ctx, cancel := context.WithCancel(t.Context())
 		leader, waiter := f.start(ctx), f.start(ctx)
 		cancel()
-		if <-leader == nil || <-waiter == nil {
+		if !errors.Is(<-leader, context.Canceled) || !errors.Is(<-waiter, context.Canceled) {
 			t.Error("a build that no one wants went on")
 		}
 		f.expect(1)
