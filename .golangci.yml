@@ -86,6 +86,8 @@ linters:
     rules:
       # io.EOF is never wrapped: readers compare it with ==.
       - { linters: [errorlint], source: 'io\.EOF' }
+      # An embedded slot is used through an interface of another package: see vfs.Slot.
+      - { linters: [unused], text: '(field|type) \w+Slot is unused' }
     presets:
       - std-error-handling
 

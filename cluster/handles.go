@@ -13,7 +13,7 @@ import (
 type handle struct {
 	*storage.Repository
 	home *store.Repo
-	fsys vfs.FS // Shows its config.
+	fsys vfs.FS
 
 	// The mutex of openRepos guards these.
 	name   string // What it was last opened as.

@@ -12,6 +12,7 @@ import (
 	"github.com/gitkeel/gitkeel/cluster/internal/store"
 	"github.com/gitkeel/gitkeel/external"
 	"github.com/gitkeel/gitkeel/internal/diskspace"
+	"github.com/gitkeel/gitkeel/internal/hosted"
 	"github.com/gitkeel/gitkeel/internal/vfs"
 	"github.com/gitkeel/gitkeel/storage"
 	"github.com/gitkeel/gitkeel/wire"
@@ -80,7 +81,7 @@ func (c *Cluster) acquire(ctx context.Context, name string) (*handle, error) {
 		_ = h.Rescan(ctx) // Only to let go of retired packs: if it fails, a reader rescans.
 	}
 	if _, err := h.fsys.Stat(filepath.Join(h.Dir(), "objects")); err != nil {
-		_ = c.makeDirs(h.Dir()) // The cache was wiped. If this fails, so will a write.
+		_ = c.makeDirs(h.Dir()) // The cache was wiped, or the disk was full. If this fails, so will a write.
 	}
 	return h, nil
 }
@@ -90,20 +91,21 @@ func (c *Cluster) acquire(ctx context.Context, name string) (*handle, error) {
 func (c *Cluster) openHome(ctx context.Context, home *store.Repo) (h *handle, err error) {
 	dir := filepath.Join(c.workDir(), home.ID.String()+"-"+rand.Text()[:8])
 	opts := c.opts.Storage
-	opts.Refs, opts.Packs = home.Refs(), home
+	vfs.On(c.fsys, &opts)
+	hosted.On(home, &opts)
 	opts.OpenODB = func(ctx context.Context, url, namespace string) (external.Backend, error) {
 		return c.openODB(ctx, home.ID, url, namespace)
 	}
-	fsys := c.fsys
+	h = &handle{home: home, fsys: c.fsys}
 	err = c.makeDirs(dir)
 	if diskspace.IsFull(err) {
-		_ = vfs.RemoveAll(c.fsys, dir) // What stays, the next process removes.
-		home.WantsReopen.Store(true)   // The next request tries the disk again.
-		fsys, err = newDisklessFS(c.workDirs(dir), err)
+		// Only a write needs the directory. Nothing can be cached now either, so the
+		// next request opens the repository again.
+		home.WantsReopen.Store(true)
+		err = nil
 	}
-	h = &handle{home: home, fsys: home.FS(fsys, dir)}
 	if err == nil {
-		h.Repository, err = storage.Open(ctx, dir, vfs.On(h.fsys, &opts))
+		h.Repository, err = storage.Open(ctx, dir, &opts)
 	}
 	if err != nil {
 		return nil, errors.Join(err, vfs.RemoveAll(c.fsys, dir))

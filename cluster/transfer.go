@@ -15,6 +15,7 @@ import (
 
 	"github.com/gitkeel/gitkeel/external"
 	"github.com/gitkeel/gitkeel/internal/config"
+	"github.com/gitkeel/gitkeel/internal/hosted"
 	"github.com/gitkeel/gitkeel/internal/vfs"
 	"github.com/gitkeel/gitkeel/object"
 	"github.com/gitkeel/gitkeel/refs"
@@ -39,8 +40,12 @@ func (c *Cluster) Import(ctx context.Context, name, dir string) error {
 		return err
 	}
 	defer src.Close()
+	configText, err := readConfig(c.fsys, src.Dir())
+	if err != nil {
+		return fmt.Errorf("import %s: %w", dir, err)
+	}
 	return c.create(ctx, name, src.Format(), func(h *handle) error {
-		if err := copyRepo(ctx, h.Repository, src, c.fsys); err != nil {
+		if err := copyRepo(ctx, h.Repository, src, configText); err != nil {
 			return fmt.Errorf("import %s: %w", dir, err)
 		}
 		_, err := h.GC(ctx, nil)
@@ -66,7 +71,7 @@ func (c *Cluster) Export(ctx context.Context, name, dir string) error {
 		Options: storage.Options{Limits: c.opts.Storage.Limits}, Bare: true, Format: h.Format(),
 	}))
 	if err == nil {
-		err = errors.Join(copyRepo(ctx, dst, h.Repository, h.fsys), dst.Close())
+		err = errors.Join(copyRepo(ctx, dst, h.Repository, h.home.ReadFile(hosted.Config)), dst.Close())
 	}
 	if err == nil {
 		err = c.fsys.Rename(temp, filepath.Clean(dir))
@@ -78,8 +83,8 @@ func (c *Cluster) Export(ctx context.Context, name, dir string) error {
 }
 
 // copyRepo fills an empty repository. The source's config file is in srcFS.
-func copyRepo(ctx context.Context, dst, src *storage.Repository, srcFS vfs.FS) error {
-	if err := copyConfig(ctx, dst, srcFS, src.Dir()); err != nil {
+func copyRepo(ctx context.Context, dst, src *storage.Repository, configText []byte) error {
+	if err := copyConfig(ctx, dst, configText); err != nil {
 		return err
 	}
 	head, err := src.Ref(ctx, "HEAD")
@@ -110,21 +115,26 @@ func copyRepo(ctx context.Context, dst, src *storage.Repository, srcFS vfs.FS) e
 	return dst.SetHead(ctx, head.Target, head.ID)
 }
 
-// copyConfig adds to dst the settings of the repository in gitDir.
-func copyConfig(ctx context.Context, dst *storage.Repository, fsys vfs.FS, gitDir string) error {
+// readConfig returns the config file of the repository in gitDir.
+func readConfig(fsys vfs.FS, gitDir string) ([]byte, error) {
 	link, err := vfs.ReadFile(fsys, filepath.Join(gitDir, "commondir")) // A linked work tree has one.
 	if err != nil && !vfs.Absent(err) {
-		return err
+		return nil, err
 	}
 	path := filepath.Join(strings.TrimRight(string(link), "\r\n"), "config")
 	if !filepath.IsAbs(path) {
 		path = filepath.Join(gitDir, path)
 	}
 	text, err := vfs.ReadFile(fsys, path)
-	if err != nil && !vfs.Absent(err) {
-		return err
+	if vfs.Absent(err) {
+		return nil, nil
 	}
-	settings, err := config.Parse(path, text)
+	return text, err
+}
+
+// copyConfig adds to dst the settings in a config file.
+func copyConfig(ctx context.Context, dst *storage.Repository, text []byte) error {
+	settings, err := config.Parse("config", text)
 	if err != nil {
 		return err
 	}

@@ -9,6 +9,7 @@ import (
 	"slices"
 
 	"github.com/gitkeel/gitkeel/object"
+	"github.com/gitkeel/gitkeel/refs"
 	"github.com/gitkeel/gitkeel/storage/internal/local"
 	"github.com/gitkeel/gitkeel/storage/internal/walk/connect"
 	"github.com/gitkeel/gitkeel/storage/internal/walk/reach"
@@ -57,7 +58,7 @@ func (q *Quarantine) Check(ctx context.Context, tips []object.ID, opts *CheckOpt
 
 // checkRest checks what Publish is about to rely on, unless Check has done so
 // with the same boundary.
-func (q *Quarantine) checkRest(ctx context.Context, tips []object.ID, o *PublishOptions) error {
+func (q *Quarantine) checkRest(ctx context.Context, updates []refs.Update, o *PublishOptions) error {
 	for _, id := range slices.Concat(o.Shallow, o.Unshallow) {
 		if id.IsZero() || id.Format() != q.repo.format {
 			return fmt.Errorf("%s cannot be a shallow commit of a %s repository", id, q.repo.format)
@@ -66,8 +67,19 @@ func (q *Quarantine) checkRest(ctx context.Context, tips []object.ID, o *Publish
 	for _, id := range o.Shallow {
 		delete(q.cut, id)
 	}
-	tips = slices.DeleteFunc(tips, func(id object.ID) bool { return id.IsZero() || q.checked[id] && len(q.cut) == 0 })
-	unshallow := slices.DeleteFunc(slices.Clone(o.Unshallow), func(id object.ID) bool { return q.uncut[id] && len(q.cut) == 0 })
+	// An earlier check counts only if it took no commit for shallow that Publish will not.
+	earlierChecksHold := len(q.cut) == 0
+	var tips, unshallow []object.ID
+	for _, u := range updates {
+		if !u.New.IsZero() && (!earlierChecksHold || !q.checked[u.New]) {
+			tips = append(tips, u.New)
+		}
+	}
+	for _, id := range o.Unshallow {
+		if !earlierChecksHold || !q.uncut[id] {
+			unshallow = append(unshallow, id)
+		}
+	}
 	if len(tips)+len(unshallow) == 0 {
 		return nil
 	}
@@ -75,7 +87,7 @@ func (q *Quarantine) checkRest(ctx context.Context, tips []object.ID, o *Publish
 }
 
 func (q *Quarantine) check(ctx context.Context, tips []object.ID, o *CheckOptions) error {
-	ctx, err := q.hold(ctx)
+	ctx, _, err := q.beginWrite(ctx)
 	if err != nil {
 		return err
 	}
@@ -111,9 +123,7 @@ func (q *Quarantine) check(ctx context.Context, tips []object.ID, o *CheckOption
 		return err
 	}
 	if q.err != nil || !simple || q.links.MayNest(depth) || !q.allBlobs(ctx, v, blobs) {
-		if err := q.walk(ctx, v, tips, edge, o); err != nil {
-			return err
-		}
+		return q.view.walkToRefs(ctx, v, tips, edge, o)
 	}
 	return nil
 }
@@ -136,12 +146,14 @@ func (q *Quarantine) allBlobs(ctx context.Context, v *local.View, ids []object.I
 	return err == nil && len(chain.Held(ctx, absent)) == len(absent)
 }
 
-func (q *Quarantine) walk(ctx context.Context, v *local.View, tips, edge []object.ID, o *CheckOptions) error {
-	known, err := q.repo.knownTips(ctx, edge, o.Complete)
+// walkToRefs fails if anything is missing between some tips and the history that the
+// refs reach. The edge is where the two are expected to meet.
+func (r *Repository) walkToRefs(ctx context.Context, v *local.View, tips, edge []object.ID, o *CheckOptions) error {
+	known, err := r.knownTips(ctx, edge, o.Complete)
 	if err != nil {
 		return err
 	}
-	w, err := q.view.newWalk(ctx, v)
+	w, err := r.newWalk(ctx, v)
 	if err != nil {
 		return err
 	}
@@ -149,11 +161,22 @@ func (q *Quarantine) walk(ctx context.Context, v *local.View, tips, edge []objec
 	if err := w.From(ctx, tips, known); err != nil {
 		return err
 	}
-	missing, err := q.view.Missing(ctx, w.Blobs)
+	missing, err := r.Missing(ctx, w.Blobs)
 	if err != nil {
 		return err
 	}
 	return missingUnlessPromised(ctx, v, append(w.Missing, missing...))
+}
+
+// checkWhole walks from some tips to the refs, and fails if anything is missing. The
+// shallow commits are taken to have no parents.
+func (r *Repository) checkWhole(ctx context.Context, tips, shallow []object.ID) error {
+	v, err := r.local.View(ctx)
+	if err != nil {
+		return err
+	}
+	defer v.Release()
+	return r.walkToRefs(ctx, v, tips, tips, &CheckOptions{Shallow: shallow})
 }
 
 func missingUnlessPromised(ctx context.Context, v *local.View, absent []object.ID) error {
@@ -171,7 +194,7 @@ func (r *Repository) newWalk(ctx context.Context, v *local.View) (*connect.Walk,
 		return nil, err
 	}
 	shallow, err := r.Shallow(ctx)
-	near := r.unpromised()
+	near := r.offline()
 	return &connect.Walk{
 		Source: reach.Source{View: v, Format: r.format, Shallow: shallow, MaxTreeDepth: depth, Read: near.peek},
 		Stat:   near.Stat,

@@ -72,58 +72,68 @@ func (r *Repository) Commit(ctx context.Context, req *CommitRequest) (object.ID,
 	return id, nil
 }
 
-func (r *Repository) commit(ctx context.Context, name string, req *CommitRequest) (id object.ID, err error) {
-	ctx, done, err := r.naming(ctx)
+func (r *Repository) commit(ctx context.Context, name string, req *CommitRequest) (object.ID, error) {
+	ctx, w, err := r.beginStoring(ctx)
 	if err != nil {
-		return id, err
+		return object.ID{}, err
 	}
-	defer done()
-	r, discard, err := r.drafting(ctx)
-	if err != nil {
-		return id, err
+	defer w.end(ctx)
+
+	// A pack that is still open may have been pruned before this write began.
+	if err := w.view.Rescan(ctx); err != nil {
+		return object.ID{}, err
 	}
-	defer discard()
+
+	// Prepare all that does not depend on the parent.
 	c := object.Commit{Message: endLine(req.Message)}
 	if c.Author, c.Committer, err = r.identities(ctx, req.Author, req.Committer); err != nil {
-		return id, err
-	} else if err := refs.CheckName(name); err != nil {
-		return id, err
-	} else if strings.ContainsRune(c.Message, 0) {
-		return id, errors.New("the message holds a NUL byte")
+		return object.ID{}, err
 	}
-	edit, err := r.treeEdit(ctx, req.Changes)
+	if err := refs.CheckName(name); err != nil {
+		return object.ID{}, err
+	}
+	if strings.ContainsRune(c.Message, 0) {
+		return object.ID{}, errors.New("the message holds a NUL byte")
+	}
+	edit, err := w.treeEdit(ctx, req.Changes)
 	if err != nil {
-		return id, err
+		return object.ID{}, err
 	}
 	subject, _, _ := strings.Cut(c.Message, "\n")
-	var lost error // The conflict of the last try, and what that built on.
-	var tried object.ID
+
+	// Build on the branch's tip and try to move the branch, until no rival comes first.
+	var conflict error       // Why the last try failed.
+	var lastParent object.ID // What that built on.
 	for {
 		tip, err := r.Ref(ctx, name)
 		switch {
 		case err != nil && !errors.Is(err, refs.ErrNotFound):
-			return id, err
+			return object.ID{}, err
 		case !req.Parent.IsZero() && req.Parent != tip.ID:
-			return id, fmt.Errorf("%w: it is at %s, not %s", refs.ErrConflict, tip.ID, req.Parent)
-		case lost != nil && tip.ID == tried:
-			return id, lost
+			return object.ID{}, fmt.Errorf("%w: it is at %s, not %s", refs.ErrConflict, tip.ID, req.Parent)
+		case conflict != nil && tip.ID == lastParent:
+			return object.ID{}, conflict // The branch has not moved, so another try would fail too.
 		}
-		if id, err = r.writeCommit(ctx, c, tip.ID, edit, req.Sign); err != nil {
+		id, err := w.storeCommit(ctx, c, tip.ID, edit, req.Sign)
+		if err != nil {
+			return object.ID{}, err
+		}
+		err = w.publishWithRefs(ctx, refs.Transaction{
+			Updates: []refs.Update{{Name: name, Old: tip.ID, New: id}},
+			Message: "commit: " + subject,
+			Who:     c.Committer,
+		})
+		if !errors.Is(err, refs.ErrConflict) {
 			return id, err
 		}
-		tried, lost = tip.ID, r.saveDraft(ctx, refs.Transaction{
-			Updates: []refs.Update{{Name: name, Old: tip.ID, New: id}}, Message: "commit: " + subject, Who: c.Committer,
-		})
-		if !errors.Is(lost, refs.ErrConflict) {
-			return id, lost
-		}
+		conflict, lastParent = err, tip.ID
 	}
 }
 
-// writeCommit completes c on top of a parent, which may be zero, and stores it.
-func (r *Repository) writeCommit(ctx context.Context, c object.Commit, parent object.ID, edit treeEdit, sign Signer) (id object.ID, err error) {
+// storeCommit completes c on top of a parent, which may be zero, and stores it.
+func (w *writer) storeCommit(ctx context.Context, c object.Commit, parent object.ID, edit treeEdit, sign Signer) (id object.ID, err error) {
 	if !parent.IsZero() {
-		p, err := r.ReadCommit(ctx, parent)
+		p, err := w.view.ReadCommit(ctx, parent)
 		if err != nil {
 			return id, err
 		}
@@ -138,12 +148,12 @@ func (r *Repository) writeCommit(ctx context.Context, c object.Commit, parent ob
 			return id, err
 		}
 		h := object.Header{Key: "gpgsig", Value: strings.TrimSuffix(signature, "\n")}
-		if r.format != object.SHA1 {
-			h.Key += "-" + r.format.String()
+		if w.root.format != object.SHA1 {
+			h.Key += "-" + w.root.format.String()
 		}
 		c.Headers = []object.Header{h}
 	}
-	return r.writeBytes(ctx, object.TypeCommit, c.Encode())
+	return w.storeBytes(ctx, object.TypeCommit, c.Encode())
 }
 
 // endLine ends text with a newline, unless it is empty.
@@ -157,7 +167,8 @@ func endLine(text string) string {
 // treeEdit returns the tree that some changes make of another.
 type treeEdit func(root object.ID) (object.ID, error)
 
-func (r *Repository) treeEdit(ctx context.Context, changes []Change) (treeEdit, error) {
+func (w *writer) treeEdit(ctx context.Context, changes []Change) (treeEdit, error) {
+	r := w.view
 	chain, err := r.chain(ctx)
 	if err != nil {
 		return nil, err
@@ -165,10 +176,10 @@ func (r *Repository) treeEdit(ctx context.Context, changes []Change) (treeEdit, 
 	e := treeedit.Editor{
 		Format: r.format, Stat: r.Stat, ReadTree: r.ReadTree,
 		WriteTree: func(ctx context.Context, content []byte) (object.ID, error) {
-			return r.writeBytes(ctx, object.TypeTree, content)
+			return w.storeBytes(ctx, object.TypeTree, content)
 		},
 		WriteBlob: func(ctx context.Context, attr attributes.Attr, content io.Reader) (object.ID, error) {
-			return r.writeRouted(ctx, chain, attr, -1, content)
+			return w.storeRouted(ctx, chain, attr, content)
 		},
 	}
 	if e.MaxDepth, err = r.maxTreeDepth(ctx); err != nil {

@@ -1,18 +1,17 @@
 package storage
 
 import (
+	"bytes"
 	"cmp"
 	"context"
-	"io/fs"
 	"iter"
 	"os"
 	"path/filepath"
-	"slices"
 	"strings"
 	"time"
 
 	"github.com/gitkeel/gitkeel/internal/config"
-	"github.com/gitkeel/gitkeel/internal/lockfile"
+	"github.com/gitkeel/gitkeel/internal/hosted"
 	"github.com/gitkeel/gitkeel/internal/vfs"
 )
 
@@ -24,7 +23,10 @@ const lockWait = time.Second
 // case-sensitive.
 type Config struct {
 	config *config.Config
-	stamps map[string]fs.FileInfo // Of each file read; nil for one that was absent.
+
+	// These tell whether the files have changed since.
+	ownIsCurrent func() bool // The repository's own file.
+	others       fileVersions
 }
 
 // Get returns the last value of a key.
@@ -56,7 +58,7 @@ func (c *Config) Entries() iter.Seq2[string, string] {
 // Config returns the present configuration. It reads the files again only if
 // one has changed.
 func (r *Repository) Config(ctx context.Context) (*Config, error) {
-	if c := r.config.Load(); c != nil && c.current(r.fs) {
+	if c := r.config.Load(); c != nil && c.ownIsCurrent() && c.others.areCurrent(r.fs) {
 		return c, nil
 	}
 	c, err := r.loadConfig(ctx)
@@ -66,34 +68,50 @@ func (r *Repository) Config(ctx context.Context) (*Config, error) {
 	return c, err
 }
 
-func (c *Config) current(fsys vfs.FS) bool {
-	for name, then := range c.stamps {
-		if now, err := fsys.Stat(name); err != nil && (then != nil || !vfs.Absent(err)) || err == nil && !vfs.Unchanged(then, now) {
-			return false
-		}
-	}
-	return true
-}
-
-func (r *Repository) loadConfig(ctx context.Context) (*Config, error) {
-	own, err := r.parseConfig(r.path("config"))
+// ownConfig returns the repository's own config file, parsed without its includes.
+func (r *Repository) ownConfig() (*config.Config, error) {
+	text, _, err := r.home.readFile(hosted.Config)
 	if err != nil {
 		return nil, err
 	}
-	files := []string{r.path("config")}
-	if path, err := r.workTreeConfig(own); err != nil {
+	return config.Parse(r.path("config"), text)
+}
+
+func (r *Repository) loadConfig(ctx context.Context) (*Config, error) {
+	ownPath := r.path("config")
+	text, isCurrent, err := r.home.readFile(hosted.Config)
+	if err != nil {
 		return nil, err
-	} else if path != "" {
-		files = append(files, path)
 	}
-	env := config.Env{GitDir: r.layout.GitDir, Branch: r.configBranch(ctx), RemoteURLs: own.RemoteURLs()}
-	env.Home, _ = os.UserHomeDir()
+	own, err := config.Parse(ownPath, text)
+	if err != nil {
+		return nil, err
+	}
+
+	// Later files override earlier ones.
+	var files []string
 	if r.opts.UserConfig {
-		files = slices.Concat(config.UserFiles(), files)
+		files = config.UserFiles()
 	}
-	fsys := stamping{r.fs, map[string]fs.FileInfo{}}
-	c, err := config.LoadAll(fsys, files, env, r.opts.Config)
-	return &Config{config: c, stamps: fsys.stamps}, err
+	files = append(files, ownPath)
+	workTreeFile, err := r.workTreeConfig(own)
+	if err != nil {
+		return nil, err
+	}
+	if workTreeFile != "" {
+		files = append(files, workTreeFile)
+	}
+
+	env := config.Env{
+		GitDir:     r.layout.GitDir,
+		Branch:     r.configBranch(ctx),
+		RemoteURLs: own.RemoteURLs(),
+		Known:      map[string][]byte{ownPath: text},
+	}
+	env.Home, _ = os.UserHomeDir()
+	c := &Config{ownIsCurrent: isCurrent, others: fileVersions{}}
+	c.config, err = config.LoadAll(versionNotingFS{r.fs, c.others}, files, env, r.opts.Config)
+	return c, err
 }
 
 // configBranch returns the branch that an includeIf condition sees.
@@ -109,21 +127,6 @@ func (r *Repository) configBranch(ctx context.Context) string {
 		return branch
 	}
 	return ""
-}
-
-// stamping notes which version of each file is opened through it.
-type stamping struct {
-	vfs.FS
-	stamps map[string]fs.FileInfo
-}
-
-func (s stamping) OpenFile(name string, flag int, perm fs.FileMode) (vfs.File, error) {
-	s.stamps[name] = nil
-	f, err := s.FS.OpenFile(name, flag, perm)
-	if err == nil {
-		s.stamps[name], _ = f.Stat() // Without a stamp it counts as changed.
-	}
-	return f, err
 }
 
 // ConfigEdit is a change in the making to the repository's own config file. If
@@ -162,34 +165,16 @@ func (r *Repository) EditConfig(ctx context.Context, edit func(*ConfigEdit) erro
 	if err := r.writable(); err != nil {
 		return err
 	}
-	if r.host != nil {
-		return r.host.Edit(ctx, "config", func(before []byte) ([]byte, error) { return r.editedConfig("config", before, edit) })
+	changed := false
+	err := r.home.editFile(ctx, hosted.Config, func(before []byte) ([]byte, error) {
+		after, err := r.editedConfig(r.path("config"), before, edit)
+		changed = err == nil && !bytes.Equal(after, before)
+		return after, err
+	})
+	if changed {
+		r.config.Store(nil) // A file's size and time may fail to show a change.
 	}
-	path, err := vfs.Follow(r.fs, r.path("config"))
-	if err != nil {
-		return err
-	}
-	fsys := r.fs
-	if info, err := fsys.Stat(path); err == nil { // It may hold secrets, so it keeps its mode.
-		fsys = vfs.Share(fsys, vfs.Sharing{Mode: info.Mode() & 0o666, Exact: true})
-	} else if !vfs.Absent(err) {
-		return err
-	}
-	lock, err := lockfile.Acquire(ctx, fsys, path, lockWait)
-	if err != nil {
-		return err
-	}
-	defer lock.Release()
-	before, err := vfs.ReadFile(r.fs, path)
-	if err != nil && !vfs.Absent(err) {
-		return err
-	}
-	after, err := r.editedConfig(path, before, edit)
-	if err != nil || string(after) == string(before) {
-		return err
-	}
-	defer r.config.Store(nil)
-	return lock.Commit(after)
+	return err
 }
 
 func (s *shared) editedConfig(name string, before []byte, edit func(*ConfigEdit) error) ([]byte, error) {

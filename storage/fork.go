@@ -44,11 +44,11 @@ type ForkOptions struct {
 func (r *Repository) Fork(ctx context.Context, path string, opts *ForkOptions) (_ *Repository, err error) {
 	defer failed("fork "+r.Dir(), &err)
 	o := cmp.Or(opts, &ForkOptions{})
-	ctx, done, err := r.writing(ctx)
+	ctx, w, err := r.beginWrite(ctx) // It keeps gc from deleting what is being linked.
 	if err != nil {
 		return nil, err
 	}
-	defer done()
+	defer w.end(ctx)
 	if err := r.forkable(ctx, path, o); err != nil {
 		return nil, err
 	}

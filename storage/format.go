@@ -11,7 +11,6 @@ import (
 	"github.com/gitkeel/gitkeel/internal/config"
 	"github.com/gitkeel/gitkeel/internal/vfs"
 	"github.com/gitkeel/gitkeel/object"
-	"github.com/gitkeel/gitkeel/refs"
 )
 
 // The values of extensions.refStorage. The last is ours, and is that of
@@ -25,7 +24,7 @@ const (
 // openFormat learns from the config what kind of repository this is, and opens
 // its refs. Like git, it believes only the repository's own file about that.
 func (r *Repository) openFormat(ctx context.Context) error {
-	own, err := r.parseConfig(r.path("config"))
+	own, err := r.ownConfig()
 	if err != nil {
 		return err
 	}
@@ -37,7 +36,7 @@ func (r *Repository) openFormat(ctx context.Context) error {
 			return err
 		}
 	}
-	if err := errors.Join(r.checkPacks(own), r.settleWorkTree(own)); err != nil {
+	if err := r.settleWorkTree(own); err != nil {
 		return err
 	}
 	c, err := r.Config(ctx)
@@ -49,14 +48,13 @@ func (r *Repository) openFormat(ctx context.Context) error {
 	}
 	r.fs = vfs.Share(r.fs, r.sharing)
 	kind, _ := own.Get("extensions.refStorage")
-	if r.refs, err = r.openRefs(ctx, kind, c); err != nil || r.opts.Refs == nil || r.host != nil {
+	if r.refs, err = r.openRefs(ctx, kind, c); err != nil {
 		return err
 	}
-	// With the wrong store, gc would find nothing reachable.
-	if _, err = r.refs.Get(ctx, "HEAD"); errors.Is(err, refs.ErrNotFound) {
-		return errors.New("the store in Options.Refs has no HEAD, so it is not this repository's")
+	if err := r.home.checkStores(ctx, own); err != nil {
+		return errors.Join(err, r.closeRefs())
 	}
-	return err
+	return nil
 }
 
 // parseConfig reads one file, if it exists, without its includes.
@@ -96,9 +94,14 @@ func (s *shared) wouldOpen(before, after *config.Config) error {
 	for key, unset := range map[string]string{"objectFormat": object.SHA1.String(), "refStorage": refsInFiles, "gitkeelPacks": ""} {
 		was, _ := before.Get("extensions." + key)
 		is, set := after.Get("extensions." + key)
-		moves := key != "objectFormat" && s.host == nil && (was == elsewhere && is == "" || is == elsewhere)
-		if set && is == "" || cmp.Or(is, unset) != cmp.Or(was, unset) && !moves {
-			return fmt.Errorf("extensions.%s cannot change from %q to %q", key, was, is)
+		changes := cmp.Or(is, unset) != cmp.Or(was, unset)
+		if set && is == "" || changes && key == "objectFormat" {
+			return extensionChangeError(key, was, is)
+		}
+		if changes {
+			if err := s.home.checkStoreChange(key, was, is); err != nil {
+				return err
+			}
 		}
 	}
 	kind, _ := after.Get("extensions.refStorage")
@@ -109,18 +112,8 @@ func (s *shared) wouldOpen(before, after *config.Config) error {
 	return errors.Join(checkExtensions(after), errBare, errOwn, errSharing, errWait)
 }
 
-// checkPacks fails unless the options and the config agree on where the packs
-// are. Otherwise objects would seem absent, and gc would put others out of sight.
-func (s *shared) checkPacks(own *config.Config) error {
-	switch where, set := own.Get("extensions.gitkeelPacks"); {
-	case set && where != elsewhere:
-		return fmt.Errorf("extensions.gitkeelPacks has the unknown value %q", where)
-	case set && s.opts.Packs == nil:
-		return errors.New("its packs are in a store that the program must supply as Options.Packs")
-	case !set && s.opts.Packs != nil && s.host == nil:
-		return fmt.Errorf("its packs are in its directory: to use Options.Packs, copy them and set extensions.gitkeelPacks to %q", elsewhere)
-	}
-	return nil
+func extensionChangeError(key, was, is string) error {
+	return fmt.Errorf("extensions.%s cannot change from %q to %q", key, was, is)
 }
 
 // workTreeConfig returns the path of this work tree's own config, or "".

@@ -103,7 +103,7 @@ func (r *Repository) packRefs(ctx context.Context, c *Config) error {
 		return err
 	}
 	err = store.Compact(ctx, func(ctx context.Context, id object.ID) (object.ID, error) {
-		info, err := r.unpromised().Peel(ctx, id)
+		info, err := r.offline().Peel(ctx, id)
 		return info.ID, err
 	})
 	if errors.Is(err, refs.ErrLocked) {

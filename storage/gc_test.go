@@ -355,7 +355,7 @@ func TestGCThroughAPackStore(t *testing.T) {
 	if !must(repo.NeedsGC(t.Context())) {
 		t.Error("not due after 3 pushes")
 	}
-	if stats := collect(t, repo, "now"); stats.PacksRemoved != 3 || must(repo.NeedsGC(t.Context())) || len(must(home.List(t.Context()))) != 5 {
+	if stats := collect(t, repo, "now"); stats.PacksRemoved != 3 || must(repo.NeedsGC(t.Context())) || len(must(home.List(t.Context()))) != 6 {
 		t.Errorf("%+v: %v", stats, must(home.List(t.Context())))
 	}
 	check(t, must(repo.OpenBundle(t.Context())).Close())

@@ -14,12 +14,7 @@ import (
 // unreachable. If the ref is deleted later, the object then gets a full grace
 // period, even if no gc has run in between.
 func (r *Repository) restartGrace(ctx context.Context, updates []refs.Update) error {
-	var tips []object.ID
-	for _, u := range updates {
-		if !u.New.IsZero() && !u.Verify {
-			tips = append(tips, u.New)
-		}
-	}
+	tips := newValues(updates)
 	if len(tips) == 0 {
 		return nil
 	}

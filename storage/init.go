@@ -8,11 +8,13 @@ import (
 	"io"
 	"io/fs"
 	"path/filepath"
+	"slices"
 
 	"github.com/gitkeel/gitkeel/internal/lockfile"
 	"github.com/gitkeel/gitkeel/internal/reftabledir"
 	"github.com/gitkeel/gitkeel/internal/vfs"
 	"github.com/gitkeel/gitkeel/object"
+	"github.com/gitkeel/gitkeel/pack"
 	"github.com/gitkeel/gitkeel/refs"
 	"github.com/gitkeel/gitkeel/storage/internal/repodir/layout"
 )
@@ -58,7 +60,7 @@ func InitMemory(ctx context.Context, opts *InitOptions) (*Repository, error) {
 
 func (s *shared) create(ctx context.Context, path string, o *InitOptions) error {
 	head := "refs/heads/" + cmp.Or(o.Branch, "main")
-	if err := errors.Join(refs.CheckName(head), s.vacant(ctx, path, head)); err != nil {
+	if err := errors.Join(refs.CheckName(head), s.checkVacant(ctx, path, head)); err != nil {
 		return err
 	}
 	if err := vfs.MkdirAll(s.fs, s.path()); err != nil {
@@ -69,7 +71,7 @@ func (s *shared) create(ctx context.Context, path string, o *InitOptions) error 
 		return err
 	}
 	defer lock.Release()
-	if err := s.vacant(ctx, path, head); err != nil {
+	if err := s.checkVacant(ctx, path, head); err != nil {
 		return err
 	}
 	if err := lockfile.Replace(s.fs, s.path("config"), lockfile.Bytes(initialConfig(o))); err != nil {
@@ -82,30 +84,62 @@ func (s *shared) create(ctx context.Context, path string, o *InitOptions) error 
 	return errors.Join(vfs.MkdirAll(s.fs, s.path("objects", "pack")), vfs.MkdirAll(s.fs, s.path("objects", "info")))
 }
 
-// vacant fails if the path or a supplied store is another repository's. An Init
-// that was cut short has left at most the same HEAD.
-func (s *shared) vacant(ctx context.Context, path, head string) error {
-	if _, err := layout.Find(s.fs, path); err == nil {
+// checkVacant fails if the path or a supplied store is another repository's.
+func (s *shared) checkVacant(ctx context.Context, path, head string) error {
+	_, err := layout.Find(s.fs, path)
+	if err == nil {
 		return fmt.Errorf("a repository is there: %w", fs.ErrExist)
-	} else if !errors.Is(err, ErrNotRepository) {
+	}
+	if !errors.Is(err, ErrNotRepository) {
 		return err
 	}
 	if s.opts.Packs != nil {
-		if files, err := s.opts.Packs.List(ctx); err != nil || len(files) > 0 {
-			return cmp.Or(err, errors.New("the store in Options.Packs has another repository's files"))
+		if err := s.checkPacksVacant(ctx); err != nil {
+			return err
 		}
 	}
-	if s.opts.Refs == nil {
-		return nil
+	if s.opts.Refs != nil {
+		return s.checkRefsVacant(ctx, head)
 	}
+	return nil
+}
+
+// checkPacksVacant admits a store that is empty, or only names an owner that is gone.
+func (s *shared) checkPacksVacant(ctx context.Context) error {
+	files, err := s.opts.Packs.List(ctx)
+	if err != nil {
+		return err
+	}
+	if slices.ContainsFunc(files, func(f pack.FileInfo) bool { return f.Name != ownerFile }) {
+		return errors.New("the store in Options.Packs has another repository's files")
+	}
+	owner, err := readOwner(ctx, s.opts.Packs)
+	if err != nil {
+		return err
+	}
+	return s.checkOwnerIsGone(owner)
+}
+
+// checkRefsVacant admits a store that is empty, or has only the HEAD that this very
+// Init wrote before it was cut short.
+func (s *shared) checkRefsVacant(ctx context.Context, head string) error {
 	inUse := errors.New("the store in Options.Refs has another repository's refs")
 	for _, err := range s.opts.Refs.List(ctx, "") {
 		return cmp.Or(err, inUse)
 	}
-	if old, err := s.opts.Refs.Get(ctx, "HEAD"); !errors.Is(err, refs.ErrNotFound) && old.Target != head {
+	old, err := s.opts.Refs.Get(ctx, "HEAD")
+	if errors.Is(err, refs.ErrNotFound) {
+		return nil
+	}
+	if err != nil || old.Target != head {
 		return cmp.Or(err, inUse)
 	}
-	return nil
+	// Init writes the config before HEAD, so without one this HEAD is another's.
+	_, err = s.fs.Stat(s.path("config"))
+	if vfs.Absent(err) {
+		return inUse
+	}
+	return err
 }
 
 func initialConfig(o *InitOptions) []byte {

@@ -11,7 +11,6 @@ import (
 	"strings"
 	"sync"
 
-	"github.com/gitkeel/gitkeel/internal/hosted"
 	"github.com/gitkeel/gitkeel/internal/vfs"
 	"github.com/gitkeel/gitkeel/object"
 	"github.com/gitkeel/gitkeel/pack"
@@ -28,32 +27,6 @@ var ErrBusy = repolock.ErrBusy
 
 func (s *shared) locks() repolock.Locks { return repolock.Locks{FS: s.fs, Dir: s.path("gitkeel")} }
 
-// writing keeps maintenance from deleting any object until done is called.
-func (r *Repository) writing(ctx context.Context) (_ context.Context, done func(), err error) {
-	if err := r.writable(); err != nil {
-		return ctx, nil, err
-	} else if r.host == nil {
-		return r.locks().Enter(ctx)
-	} else if hosted.MarkOf(ctx).Host != r.host {
-		if ctx, err = r.mark(ctx); err != nil {
-			return ctx, nil, err
-		}
-	}
-	return ctx, func() {}, nil
-}
-
-// naming is writing for a caller that will name objects which it finds. A pack
-// that is still open may have been pruned since the last scan.
-func (r *Repository) naming(ctx context.Context) (_ context.Context, done func(), err error) {
-	if ctx, done, err = r.writing(ctx); err != nil {
-		return ctx, nil, err
-	} else if err := r.Rescan(ctx); err != nil {
-		done()
-		return ctx, nil, err
-	}
-	return ctx, done, nil
-}
-
 // notes returns where our files about packs go. In objects/pack, git would
 // report them as garbage.
 func (r *Repository) notes(ctx context.Context) pack.Store {
@@ -63,7 +36,8 @@ func (r *Repository) notes(ctx context.Context) pack.Store {
 	return vfs.On(r.fs, pack.OpenDir(ctx, r.locks().Dir))
 }
 
-// maintain is inspect for the repository's only maintainer.
+// maintain takes the maintenance lock, and returns the repository as maintenance
+// sees it. The caller is the only maintainer until it calls done.
 func (r *Repository) maintain(ctx context.Context, progress func(Progress)) (_ *liveness.Repo, done func(), err error) {
 	if err := r.writable(); err != nil {
 		return nil, nil, err
@@ -72,7 +46,7 @@ func (r *Repository) maintain(ctx context.Context, progress func(Progress)) (_ *
 	if err != nil {
 		return nil, nil, err
 	}
-	unlock, err := r.exclude(ctx, repo)
+	unlock, err := r.home.beginMaintenance(ctx, repo)
 	if err != nil {
 		repo.Store.Close()
 		return nil, nil, err
@@ -84,23 +58,9 @@ func (r *Repository) maintain(ctx context.Context, progress func(Progress)) (_ *
 	}, nil
 }
 
-// exclude keeps other maintainers away from a Repo that has not been used yet.
-func (r *Repository) exclude(ctx context.Context, repo *liveness.Repo) (unlock func(), err error) {
-	if r.host == nil {
-		return r.locks().Maintain(ctx, r.path("gc.pid"), r.path("objects", "maintenance"))
-	}
-	m, err := r.host.Maintain(ctx)
-	if err != nil {
-		return nil, err
-	}
-	opts := repo.Store.Options
-	opts.Home = m
-	repo.Store, repo.Notes, repo.Drain = local.Open(ctx, r.fs, r.local.Dir, opts), m, m.Drain
-	return m.Close, nil
-}
-
-// inspect opens the objects afresh, so that it is the disk that gets checked,
-// and readers keep their cache. The caller closes the Store.
+// inspect is maintain without the lock, for a caller that changes nothing. It opens
+// the objects afresh, so that the disk gets checked and readers keep their cache.
+// The caller closes the Store.
 func (r *Repository) inspect(ctx context.Context, progress func(Progress)) (*liveness.Repo, error) {
 	c, err := r.Config(ctx)
 	if err != nil {
@@ -116,7 +76,7 @@ func (r *Repository) inspect(ctx context.Context, progress func(Progress)) (*liv
 	var serial sync.Mutex
 	return &liveness.Repo{
 		FS: r.fs, Store: local.Open(ctx, r.fs, r.local.Dir, opts), Notes: r.notes(ctx),
-		Chain: chain, Locks: r.locks(), Drain: r.locks().Drain, Logger: r.opts.Logger,
+		Chain: chain, Locks: r.locks(), Logger: r.opts.Logger,
 		Partial: c.partial(),
 		Roots:   r.roots, Shallow: r.Shallow,
 		Progress: func(stage string, done, total int64) {
@@ -176,7 +136,7 @@ func (r *Repository) roots(ctx context.Context) iter.Seq2[liveness.Root, error] 
 			root(liveness.Stale, name, id, nil)
 		}
 		// If the directory was replaced meanwhile, these were another's roots.
-		root(liveness.Weak, r.Dir(), object.ID{}, r.checkInPlace())
+		root(liveness.Weak, r.Dir(), object.ID{}, r.home.checkInPlace())
 	}
 }
 

@@ -11,7 +11,6 @@ import (
 	"github.com/gitkeel/gitkeel/internal/vfs"
 	"github.com/gitkeel/gitkeel/object"
 	"github.com/gitkeel/gitkeel/storage/internal/maintenance/liveness"
-	"github.com/gitkeel/gitkeel/storage/internal/odb"
 )
 
 // AttachODBOptions adjust [Repository.AttachODB].
@@ -118,21 +117,6 @@ func (r *Repository) introduceToStores(ctx context.Context) {
 		if o.URL != "" {
 			_, _ = o.Backend(ctx)
 		}
-	}
-}
-
-// identity returns what the ODBs need in order to check their stores. It is nil
-// for a repository of a cluster, which has no lasting directory: there, the node
-// checks the stores for all repositories.
-func (r *Repository) identity() *odb.Identity {
-	if r.host != nil {
-		return nil
-	}
-	return &odb.Identity{
-		BindingDir: r.path("gitkeel"),
-		Self:       func(ctx context.Context) (storeid.User, error) { return storeid.Identify(ctx, r.fs, r.path()) },
-		Owned:      func() bool { return r.layout.Owned(r.fs) },
-		Lacking:    r.lacking,
 	}
 }
 

@@ -69,21 +69,13 @@ func (r *Repository) openLender(objectsDir string) (*Repository, error) {
 	if err != nil {
 		return nil, err
 	}
-	lender := r.configOnly(l)
-	lender.odbs.init(lender)
-	// It is the borrower that the lender's stores must list as a user.
-	lender.odbs.env.Identity = r.identity()
+	lender := r.lookAt(l, r.neighbourOptions())
+	lender.odbs.init(lender, r.home)
 	if identity := lender.odbs.env.Identity; identity != nil {
 		identity.BindingDir = lender.path("gitkeel")
 		identity.Borrowed = true
 	}
 	return lender, nil
-}
-
-// configOnly returns another repository, of which only the config and the ODBs
-// may be used. It has no refs, and shows r's objects.
-func (r *Repository) configOnly(l layout.Layout) *Repository {
-	return &Repository{shared: &shared{opts: r.neighbourOptions(), fs: r.fs, layout: l, format: r.format}, local: r.local}
 }
 
 // neighbourOptions returns r's options without what belongs to r alone.

@@ -150,7 +150,7 @@ func (u *namespaceUsers) addNearby(ctx context.Context) error {
 // isUser reports whether a repository borrows from a user, or names the namespace
 // in its bindings or its config.
 func (u *namespaceUsers) isUser(ctx context.Context, l layout.Layout) (bool, error) {
-	other := u.pruner.configOnly(l)
+	other := u.pruner.lookAt(l, u.pruner.neighbourOptions())
 	lenders, err := local.Alternates(other.fs, other.path("objects"))
 	if err != nil {
 		return false, err

@@ -119,8 +119,8 @@ func (r *Repository) PruneODB(ctx context.Context, name string, opts *PruneODBOp
 func checkSharers(ctx context.Context, repos []*Repository, name string) (*odb.ODB, error) {
 	var first *odb.ODB
 	for _, repo := range repos {
-		if repo.host != nil {
-			return nil, fmt.Errorf("writers on a cluster's other nodes cannot be held off: %w", errors.ErrUnsupported)
+		if err := repo.home.checkCanPruneODB(); err != nil {
+			return nil, err
 		}
 		chain, err := repo.chain(ctx)
 		if err != nil {

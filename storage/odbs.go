@@ -37,14 +37,17 @@ type odbSet struct {
 	chain   *odb.Chain
 }
 
-func (s *odbSet) init(r *Repository) {
+// init readies the set of r. user is the home of the repository that reads through
+// it, which is a borrower if r is its lender.
+func (s *odbSet) init(r *Repository, user home) {
 	s.repo = r
 	s.all = map[odb.Policy]*odb.ODB{}
 	s.lenders = map[string]*Repository{}
 	s.env = odb.Env{
 		FS: r.fs, Loose: r.local.Loose, Logger: r.opts.Logger, Open: r.openBackend, Anchor: r.anchored,
-		TempDir: r.local.Dir, CacheDir: blobCacheDir(r.path()), Caches: r.opts.BlobCaches.pool(), Identity: r.identity(),
+		TempDir: r.local.Dir, CacheDir: blobCacheDir(r.path()), Caches: r.opts.BlobCaches.pool(),
 	}
+	user.configureODBs(&s.env)
 }
 
 func (s *odbSet) close() (err error) {
@@ -139,9 +142,6 @@ func (s *shared) policies(c *Config) ([]odb.Policy, error) {
 		} else if i < len(s.opts.ODBs) {
 			p.URL, p.Process, p.Script = "", "", ""
 		}
-		if s.host != nil && p.CacheSize == odb.KeepLocal {
-			p.CacheSize = 0 // Nothing would bound the loose objects.
-		}
 		policies[i] = p
 	}
 	virtual, err := c.Bool("core.virtualizeObjects", false)
@@ -218,9 +218,6 @@ func (s *shared) anchored(url string) string {
 }
 
 func (s *shared) openURL(ctx context.Context, url, namespace string) (external.Backend, error) {
-	if s.host != nil && s.anchored(url) != url {
-		return nil, fmt.Errorf("%q is relative, and a cluster's repository has no lasting directory", url)
-	}
 	url = s.anchored(url)
 	scheme, path, _ := strings.Cut(url, ":")
 	if s.opts.OpenODB != nil {

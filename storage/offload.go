@@ -99,7 +99,7 @@ func (r *Repository) uploadRouted(ctx context.Context, repo *liveness.Repo) (_ [
 	if err != nil {
 		return nil, err
 	}
-	near := r.unpromised()
+	near := r.offline()
 	rt, err := near.newRouter(ctx, repo.Chain, s.View, near.peek, func(id object.ID, t object.Type) (bool, error) {
 		if t == object.TypeTree {
 			return s.View.Has(ctx, id)

@@ -225,3 +225,34 @@ func TestTheWrongRefStoreDoesNotOpen(t *testing.T) {
 	}
 	errtest.Says(t, refs.Copy(t.Context(), refs.NewMemory(), empty), "the source has none")
 }
+
+func TestSuppliedStoresServeOneDirectory(t *testing.T) {
+	t.Parallel()
+	for name, opts := range map[string]storage.Options{
+		"refs":           {Refs: refs.NewMemory()},
+		"packs":          {Packs: pack.NewMemory()},
+		"refs and packs": {Refs: refs.NewMemory(), Packs: pack.NewMemory()},
+	} {
+		t.Run(name, func(t *testing.T) {
+			dir := t.TempDir()
+			first, second := filepath.Join(dir, "first.git"), filepath.Join(dir, "second.git")
+			check(t, must(storage.Init(t.Context(), first, &storage.InitOptions{Options: opts, Bare: true})).Close())
+			_, err := storage.Init(t.Context(), second, &storage.InitOptions{Options: opts, Bare: true})
+			wantError(t, err, "the store in Options.")
+			if opts.Packs == nil {
+				return
+			}
+
+			check(t, os.CopyFS(second, os.DirFS(first)))
+			_, err = storage.Open(t.Context(), second, &opts)
+			wantError(t, err, "belongs to the repository at", "first.git")
+
+			// Once the first is gone, the copy is the repository.
+			check(t, os.RemoveAll(first))
+			check(t, must(storage.Open(t.Context(), second, &opts)).Close())
+			check(t, os.CopyFS(first, os.DirFS(second)))
+			_, err = storage.Open(t.Context(), first, &opts)
+			wantError(t, err, "second.git")
+		})
+	}
+}

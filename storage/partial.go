@@ -25,17 +25,15 @@ func (c *Config) partial() bool {
 
 // promised reports whether a miss should go on to a promisor remote.
 func (r *Repository) promised(ctx context.Context) bool {
-	if r.opts.Promisor == nil || r.quarantined || ctx.Value(askingKey{}) == r.shared {
+	if r.opts.Promisor == nil || r.readOnly() || ctx.Value(askingKey{}) == r.shared {
 		return false
 	}
 	c, err := r.Config(ctx)
 	return err == nil && c.partial()
 }
 
-// unpromised returns a read-only view of r that asks no promisor remote.
-func (r *Repository) unpromised() *Repository {
-	return &Repository{shared: r.shared, local: r.local, quarantined: true}
-}
+// offline returns a read-only view of r that asks no promisor remote.
+func (r *Repository) offline() *Repository { return r.view(offlineView, r.local) }
 
 func (r *Repository) askPromisor(ctx context.Context, ids []object.ID) error {
 	if err := r.opts.Promisor(context.WithValue(ctx, askingKey{}, r.shared), r, ids); err != nil {

@@ -117,6 +117,6 @@ func (p *planner) fetchMissing(ctx context.Context, failure error) error {
 	if err := p.repo.Prefetch(ctx, append(lacking, p.missing...)); err != nil {
 		return err
 	}
-	_, err = p.repo.unpromised().Stat(ctx, absent.ID)
+	_, err = p.repo.offline().Stat(ctx, absent.ID)
 	return err
 }

@@ -11,7 +11,6 @@ import (
 	"sync"
 
 	"github.com/gitkeel/gitkeel/internal/dotgit"
-	"github.com/gitkeel/gitkeel/internal/hosted"
 	"github.com/gitkeel/gitkeel/internal/vfs"
 	"github.com/gitkeel/gitkeel/object"
 	"github.com/gitkeel/gitkeel/pack"
@@ -31,15 +30,14 @@ type Quarantine struct {
 
 	confined *confinement // Nil unless gitkeel.reachableOnly is set.
 
-	mu    sync.Mutex
-	dir   *scratch.Dir // Made for the first pack.
-	packs []*incoming
-	links *connect.Links
-	bases []object.ID // Blobs that completed a thin pack, and may be external.
-	err   error       // Why links cannot be trusted: an AddPack failed halfway.
-	leave func()      // Set while it holds off pruning.
-	mark  hosted.Mark // When it began to.
-	over  error       // Why it can only be closed.
+	mu     sync.Mutex
+	dir    *scratch.Dir // Made for the first pack.
+	packs  []*incoming
+	links  *connect.Links
+	bases  []object.ID // Blobs that completed a thin pack, and may be external.
+	err    error       // Why links cannot be trusted: an AddPack failed halfway.
+	writer *writer     // Set from the first check until Publish or Close.
+	over   error       // Why it can only be closed.
 
 	// What has passed Check: tips, the commits that were taken to have no parents
 	// for that, and those whose parents were found.
@@ -57,7 +55,7 @@ func (r *Repository) Quarantine(ctx context.Context) (*Quarantine, error) {
 	if err := r.writable(); err != nil {
 		return nil, err
 	}
-	view := &Repository{shared: r.shared, local: r.local.Overlay(), quarantined: true}
+	view := r.view(quarantineView, r.local.Overlay())
 	q := &Quarantine{repo: r, view: view, links: connect.NewLinks(r.format), checked: idSet(), cut: idSet(), uncut: idSet()}
 	var err error
 	if q.confined, err = q.confine(ctx); err != nil {
@@ -70,32 +68,39 @@ func (r *Repository) Quarantine(ctx context.Context) (*Quarantine, error) {
 // is valid until Publish or Close, and never asks a promisor remote.
 func (q *Quarantine) Repository() *Repository { return q.view }
 
-// hold keeps maintenance from deleting any object until release.
-func (q *Quarantine) hold(ctx context.Context) (_ context.Context, err error) {
+// beginWrite keeps maintenance from deleting any object until endWrite. Later calls
+// return the same writer.
+func (q *Quarantine) beginWrite(ctx context.Context) (context.Context, *writer, error) {
 	q.mu.Lock()
 	defer q.mu.Unlock()
 	if q.over != nil {
-		return ctx, q.over
-	} else if q.leave == nil {
-		ctx, q.leave, err = q.repo.writing(ctx)
-		q.mark = hosted.MarkOf(ctx)
+		return nil, nil, q.over
 	}
-	return q.mark.Attach(q.repo.locks().Inside(ctx)), err
+	if q.writer == nil {
+		_, w, err := q.repo.beginWrite(ctx)
+		if err != nil {
+			return nil, nil, err
+		}
+		q.writer = w
+	}
+	return q.writer.write.inside(ctx), q.writer, nil
 }
 
-// release ends the quarantine's use.
-func (q *Quarantine) release() {
+// endWrite ends the quarantine's use. After it, only Close works.
+func (q *Quarantine) endWrite(ctx context.Context) {
 	q.mu.Lock()
 	defer q.mu.Unlock()
-	if q.over = fmt.Errorf("the quarantine has been published or closed: %w", fs.ErrClosed); q.leave != nil {
-		q.leave()
-		q.leave = nil
+	q.over = fmt.Errorf("the quarantine has been published or closed: %w", fs.ErrClosed)
+	if q.writer != nil {
+		q.writer.end(ctx)
+		q.writer = nil
 	}
 }
 
 // Close throws away whatever has not been published.
 func (q *Quarantine) Close() error {
-	if q.release(); q.confined != nil {
+	q.endWrite(context.Background())
+	if q.confined != nil {
 		q.confined.close()
 	}
 	q.mu.Lock()

@@ -5,7 +5,6 @@ import (
 	"errors"
 	"fmt"
 	"iter"
-	"slices"
 	"strings"
 	"time"
 
@@ -77,54 +76,47 @@ func (r *Repository) PeelRef(ctx context.Context, ref refs.Ref) (object.ID, erro
 // values must exist, and a branch's must be a commit; what they reach is the
 // caller's concern. A refusal is a *[refs.UpdateError].
 func (r *Repository) UpdateRefs(ctx context.Context, tx refs.Transaction) error {
-	ctx, done, err := r.naming(ctx)
+	ctx, w, err := r.beginWrite(ctx)
 	if err != nil {
 		return err
 	}
-	defer done()
-	tx.Updates = slices.Clone(tx.Updates)
-	for i := range tx.Updates {
-		if err := r.complete(ctx, &tx.Updates[i]); err != nil {
-			return err
-		}
-	}
-	if err := r.restartGrace(ctx, tx.Updates); err != nil {
-		return err
-	}
-	if err := r.local.Settle(); err != nil {
-		return err
-	}
-	return r.applyChecked(ctx, tx, nil)
+	defer w.end(ctx)
+	return w.publishWithRefs(ctx, tx)
 }
 
 // SetHead points HEAD at a branch's full name, or if that is empty detaches it
 // at a commit.
 func (r *Repository) SetHead(ctx context.Context, branch string, commit object.ID) error {
-	ctx, done, err := r.naming(ctx)
+	ctx, w, err := r.beginWrite(ctx)
 	if err != nil {
 		return err
 	}
-	defer done()
+	defer w.end(ctx)
 	u := refs.Update{Name: "HEAD", Target: branch, Force: true}
-	if branch == "" {
-		if _, err := r.load(ctx, commit, object.TypeCommit); err != nil {
-			return err
-		} else if err := r.local.Settle(); err != nil {
+	if branch != "" {
+		if err := checkHead(u); err != nil {
 			return err
 		}
-		u.New, u.Peeled = commit, commit
-	} else if err := checkHead(u); err != nil {
+		return w.updateResolved(ctx, refs.Transaction{Updates: []refs.Update{u}})
+	}
+
+	// A pack that is still open may have been pruned before this write began.
+	if err := r.Rescan(ctx); err != nil {
 		return err
 	}
+	if _, err := r.load(ctx, commit, object.TypeCommit); err != nil {
+		return err
+	}
+	u.New, u.Peeled = commit, commit
 	if err := r.restartGrace(ctx, []refs.Update{u}); err != nil {
 		return err
 	}
-	return r.applyChecked(ctx, refs.Transaction{Updates: []refs.Update{u}}, nil)
+	return w.publishResolved(ctx, refs.Transaction{Updates: []refs.Update{u}})
 }
 
-// complete follows symbolic refs from an update's name, and vets and peels its
-// new value.
-func (r *Repository) complete(ctx context.Context, u *refs.Update) error {
+// resolveUpdate makes an update name the ref at the end of any symbolic refs, checks
+// its new value, and fills in what that peels to.
+func (r *Repository) resolveUpdate(ctx context.Context, u *refs.Update) error {
 	if u.Target != "" {
 		return checkHead(*u)
 	}
@@ -144,7 +136,8 @@ func (r *Repository) complete(ctx context.Context, u *refs.Update) error {
 	} else if err != nil {
 		return err
 	}
-	if u.Peeled = peeled.ID; isBranch(u.Name) && (peeled.ID != u.New || peeled.Type != object.TypeCommit) {
+	u.Peeled = peeled.ID
+	if isBranch(u.Name) && (peeled.ID != u.New || peeled.Type != object.TypeCommit) {
 		return &refs.UpdateError{Name: name, Err: fmt.Errorf("a branch must point at a commit, and %s is not one", u.New)}
 	}
 	return nil
@@ -159,17 +152,6 @@ func checkHead(u refs.Update) error {
 }
 
 func isBranch(name string) bool { return name == "HEAD" || strings.HasPrefix(name, "refs/heads/") }
-
-func (r *Repository) apply(ctx context.Context, tx refs.Transaction) error {
-	if tx.Who.Name == "" {
-		c, err := r.Config(ctx)
-		if err != nil {
-			return err
-		}
-		tx.Who = c.user()
-	}
-	return r.refs.Apply(ctx, tx)
-}
 
 // user returns user.name and user.email, which may be empty, with the time.
 func (c *Config) user() object.Signature {

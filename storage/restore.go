@@ -126,7 +126,7 @@ func (r *Repository) downloadIntact(ctx context.Context, objects []odb.Located, 
 
 // readThrough reads an object to its end, and keeps nothing.
 func (r *Repository) readThrough(ctx context.Context, id object.ID) error {
-	obj, err := r.unpromised().peek(ctx, id)
+	obj, err := r.offline().peek(ctx, id)
 	if err != nil {
 		return err
 	}
@@ -155,7 +155,7 @@ func (r *Repository) download(ctx context.Context, objects []odb.Located, progre
 		return err
 	}
 	defer dir.Remove() //nolint:errcheck // A gc sweeps what stays.
-	b := pack.NewBuilder(r.format, r.unpromised().peek, vfs.On(r.fs, &pack.BuildOptions{Progress: progress}))
+	b := pack.NewBuilder(r.format, r.offline().peek, vfs.On(r.fs, &pack.BuildOptions{Progress: progress}))
 	for _, o := range objects {
 		b.Add(o.Info, 0)
 	}

@@ -71,9 +71,6 @@ func (r *Repository) attributesFiles(read pack.Source) route.Files {
 // ODB, and takes them out of the packs. So it does with the external blobs
 // that completed a thin pack.
 func (q *Quarantine) route(ctx context.Context, warn func(string)) error {
-	if err := q.unmarkReceived(ctx); err != nil {
-		return err
-	}
 	chain, err := q.repo.chain(ctx)
 	if err != nil || !chain.Routes() || len(q.packs) == 0 {
 		return err

@@ -7,15 +7,14 @@ import (
 	"slices"
 	"strings"
 
-	"github.com/gitkeel/gitkeel/internal/lockfile"
-	"github.com/gitkeel/gitkeel/internal/vfs"
+	"github.com/gitkeel/gitkeel/internal/hosted"
 	"github.com/gitkeel/gitkeel/object"
 )
 
 // Shallow returns the commits whose parents a shallow repository lacks.
 func (r *Repository) Shallow(ctx context.Context) ([]object.ID, error) {
-	data, err := vfs.ReadFile(r.fs, r.path("shallow"))
-	if err != nil && !vfs.Absent(err) {
+	data, _, err := r.home.readFile(hosted.Shallow)
+	if err != nil {
 		return nil, err
 	}
 	ids, err := r.parseShallow(data)
@@ -66,28 +65,18 @@ func (r *Repository) parseShallow(data []byte) (ids []object.ID, err error) {
 func (r *Repository) editShallow(ctx context.Context, add, remove []object.ID) error {
 	if len(add)+len(remove) == 0 {
 		return nil
-	} else if r.host != nil {
-		return r.host.Edit(ctx, "shallow", func(before []byte) ([]byte, error) {
-			ids, err := r.parseShallow(before)
-			return encodeShallow(append(ids, add...), remove), err
-		})
 	}
-	lock, err := lockfile.Acquire(ctx, r.fs, r.path("shallow"), lockWait)
-	if err != nil {
-		return err
+	return r.home.editFile(ctx, hosted.Shallow, r.shallowEdit(add, remove))
+}
+
+func (r *Repository) shallowEdit(add, remove []object.ID) hosted.Edit {
+	return func(before []byte) ([]byte, error) {
+		ids, err := r.parseShallow(before)
+		if err != nil {
+			return nil, err
+		}
+		return encodeShallow(append(ids, add...), remove), nil
 	}
-	defer lock.Release()
-	ids, err := r.Shallow(ctx)
-	if err != nil {
-		return err
-	}
-	if data := encodeShallow(append(ids, add...), remove); len(data) > 0 {
-		return lock.Commit(data)
-	}
-	if err := r.fs.Remove(r.path("shallow")); err != nil && !vfs.Absent(err) {
-		return err
-	}
-	return r.fs.SyncDir(r.path())
 }
 
 func encodeShallow(ids, except []object.ID) (data []byte) {

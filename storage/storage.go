@@ -64,7 +64,7 @@ type Options struct {
 
 	// Packs keeps the packs outside the repository's directory, which Init
 	// records likewise. Loose objects stay in the directory until gc. Either
-	// store holds one repository only.
+	// store serves one directory only, and a pack store refuses a second.
 	Packs pack.Store
 
 	// Cache holds delta bases, and may be shared by many repositories. The
@@ -81,10 +81,14 @@ type Options struct {
 	Logger *slog.Logger
 
 	fsSlot
+	hostSlot
 }
 
 // fsSlot lets other packages of this module choose the file system.
 type fsSlot = vfs.Slot
+
+// hostSlot lets package cluster open a repository that it hosts.
+type hostSlot = hosted.Slot
 
 // ODB is an external object database and the name that attributes and the
 // config know it by.
@@ -102,36 +106,64 @@ type Progress struct {
 // Repository is an open repository.
 type Repository struct {
 	*shared
-	local       *local.Store
-	quarantined bool   // This is a Quarantine's view, which cannot write.
-	draft       *draft // Where this view of a hosted repository writes objects.
+	local *local.Store
+	mode  mode
 }
 
-// shared is what a Repository has in common with its quarantines' views.
+// mode says what a Repository value is. All but the first are views, which share
+// the state of the repository that they were made from, and need no closing.
+type mode uint8
+
+const (
+	// opened is the repository itself.
+	opened mode = iota
+
+	// draftView also shows the objects that a write has stored and not published.
+	draftView
+
+	// quarantineView also shows a Quarantine's packs. It cannot write, and asks no
+	// promisor remote.
+	quarantineView
+
+	// offlineView cannot write, and asks no promisor remote.
+	offlineView
+)
+
+// view returns a view of r that shows some objects.
+func (r *Repository) view(m mode, objects *local.Store) *Repository {
+	return &Repository{shared: r.shared, local: objects, mode: m}
+}
+
+// readOnly reports whether r may neither write nor fetch from a promisor remote.
+func (r *Repository) readOnly() bool { return r.mode == quarantineView || r.mode == offlineView }
+
+// shared is what a Repository has in common with its views.
 type shared struct {
 	opts    Options
 	fs      vfs.FS
 	sharing vfs.Sharing // What core.sharedRepository asks for, and fs does.
-	pinned  *vfs.Pinned // What fs is built on. Nil if the repository is hosted.
 	layout  layout.Layout
 	format  object.Format
+	home    home
 	refs    refs.Store
-	host    hosted.Host // Nil unless several machines share the repository.
 
 	config atomic.Pointer[Config]
 	odbs   odbSet
-	swept  sync.Once // Of dead processes' quarantines.
+	swept  sync.Once // Removes the quarantines of dead processes.
 	closed atomic.Bool
 }
 
 // Open opens the repository at path: a bare one, a work tree or its ".git".
 func Open(ctx context.Context, path string, opts *Options) (*Repository, error) {
 	opts = cmp.Or(opts, &Options{})
+	if host := hosted.In(opts); host != nil {
+		return openHosted(ctx, host, path, opts)
+	}
 	l, err := layout.Find(vfs.In(opts), path)
 	if err != nil {
 		return nil, err
 	}
-	return open(ctx, l, opts)
+	return open(ctx, l, opts, pinLocalHome)
 }
 
 // Discover opens the repository that dir is in, searching upwards as git does.
@@ -139,56 +171,81 @@ func Discover(ctx context.Context, dir string, opts *Options) (*Repository, erro
 	opts = cmp.Or(opts, &Options{})
 	fsys := vfs.In(opts)
 	at, err := fsys.RealPath(dir)
-	for ; err == nil; at = filepath.Dir(at) {
-		if l, err := layout.Find(fsys, at); err == nil {
-			return open(ctx, l, opts)
-		} else if !errors.Is(err, ErrNotRepository) {
+	if err != nil {
+		return nil, err
+	}
+	for {
+		l, err := layout.Find(fsys, at)
+		if err == nil {
+			return open(ctx, l, opts, pinLocalHome)
+		}
+		if !errors.Is(err, ErrNotRepository) {
 			return nil, err
-		} else if at == filepath.Dir(at) {
+		}
+		if at == filepath.Dir(at) {
 			return nil, fmt.Errorf("%s: %w, nor is any directory above it", dir, ErrNotRepository)
 		}
+		at = filepath.Dir(at)
 	}
-	return nil, err
 }
 
-func open(ctx context.Context, l layout.Layout, opts *Options) (*Repository, error) {
+func open(ctx context.Context, l layout.Layout, opts *Options, newHome func(*Repository) (home, error)) (_ *Repository, err error) {
+	defer failed("open "+l.GitDir, &err)
 	r := &Repository{shared: &shared{opts: *opts, fs: vfs.In(opts), layout: l}}
-	r.host, _ = r.opts.Packs.(hosted.Host)
 	if r.opts.Logger == nil {
 		r.opts.Logger = slog.New(slog.DiscardHandler)
 	}
 	if r.opts.Cache == nil {
 		r.opts.Cache = pack.NewCache(defaultCacheSize)
 	}
-	if err := r.pin(); err != nil {
-		return nil, fmt.Errorf("open %s: %w", l.GitDir, err)
+	if r.home, err = newHome(r); err != nil {
+		return nil, err
 	}
 	r.joinBlobCaches()
 	if err := r.openFormat(ctx); err != nil {
-		r.unpin()
-		return nil, fmt.Errorf("open %s: %w", l.GitDir, err)
+		r.home.close()
+		return nil, err
 	}
-	r.local = local.Open(ctx, r.fs, r.path("objects"), local.Options{
-		Format: r.format, Home: r.opts.Packs, Hosted: r.host != nil, Cache: r.opts.Cache, Logger: r.opts.Logger,
-		Spare: func(ctx context.Context, id object.ID) (*object.Reader, error) { return r.unpromised().peek(ctx, id) },
-	})
-	r.odbs.init(r)
+	objects := local.Options{
+		Format: r.format,
+		Home:   r.opts.Packs,
+		Cache:  r.opts.Cache,
+		Logger: r.opts.Logger,
+		Spare:  func(ctx context.Context, id object.ID) (*object.Reader, error) { return r.offline().peek(ctx, id) },
+	}
+	r.home.configureObjects(&objects)
+	r.local = local.Open(ctx, r.fs, r.path("objects"), objects)
+	r.odbs.init(r, r.home)
 	return r, nil
+}
+
+// lookAt returns another repository, or another work tree of this one, with only
+// its layout and config. The caller opens what else it needs, and never writes.
+func (r *Repository) lookAt(l layout.Layout, opts Options) *Repository {
+	other := &Repository{shared: &shared{opts: opts, fs: r.fs, layout: l, format: r.format}, local: r.local}
+	other.home = &localHome{repo: other}
+	return other
 }
 
 // Close stops the repository's helpers and lets go of its files. Reads in
 // progress may finish; later writes, and reads of objects, fail.
 func (r *Repository) Close() error {
-	if r.quarantined || r.closed.Swap(true) {
+	if r.mode != opened || r.closed.Swap(true) {
 		return nil
 	}
 	err := r.odbs.close()
 	r.local.Close()
-	if c, ok := r.refs.(io.Closer); ok && r.opts.Refs == nil {
-		err = errors.Join(err, c.Close())
-	}
-	r.unpin()
+	err = errors.Join(err, r.closeRefs())
+	r.home.close()
 	return err
+}
+
+// closeRefs closes the ref store, unless the program supplied it.
+func (s *shared) closeRefs() error {
+	if c, ok := s.refs.(io.Closer); ok && s.opts.Refs == nil {
+		return c.Close()
+	}
+	return nil
 }
 
 // Format returns the hash function of the repository's objects.
@@ -211,11 +268,11 @@ func (s *shared) path(parts ...string) string {
 
 // writable returns why r cannot be changed, or nil.
 func (r *Repository) writable() error {
-	if r.quarantined {
+	if r.readOnly() {
 		return errors.New("a quarantine's view of the repository is read-only")
 	}
 	if r.closed.Load() {
 		return local.ErrClosed
 	}
-	return r.checkInPlace()
+	return r.home.checkInPlace()
 }

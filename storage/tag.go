@@ -52,13 +52,13 @@ func (r *Repository) tag(ctx context.Context, req *TagRequest) (id object.ID, er
 		}
 		t.Message += endLine(signature)
 	}
-	r, discard, err := r.drafting(ctx)
+	ctx, w, err := r.beginStoring(ctx)
 	if err != nil {
 		return id, err
 	}
-	defer discard()
-	if id, err = r.writeBytes(ctx, object.TypeTag, t.Encode()); err != nil {
+	defer w.end(ctx)
+	if id, err = w.storeBytes(ctx, object.TypeTag, t.Encode()); err != nil {
 		return id, err
 	}
-	return id, r.saveDraft(ctx, refs.Transaction{Updates: []refs.Update{{Name: name, New: id}}, Who: tagger})
+	return id, w.publishWithRefs(ctx, refs.Transaction{Updates: []refs.Update{{Name: name, New: id}}, Who: tagger})
 }

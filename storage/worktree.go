@@ -3,7 +3,6 @@ package storage
 import (
 	"context"
 	"errors"
-	"io"
 	"path/filepath"
 	"strings"
 
@@ -66,15 +65,11 @@ func (r *Repository) refsOf(ctx context.Context, gitDir string) (_ *Repository, 
 	if err != nil {
 		return nil, nil, err
 	}
-	tree := &Repository{shared: &shared{opts: r.opts, fs: r.fs, layout: l}}
+	tree := r.lookAt(l, r.opts)
 	if err := tree.openFormat(ctx); err != nil {
 		return nil, nil, err
 	}
-	return tree, func() {
-		if c, ok := tree.refs.(io.Closer); ok && r.opts.Refs == nil {
-			_ = c.Close() // Nothing was written.
-		}
-	}, nil
+	return tree, func() { _ = tree.closeRefs() }, nil // Nothing was written, so closing loses nothing.
 }
 
 // pausedIn returns the objects that a rebase, a merge or the like needs, if one

@@ -1,7 +1,6 @@
 package storage
 
 import (
-	"bytes"
 	"context"
 	"errors"
 	"fmt"
@@ -15,37 +14,38 @@ import (
 	"github.com/gitkeel/gitkeel/storage/internal/repodir/spool"
 )
 
+var errNilContent = errors.New("write: the content is nil")
+
 // Write stores an object in the repository itself, and returns its id. A
 // negative size means that it is not known. The content is not judged: see
 // [object.Check].
 func (r *Repository) Write(ctx context.Context, t object.Type, size int64, content io.Reader) (object.ID, error) {
 	if content == nil {
-		return object.ID{}, errors.New("write: the content is nil")
+		return object.ID{}, errNilContent
 	}
-	ctx, done, err := r.writing(ctx)
+	ctx, w, err := r.beginStoring(ctx)
 	if err != nil {
 		return object.ID{}, err
 	}
-	defer done()
-	if size < 0 {
-		s, err := spool.Fill(ctx, r.fs, r.local.Dir, content)
-		if err != nil {
-			return object.ID{}, err
-		}
-		defer s.Close()
-		size, content = s.Size, s.Reader()
-	}
-	if content, err = r.unmarkNamed(ctx, t, size, content); err != nil {
+	defer w.end(ctx)
+	id, err := w.storeAnySize(ctx, t, size, content)
+	if err != nil {
 		return object.ID{}, err
 	}
-	if r.host != nil {
-		return r.writeHosted(ctx, t, size, content)
+	return id, w.publishObjects(ctx)
+}
+
+// storeAnySize is store for content whose size may not be known.
+func (w *writer) storeAnySize(ctx context.Context, t object.Type, size int64, content io.Reader) (object.ID, error) {
+	if size >= 0 {
+		return w.store(ctx, t, size, content)
 	}
-	id, err := r.local.Loose.Write(ctx, t, size, content)
-	if err == nil && t == object.TypeBlob {
-		err = r.unmark(ctx, id)
+	held, err := spool.Fill(ctx, w.root.fs, w.root.local.Dir, content)
+	if err != nil {
+		return object.ID{}, err
 	}
-	return id, err
+	defer held.Close()
+	return w.store(ctx, t, held.Size, held.Reader())
 }
 
 // WriteBlob is Write for a file's content. It goes to an ODB if the attributes
@@ -60,66 +60,117 @@ func (r *Repository) WriteBlob(ctx context.Context, name string, size int64, con
 	if err != nil {
 		return object.ID{}, err
 	}
-	var attr attributes.Attr
-	if path.Base(name) == route.AttributesFile {
-		attr.State = attributes.Unset
-	} else if name != "" && chain.Routes() {
-		m, err := r.routingAttributes(ctx)
-		if err == nil {
-			attr, err = m.Get(name, route.Attribute)
-		}
-		if err != nil {
-			return object.ID{}, err
-		}
-	}
-	return r.writeRouted(ctx, chain, attr, size, content)
-}
-
-func (r *Repository) writeRouted(ctx context.Context, chain *odb.Chain, attr attributes.Attr, size int64, content io.Reader) (object.ID, error) {
-	if r.writable() != nil || content == nil || !chain.Routes() || size >= 0 && chain.Route(attr, size) == nil {
-		return r.Write(ctx, object.TypeBlob, size, content)
-	}
-	// A put needs the id first, and a failed put needs the content again.
-	var hasher *object.Hasher
-	if size >= 0 {
-		hasher = r.format.NewHasher(object.TypeBlob, size)
-		content = io.TeeReader(io.LimitReader(content, size+1), hasher)
-	}
-	s, err := spool.Fill(ctx, r.fs, r.local.Dir, content)
+	attr, err := r.routingAttribute(ctx, chain, name)
 	if err != nil {
 		return object.ID{}, err
 	}
-	defer s.Close()
-	o := chain.Route(attr, s.Size)
-	if o == nil {
-		return r.Write(ctx, object.TypeBlob, s.Size, s.Reader())
+	if content == nil || !mayRoute(chain, attr, size) {
+		return r.Write(ctx, object.TypeBlob, size, content)
 	}
-	if hasher == nil {
-		hasher = r.format.NewHasher(object.TypeBlob, s.Size)
-		if _, err := io.Copy(hasher, s.Reader()); err != nil {
+	if err := r.writable(); err != nil {
+		return object.ID{}, err
+	}
+
+	// The content is read first, so that a slow source does not hold up gc.
+	blob, err := r.holdBlob(ctx, size, content)
+	if err != nil {
+		return object.ID{}, err
+	}
+	defer blob.Close()
+	ctx, w, err := r.beginWrite(ctx)
+	if err != nil {
+		return object.ID{}, err
+	}
+	defer w.end(ctx)
+	id, inODB, err := w.putRouted(ctx, chain.Route(attr, blob.Size), blob)
+	if inODB || err != nil {
+		return id, err
+	}
+	return r.Write(ctx, object.TypeBlob, blob.Size, blob.Reader())
+}
+
+// routingAttribute returns the odb attribute that decides where a file goes.
+func (r *Repository) routingAttribute(ctx context.Context, chain *odb.Chain, name string) (attributes.Attr, error) {
+	if path.Base(name) == route.AttributesFile {
+		return attributes.Attr{State: attributes.Unset}, nil // The rules stay where they can be read.
+	}
+	if name == "" || !chain.Routes() {
+		return attributes.Attr{}, nil
+	}
+	matcher, err := r.routingAttributes(ctx)
+	if err != nil {
+		return attributes.Attr{}, err
+	}
+	return matcher.Get(name, route.Attribute)
+}
+
+// mayRoute reports whether a blob, whose size may not be known, could go to an ODB.
+func mayRoute(chain *odb.Chain, attr attributes.Attr, size int64) bool {
+	return chain.Routes() && (size < 0 || chain.Route(attr, size) != nil)
+}
+
+// storeRouted stores a file's content, of unknown size, in its ODB or else in the
+// repository.
+func (w *writer) storeRouted(ctx context.Context, chain *odb.Chain, attr attributes.Attr, content io.Reader) (object.ID, error) {
+	if content == nil {
+		return object.ID{}, errNilContent
+	}
+	blob, err := w.root.holdBlob(ctx, -1, content)
+	if err != nil {
+		return object.ID{}, err
+	}
+	defer blob.Close()
+	id, inODB, err := w.putRouted(ctx, chain.Route(attr, blob.Size), blob)
+	if inODB || err != nil {
+		return id, err
+	}
+	return w.store(ctx, object.TypeBlob, blob.Size, blob.Reader())
+}
+
+// heldBlob is content that can be read more than once. A put needs the id before
+// the content, and after a failed put the content is needed again.
+type heldBlob struct {
+	*spool.Spool
+	hasher *object.Hasher // Has seen the content. Nil if the size was not known in time.
+}
+
+func (r *Repository) holdBlob(ctx context.Context, size int64, content io.Reader) (blob heldBlob, err error) {
+	if size >= 0 {
+		blob.hasher = r.format.NewHasher(object.TypeBlob, size)
+		content = io.TeeReader(io.LimitReader(content, size+1), blob.hasher)
+	}
+	blob.Spool, err = spool.Fill(ctx, r.fs, r.local.Dir, content)
+	return blob, err
+}
+
+func (b heldBlob) id(f object.Format) (object.ID, error) {
+	if b.hasher == nil {
+		b.hasher = f.NewHasher(object.TypeBlob, b.Size)
+		if _, err := io.Copy(b.hasher, b.Reader()); err != nil {
 			return object.ID{}, err
 		}
 	}
-	id, err := hasher.Sum()
+	id, err := b.hasher.Sum()
 	if err != nil {
 		return object.ID{}, fmt.Errorf("write blob: %w", err)
 	}
-	ctx, done, err := r.writing(ctx)
-	if err != nil {
-		return object.ID{}, err
-	}
-	defer done()
-	if err := r.unmark(ctx, id); err != nil {
-		return object.ID{}, err
-	}
-	if err = o.Put(ctx, object.Info{ID: id, Type: object.TypeBlob, Size: s.Size}, s.Reader()); err == nil {
-		return id, nil
-	} else if err = o.Tolerate(ctx, err); err != nil {
-		return object.ID{}, err
-	}
-	return r.Write(ctx, object.TypeBlob, s.Size, s.Reader())
+	return id, nil
 }
 
-func (r *Repository) writeBytes(ctx context.Context, t object.Type, content []byte) (object.ID, error) {
-	return r.Write(ctx, t, int64(len(content)), bytes.NewReader(content))
+// putRouted puts a blob into an ODB, which may be nil. If inODB is false and there
+// is no error, the caller must store the blob in the repository.
+func (w *writer) putRouted(ctx context.Context, o *odb.ODB, blob heldBlob) (id object.ID, inODB bool, err error) {
+	if o == nil {
+		return object.ID{}, false, nil
+	}
+	if id, err = blob.id(w.root.format); err != nil {
+		return object.ID{}, false, err
+	}
+	if err := w.root.unmark(ctx, id); err != nil {
+		return object.ID{}, false, err
+	}
+	if err := o.Put(ctx, object.Info{ID: id, Type: object.TypeBlob, Size: blob.Size}, blob.Reader()); err != nil {
+		return object.ID{}, false, o.Tolerate(ctx, err)
+	}
+	return id, true, nil
 }

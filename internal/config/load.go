@@ -27,6 +27,9 @@ type Env struct {
 	// RemoteURLs are the remotes' URLs that other files set. The condition
 	// "hasconfig:remote.*.url:" tests them, and the URLs in the file being loaded.
 	RemoteURLs []string
+
+	// Known has, by path, the content of files that are not to be read from disk.
+	Known map[string][]byte
 }
 
 // Load reads a file and those that it includes. An absent file is empty.
@@ -100,7 +103,7 @@ const urlCondition = "hasconfig:remote.*.url:"
 // it, was included under a urlCondition.
 func (l *loader) load(path string, depth int, byURL bool) error {
 	l.dependOn(path)
-	data, err := vfs.ReadFile(l.fs, path)
+	data, err := l.read(path)
 	if vfs.Absent(err) {
 		return nil
 	}
@@ -132,6 +135,13 @@ func (l *loader) load(path string, depth int, byURL bool) error {
 		}
 	}
 	return nil
+}
+
+func (l *loader) read(path string) ([]byte, error) {
+	if data, known := l.env.Known[path]; known {
+		return data, nil
+	}
+	return vfs.ReadFile(l.fs, path)
 }
 
 // dependOn adds a path to those that [Config.Files] returns.

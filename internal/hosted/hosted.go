@@ -1,13 +1,14 @@
-// Package hosted is the seam through which several machines share a repository.
+// Package hosted is the contract between package storage and package cluster, by
+// which several machines share one repository.
 //
-// A pack store that is also a [Host] tells package storage that the repository's
-// directory is only one machine's scratch space. Nothing that must last is then
-// written there, and its locks exclude nobody.
+// A [Host] keeps all that must last: refs, packs, the config and the shallow list.
+// The repository's directory is then only one machine's scratch space, and locks in
+// it exclude nobody.
 //
-// Instead of waiting for each other, writers and maintenance check as they
-// commit that the other has not come between. A writer fails with [ErrPruned] if
-// objects have been deleted since it looked at them. A deletion fails with
-// [ErrOvertaken] if anything has been written since maintenance last looked.
+// So writers and maintenance do not wait for each other. Each checks, as it commits,
+// that the other has not come between. A writer fails with [ErrPruned] if objects
+// have been deleted since it looked at them. A deletion fails with [ErrOvertaken] if
+// anything has been written since maintenance last looked.
 package hosted
 
 import (
@@ -15,6 +16,7 @@ import (
 	"errors"
 
 	"github.com/gitkeel/gitkeel/pack"
+	"github.com/gitkeel/gitkeel/refs"
 )
 
 // A change that fails with one of these has had no effect.
@@ -23,24 +25,65 @@ var (
 	ErrOvertaken = errors.New("the repository was written to while gc was deleting objects")
 )
 
-// Host keeps a repository. What it is asked to change under the context of a
-// ref transaction's Prepared is part of that transaction.
+// File names one of the two small files that a Host keeps. Its value is the name
+// that the file has in a git directory.
+type File string
+
+// The files that a Host keeps.
+const (
+	Config  File = "config"
+	Shallow File = "shallow"
+)
+
+// Edit returns a file's new content, given its old one.
+type Edit func(old []byte) ([]byte, error)
+
+// Host keeps one repository.
 type Host interface {
-	pack.Store
+	// Refs and Packs return the stores that the repository reads from.
+	Refs() refs.Store
+	Packs() pack.Store
 
-	// Upload is the slow half of Publish: it makes files durable, and returns
-	// the half that makes them visible.
-	Upload(ctx context.Context, files []pack.Upload) (publish func(context.Context) error, err error)
+	// ReadFile returns a file as the Host last saw it, without asking any server.
+	// The caller must not change the bytes.
+	ReadFile(File) []byte
 
-	// Edit replaces the content of the file "config" or "shallow", with no other
-	// change between. The host's file system shows both in the directory.
-	Edit(ctx context.Context, file string, edit func(old []byte) ([]byte, error)) error
+	// EditFile changes a file, with no other change between its read and its write.
+	EditFile(context.Context, File, Edit) error
 
-	// Mark returns the present, as far as List has seen it.
+	// Mark returns how often objects had been deleted when the packs were last
+	// listed. A writer takes one before it looks at objects, for [Change.Since].
 	Mark() Mark
 
+	// Upload makes files durable, but not yet part of the repository. It is the slow
+	// half of a write, and holds no lock.
+	Upload(ctx context.Context, files []pack.Upload) (Uploaded, error)
+
+	// Commit makes all of a change or none of it.
+	Commit(context.Context, Change) error
+
 	// Maintain makes the caller the only maintainer, or fails at once.
-	Maintain(ctx context.Context) (Maintainer, error)
+	Maintain(context.Context) (Maintainer, error)
+}
+
+// Mark counts the times that maintenance has deleted objects from a repository.
+type Mark int64
+
+// Uploaded stands for the files of one call to [Host.Upload].
+type Uploaded interface {
+	// Names returns the names of the files.
+	Names() []string
+}
+
+// Change is what one write adds to a repository. Each part is optional.
+type Change struct {
+	Uploads []Uploaded
+	Shallow Edit
+	Refs    *refs.Transaction
+
+	// Since is the Mark from before the writer checked the refs' new values. If Refs
+	// is set and objects have been deleted since, the change fails with ErrPruned.
+	Since Mark
 }
 
 // Maintainer is a Host's packs for the one who may retire them. Once another
@@ -55,26 +98,20 @@ type Maintainer interface {
 	Close()
 }
 
-// Mark is a moment in the history of a repository. A ref transaction under a
-// context that has one fails with ErrPruned, before it calls Prepared, if
-// objects have been deleted since.
-type Mark struct {
-	Host   Host
-	Prunes int64 // How often objects had been deleted.
+// Slot gives storage.Options a place for a Host, without making hosts part of the
+// public API. It works as the Slot of package vfs does.
+type Slot struct{ host Host }
+
+func (s *Slot) hostedSlot() *Slot { return s }
+
+// HasSlot is a pointer to a struct that embeds a [Slot].
+type HasSlot interface{ hostedSlot() *Slot }
+
+// On makes opts open a repository that host keeps, and returns opts.
+func On[T HasSlot](host Host, opts T) T {
+	opts.hostedSlot().host = host
+	return opts
 }
 
-type markKey struct{}
-
-// Attach returns a context that has the Mark.
-func (m Mark) Attach(ctx context.Context) context.Context {
-	if m.Host == nil {
-		return ctx
-	}
-	return context.WithValue(ctx, markKey{}, m)
-}
-
-// MarkOf returns the context's Mark, or the zero one.
-func MarkOf(ctx context.Context) Mark {
-	m, _ := ctx.Value(markKey{}).(Mark)
-	return m
-}
+// In returns the Host that [On] gave opts, or nil.
+func In(opts HasSlot) Host { return opts.hostedSlot().host }

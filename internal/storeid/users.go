@@ -28,6 +28,18 @@ func (u *User) fields() []field {
 	return []field{{"repository", &u.ID}, {"path", &u.Path}, {"host", &u.Host}, {"file", &u.FileID}}
 }
 
+// EncodeUser returns the record that describes a user.
+func EncodeUser(u User) []byte { return encode("user", u.fields()...) }
+
+// DecodeUser reads such a record.
+func DecodeUser(record []byte) (User, error) {
+	var u User
+	if err := decode(record, "user", u.fields()...); err != nil {
+		return User{}, err
+	}
+	return u, nil
+}
+
 // Succeeds reports whether u is the repository that was once listed as earlier:
 // the same directory, perhaps renamed, or a backup that has taken its place.
 func (u User) Succeeds(earlier User) bool {
@@ -113,7 +125,7 @@ func (l Users) Has(ctx context.Context, storeID string, u User) (bool, error) {
 
 // Add durably lists a user. The caller has seen that the store has this id.
 func (l Users) Add(ctx context.Context, storeID string, u User) error {
-	return l.Store.PutRecord(ctx, l.record(storeID, u), encode("user", u.fields()...))
+	return l.Store.PutRecord(ctx, l.record(storeID, u), EncodeUser(u))
 }
 
 // Entry is one record of the list.
@@ -139,9 +151,7 @@ func (l Users) List(ctx context.Context) ([]Entry, error) {
 			return nil, err
 		}
 		entry := Entry{Record: name}
-		if entry.Err = decode(text, "user", entry.fields()...); entry.Err != nil {
-			entry.User = User{}
-		}
+		entry.User, entry.Err = DecodeUser(text)
 		entries = append(entries, entry)
 	}
 	return entries, nil

@@ -1,7 +1,6 @@
 package store
 
 import (
-	"bytes"
 	"context"
 	"errors"
 	"fmt"
@@ -36,17 +35,19 @@ type change struct {
 	pruning     bool     // It deletes objects.
 }
 
-// changeKey finds the change to a repository that a context is part of.
-type changeKey struct{ repo *Repo }
+// callbackKey marks the context that a ref transaction's Prepared callback gets. The
+// repository is locked during that callback, so a write that it makes cannot wait
+// for a turn of its own, and joins the open change instead.
+type callbackKey struct{ repo *Repo }
 
 // change locks the repository, runs reads, which may be nil, and has work decide
-// what to write. A change that is made with work's context joins this transaction.
-func (r *Repo) change(ctx context.Context, reads *pgx.Batch, work func(context.Context, *change) error) error {
-	if outer, ok := ctx.Value(changeKey{r}).(*change); ok {
+// what to write.
+func (r *Repo) change(ctx context.Context, reads *pgx.Batch, work func(*change) error) error {
+	if open, inCallback := ctx.Value(callbackKey{r}).(*change); inCallback {
 		if reads != nil {
 			return errors.New("a ref transaction cannot start inside another")
 		}
-		return work(ctx, outer)
+		return work(open)
 	}
 	select {
 	case r.writeTurn <- struct{}{}:
@@ -73,7 +74,7 @@ func (r *Repo) change(ctx context.Context, reads *pgx.Batch, work func(context.C
 
 // transact runs the transaction of a change. It is in doubt if the commit was sent
 // and not acknowledged.
-func (r *Repo) transact(ctx context.Context, c *change, stamp int64, reads *pgx.Batch, work func(context.Context, *change) error) (inDoubt bool, err error) {
+func (r *Repo) transact(ctx context.Context, c *change, stamp int64, reads *pgx.Batch, work func(*change) error) (inDoubt bool, err error) {
 	// Lock the row, and read.
 	var first pgx.Batch
 	var found bool
@@ -92,7 +93,7 @@ func (r *Repo) transact(ctx context.Context, c *change, stamp int64, reads *pgx.
 	if !found {
 		return false, errDeleted
 	}
-	err = work(context.WithValue(ctx, changeKey{r}, c), c)
+	err = work(c)
 	if err != nil || c.batch.Len() == 0 {
 		return false, err
 	}
@@ -159,26 +160,3 @@ func (r *Repo) expire() {
 	defer r.mu.Unlock()
 	r.checked = time.Time{}
 }
-
-// Edit implements hosted.Host.
-func (r *Repo) Edit(ctx context.Context, file string, edit func([]byte) ([]byte, error)) error {
-	return r.change(ctx, nil, func(_ context.Context, c *change) error {
-		text := &c.config
-		if file == "shallow" {
-			text = &c.shallow
-		}
-		after, err := edit(bytes.Clone(*text))
-		if err != nil || bytes.Equal(after, *text) {
-			return err
-		}
-		if file == "config" {
-			r.queueFormerPlaces(c, c.config, after)
-		}
-		*text = append([]byte{}, after...) // Nil would be NULL.
-		c.batch.Queue("UPDATE gitkeel_repos SET config = $2, shallow = $3 WHERE id = $1", r.ID, c.config, c.shallow)
-		return nil
-	})
-}
-
-// Mark implements hosted.Host.
-func (r *Repo) Mark() hosted.Mark { return hosted.Mark{Host: r, Prunes: r.latest().prunes} }

@@ -174,7 +174,7 @@ func (m *maintainer) withdraw(ctx context.Context, state *snapshot, part *file) 
 
 // change is [Repo.change], but fails if the lease has been lost.
 func (m *maintainer) change(ctx context.Context, work func(*change) error) error {
-	return m.repo.change(ctx, nil, func(_ context.Context, c *change) error {
+	return m.repo.change(ctx, nil, func(c *change) error {
 		c.maintenance = true
 		if c.gcOwner != m.owner {
 			return errLeaseLost

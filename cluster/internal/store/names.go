@@ -53,7 +53,7 @@ func (r *Repo) Delete(ctx context.Context, name string) error {
 
 // changeName runs a statement in a change, unless the repository has lost the name.
 func (r *Repo) changeName(ctx context.Context, name, sql string, args ...any) error {
-	err := r.change(ctx, nil, func(_ context.Context, c *change) error {
+	err := r.change(ctx, nil, func(c *change) error {
 		if string(c.name) != name {
 			return errDeleted
 		}

@@ -16,6 +16,7 @@ import (
 	"golang.org/x/sync/errgroup"
 
 	"github.com/gitkeel/gitkeel/cluster/internal/diskcache"
+	"github.com/gitkeel/gitkeel/internal/hosted"
 	"github.com/gitkeel/gitkeel/pack"
 )
 
@@ -114,26 +115,11 @@ func (inlineFile) Close() error           { return nil }
 
 // Publish implements pack.Store. The files appear together.
 func (r *Repo) Publish(ctx context.Context, uploads []pack.Upload) error {
-	publish, err := r.Upload(ctx, uploads)
+	files, err := r.Upload(ctx, uploads)
 	if err != nil {
 		return err
 	}
-	return publish(ctx)
-}
-
-// Upload implements hosted.Host.
-func (r *Repo) Upload(ctx context.Context, uploads []pack.Upload) (func(context.Context) error, error) {
-	files, err := r.upload(ctx, uploads)
-	if err != nil {
-		return nil, err
-	}
-	return func(ctx context.Context) error {
-		defer r.Wrote.Store(true)
-		return r.change(ctx, nil, func(_ context.Context, c *change) error {
-			r.queuePublish(c, files)
-			return nil
-		})
-	}, nil
+	return r.Commit(ctx, hosted.Change{Uploads: []hosted.Uploaded{files}})
 }
 
 // upload makes files durable without listing them. Until a change lists them,
@@ -213,7 +199,7 @@ func (r *Repo) Retire(ctx context.Context, names []string) error {
 			return err
 		}
 	}
-	return r.change(ctx, nil, func(_ context.Context, c *change) error {
+	return r.change(ctx, nil, func(c *change) error {
 		r.queueRetire(c, names, math.MaxInt64)
 		return nil
 	})

@@ -20,7 +20,7 @@ import (
 type Refs struct{ repo *Repo }
 
 // Refs returns the repository's refs.
-func (r *Repo) Refs() Refs { return Refs{r} }
+func (r *Repo) Refs() refs.Store { return Refs{r} }
 
 // Get implements refs.Reader.
 func (s Refs) Get(ctx context.Context, name string) (refs.Ref, error) {
@@ -99,34 +99,7 @@ func (s Refs) between(ctx context.Context, from, to string) (refList, error) {
 
 // Apply implements refs.Store.
 func (s Refs) Apply(ctx context.Context, tx refs.Transaction) error {
-	updates, err := refs.Validate(tx.Updates)
-	if err != nil {
-		return err
-	}
-	r := s.repo
-	var reads pgx.Batch
-	var related refColumns
-	s.queueRelated(&reads, updates, &related)
-	return r.change(ctx, &reads, func(ctx context.Context, c *change) error {
-		if m := hosted.MarkOf(ctx); m.Host == hosted.Host(r) && m.Prunes != c.prunes {
-			return hosted.ErrPruned
-		}
-		list, err := related.decode()
-		if err != nil {
-			return err
-		}
-		before, err := refs.Compare(ctx, list, updates)
-		if err != nil {
-			return err
-		}
-		if tx.Prepared != nil {
-			if err := tx.Prepared(ctx); err != nil {
-				return err
-			}
-		}
-		s.queueUpdates(c, updates, before)
-		return nil
-	})
+	return s.repo.commit(ctx, hosted.Change{Refs: &tx}, false)
 }
 
 // queueRelated reads all that refs.Compare will ask for: each ref that is updated,

@@ -5,13 +5,10 @@ import (
 	"encoding/hex"
 	"errors"
 	"fmt"
-	"io/fs"
-	"path/filepath"
 	"sync"
 	"sync/atomic"
 	"time"
 
-	"github.com/gitkeel/gitkeel/internal/vfs"
 	"github.com/gitkeel/gitkeel/storage"
 )
 
@@ -128,42 +125,4 @@ func (r *Repo) advance(base, next *snapshot, asked time.Time) *snapshot {
 		r.checked = asked
 	}
 	return r.state
-}
-
-// FS returns fsys with the files that make dir look like this repository, given
-// the directories "objects" and "refs".
-func (r *Repo) FS(fsys vfs.FS, dir string) vfs.FS {
-	return overlay{fsys, r, map[string]string{
-		filepath.Join(dir, "config"):  "config",
-		filepath.Join(dir, "shallow"): "shallow",
-		filepath.Join(dir, "HEAD"):    "shallow", // Any file will do.
-	}}
-}
-
-type overlay struct {
-	vfs.FS
-	repo  *Repo
-	texts map[string]string
-}
-
-func (o overlay) pick(name string) (vfs.FS, string) {
-	if text, ok := o.texts[name]; ok {
-		return o.repo.latest().texts, text
-	}
-	return o.FS, name
-}
-
-func (o overlay) OpenFile(name string, flag int, perm fs.FileMode) (vfs.File, error) {
-	fsys, name := o.pick(name)
-	return fsys.OpenFile(name, flag, perm)
-}
-
-func (o overlay) Stat(name string) (fs.FileInfo, error) {
-	fsys, name := o.pick(name)
-	return fsys.Stat(name)
-}
-
-func (o overlay) Lstat(name string) (fs.FileInfo, error) {
-	fsys, name := o.pick(name)
-	return fsys.Lstat(name)
 }

@@ -1,8 +1,6 @@
 package store
 
 import (
-	"bytes"
-	"errors"
 	"fmt"
 	"slices"
 	"strings"
@@ -11,7 +9,6 @@ import (
 
 	"github.com/jackc/pgx/v5"
 
-	"github.com/gitkeel/gitkeel/internal/vfs"
 	"github.com/gitkeel/gitkeel/pack"
 )
 
@@ -24,7 +21,6 @@ type snapshot struct {
 	prunes  int64 // Counts the changes that deleted objects.
 
 	config, shallow []byte
-	texts           *vfs.Mem // Has config and shallow as files of those names.
 	refs            refList
 	tooManyRefs     bool    // If so, refs is empty, and each lookup is a query.
 	files           []*file // Sorted by name.
@@ -103,9 +99,6 @@ func (s *snapshot) scanNext(next **snapshot) func(pgx.Row) error {
 		if n.refs, err = refs.decode(); err != nil {
 			return err
 		}
-		if n.texts, err = s.textsFor(&n); err != nil {
-			return err
-		}
 		*next = &n
 		return nil
 	}
@@ -127,16 +120,6 @@ func (s *snapshot) decodeFiles(c fileColumns, followsS bool) ([]*file, error) {
 	}
 	slices.SortFunc(files, func(a, b *file) int { return strings.Compare(a.Name, b.Name) })
 	return files, nil
-}
-
-// textsFor returns a later snapshot's config and shallow as files. If neither has
-// changed they are the files of s, so that package storage does not read them again.
-func (s *snapshot) textsFor(later *snapshot) (*vfs.Mem, error) {
-	if s.texts != nil && bytes.Equal(later.config, s.config) && bytes.Equal(later.shallow, s.shallow) {
-		return s.texts, nil
-	}
-	texts := vfs.NewMem()
-	return texts, errors.Join(vfs.WriteFile(texts, "config", later.config, 0o444), vfs.WriteFile(texts, "shallow", later.shallow, 0o444))
 }
 
 // hasFileRetiredIn reports whether s has a file that a later snapshot lacks.

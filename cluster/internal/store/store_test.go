@@ -156,18 +156,19 @@ func (x servers) testSchema(t *testing.T) {
 
 func (x servers) testOneTransaction(t *testing.T) {
 	ctx, r := t.Context(), newRepo(t, x.open(t, x.pg.Schema(t)))
-	publish, failure := must(r.Upload(ctx, uploads("a.pack", "a.idx")))(t), errors.New("not today")
+	files, failure := must(r.Upload(ctx, uploads("a.pack", "a.idx")))(t), errors.New("not today")
 	for _, result := range []error{failure, nil} {
-		err := r.Refs().Apply(ctx, create("refs/a", func(inside context.Context) error {
-			check(t, publish(inside))
+		tx := create("refs/a", func(inside context.Context) error {
+			check(t, r.Publish(inside, uploads("b.keep"))) // A callback's write joins the change.
 			wantState(t, r, "")
 			return result
-		}))
+		})
+		err := r.Commit(ctx, hosted.Change{Uploads: []hosted.Uploaded{files}, Refs: &tx, Since: r.Mark()})
 		if !errors.Is(err, result) {
 			t.Errorf("got %v, want %v", err, result)
 		}
 	}
-	wantState(t, r, "a.idx a.pack refs/a")
+	wantState(t, r, "a.idx a.pack b.keep refs/a")
 }
 
 func (x servers) testLostCommit(t *testing.T) {
@@ -215,7 +216,7 @@ func (x servers) testSweep(t *testing.T) {
 	if _, err := s.fetch(ctx, retired.key, 0, 1); !errors.Is(err, s3client.ErrNoKey) || errors.Is(err, fs.ErrNotExist) {
 		t.Errorf("reading a swept key: %v", err)
 	}
-	if err := r.Refs().Apply(ctx, create("refs/a", late)); !errors.Is(err, errSwept) {
+	if err := r.Commit(ctx, hosted.Change{Uploads: []hosted.Uploaded{late}, Refs: new(create("refs/a", nil))}); !errors.Is(err, errSwept) {
 		t.Errorf("publishing a swept upload: %v", err)
 	}
 	wantState(t, r, "live.pack")
@@ -253,11 +254,11 @@ func (x servers) testLease(t *testing.T) {
 	reopen()
 	wantState(t, r, "a.pack b.pack refs/a")
 
-	marked := r.Mark().Attach(ctx)
+	marked, tx := r.Mark(), create("refs/b", nil)
 	must(second.Drain(ctx))(t)
 	want(second.Retire(ctx, []string{"b.pack"}), nil)
-	want(r.Refs().Apply(marked, create("refs/b", nil)), hosted.ErrPruned)
-	want(r.Refs().Apply(r.Mark().Attach(ctx), create("refs/b", nil)), nil)
+	want(r.Commit(ctx, hosted.Change{Refs: &tx, Since: marked}), hosted.ErrPruned)
+	want(r.Commit(ctx, hosted.Change{Refs: &tx, Since: r.Mark()}), nil)
 	second.Close()
 	want(first.Retire(ctx, []string{"a.pack"}), errLeaseLost)
 	wantState(t, r, "a.pack refs/a refs/b")

@@ -22,8 +22,9 @@ const (
 func (v *View) CommitGraph(ctx context.Context) *commitgraph.Graph {
 	if v.Base != nil {
 		return v.Base.CommitGraph(ctx)
-	} else if v.store.Hosted {
-		return v.hostedGraph(ctx)
+	}
+	if v.store.GraphWithPacks {
+		return v.graphWithPacks(ctx)
 	}
 	s := v.store
 	var names []string

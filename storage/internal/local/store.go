@@ -31,10 +31,12 @@ var ErrClosed = fmt.Errorf("repository is closed: %w", fs.ErrClosed)
 type Options struct {
 	Format object.Format
 	Home   pack.Store // Where the repository's own packs live; nil for DIR/pack.
-	Hosted bool       // Home has the commit-graph too, and DIR nothing that lasts.
 	Cache  *pack.Cache
 	Spare  pack.Source // Finds another copy of a damaged base.
 	Logger *slog.Logger
+
+	// GraphWithPacks keeps the commit-graph in Home, and not in DIR/info.
+	GraphWithPacks bool
 }
 
 // Store is the objects that a repository has at hand.

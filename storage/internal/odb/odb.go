@@ -37,6 +37,9 @@ type Env struct {
 	// Anchor makes the path in a URL absolute.
 	Anchor func(url string) string
 
+	// NoLooseCache turns off the cache of an ODB that would keep loose objects.
+	NoLooseCache bool
+
 	// Identity is nil if stores are not to be checked.
 	Identity *Identity
 }
@@ -63,6 +66,9 @@ type ODB struct {
 
 // New returns an ODB that has not been opened.
 func New(p Policy, env *Env) *ODB {
+	if p.CacheSize == KeepLocal && env.NoLooseCache {
+		p.CacheSize = 0
+	}
 	o := &ODB{Policy: p, env: env}
 	if p.CacheSize > 0 {
 		// The prefix keeps a name such as ".." a plain one.

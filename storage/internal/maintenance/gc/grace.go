@@ -140,7 +140,7 @@ func (g *run) cruftTimes(ctx context.Context, p *local.Pack) (Mtimes, error) {
 	if classOf(p) != cruft {
 		return nil, nil
 	}
-	if g.Store.Hosted && p.Files[".pack"].ModTime.After(p.Files[MtimesExt].ModTime) {
+	if g.PublishesAtOnce && p.Files[".pack"].ModTime.After(p.Files[MtimesExt].ModTime) {
 		return nil, nil // A writer has published the very same pack.
 	}
 	times, err := ReadMtimes(ctx, p)

@@ -87,7 +87,7 @@ func (g *run) trimGraph(ctx context.Context) error {
 
 // ownChain reports whether a graph is a chain of the repository's own files.
 func (g *run) ownChain(graph *commitgraph.Graph) bool {
-	if g.Store.Hosted {
+	if g.Store.GraphWithPacks {
 		return true
 	}
 	_, err := g.FS.Stat(g.path(GraphFile))
@@ -179,8 +179,8 @@ func (g *run) writeGraph(ctx context.Context, base *commitgraph.Graph, commits [
 }
 
 func (g *run) saveGraph(ctx context.Context, name string, layer, chain []byte) error {
-	if g.Store.Hosted {
-		return g.Store.Home.Publish(ctx, []pack.Upload{upload(name, layer), upload(local.HostedChain, chain)})
+	if g.Store.GraphWithPacks {
+		return g.Store.Home.Publish(ctx, []pack.Upload{upload(name, layer), upload(local.ChainWithPacks, chain)})
 	}
 	if err := vfs.MkdirAll(g.FS, g.path(LayersDir)); err != nil {
 		return err
@@ -198,9 +198,9 @@ func (g *run) removeGraphs(ctx context.Context, chain []string) error {
 		hash, isLayer := strings.CutSuffix(strings.TrimPrefix(name, "graph-"), ".graph")
 		return isLayer && !slices.Contains(chain, hash)
 	}
-	if g.Store.Hosted {
+	if g.Store.GraphWithPacks {
 		return retireIf(ctx, g.Store.Home, func(f pack.FileInfo, _ func(string) bool) bool {
-			return unused(f.Name) || f.Name == local.HostedChain && len(chain) == 0
+			return unused(f.Name) || f.Name == local.ChainWithPacks && len(chain) == 0
 		})
 	}
 	listings := []string{g.path(GraphFile)}

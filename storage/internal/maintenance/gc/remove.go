@@ -78,8 +78,11 @@ func (g *run) tryPrune(ctx context.Context) error {
 	}
 	maps.DeleteFunc(g.doomed, func(id object.ID, _ bool) bool { return spared(id) })
 	g.stats.Pruned = len(g.doomed)
-	if err := g.retire(ctx); err != nil || g.Store.Hosted {
-		return err // On a host, a push may be bringing a shallow commit back already.
+	if err := g.retire(ctx); err != nil {
+		return err
+	}
+	if !g.DrainHoldsWriters {
+		return nil // A push may be bringing a shallow commit back already.
 	}
 	return g.Unshallow(ctx, slices.DeleteFunc(slices.Clone(g.Source.Shallow), func(id object.ID) bool { return !g.doomed[id] }))
 }

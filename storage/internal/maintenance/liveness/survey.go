@@ -58,9 +58,14 @@ type Repo struct {
 	Locks  repolock.Locks
 	Logger *slog.Logger
 
-	// Drain waits for all writers and keeps new ones out until reopen is called.
-	// It is Locks.Drain, unless the repository has a host.
-	Drain func(context.Context) (reopen func(), err error)
+	// Drain catches up with all writers, so that objects can be deleted until reopen
+	// is called. If DrainHoldsWriters is set, new writers wait until then. Otherwise
+	// a deletion fails if one has come between.
+	Drain             func(context.Context) (reopen func(), err error)
+	DrainHoldsWriters bool
+
+	// PublishesAtOnce says that the files of one Publish all get the same time.
+	PublishesAtOnce bool
 
 	Partial bool // A promisor remote has what is absent.
 

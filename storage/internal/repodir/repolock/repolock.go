@@ -33,22 +33,22 @@ type Locks struct {
 // heldKey marks a context whose caller holds the writers lock already.
 type heldKey string
 
-// Enter admits a writer until it calls leave. Calls under the returned context
-// pass at once, so they do not queue behind a Drain that waits for their caller.
-func (l Locks) Enter(ctx context.Context) (_ context.Context, leave func(), err error) {
+// Enter admits a writer until it calls leave. Under a context from [Locks.Inside] it
+// passes at once, so that it does not queue behind a Drain that waits for its caller.
+func (l Locks) Enter(ctx context.Context) (leave func(), err error) {
 	if ctx.Value(heldKey(l.Dir)) != nil {
-		return ctx, func() {}, nil
+		return func() {}, nil
 	}
 	turn, err := l.lock(ctx, "turnstile", false)
 	if err != nil {
-		return ctx, nil, err
+		return nil, err
 	}
 	defer turn.Close()
 	f, err := l.lock(ctx, "writers", false)
 	if err != nil {
-		return ctx, nil, err
+		return nil, err
 	}
-	return l.Inside(ctx), func() { _ = f.Close() }, nil
+	return func() { _ = f.Close() }, nil
 }
 
 // Inside returns ctx for a caller that has entered and not left.

@@ -7,13 +7,13 @@ import (
 	"github.com/gitkeel/gitkeel/storage/internal/format/commitgraph"
 )
 
-// HostedChain lists the layers of a hosted repository's commit-graph. It and
-// they are kept with the packs.
-const HostedChain = "commit-graph-chain"
+// ChainWithPacks is the file that lists the commit-graph's layers, where
+// [Options.GraphWithPacks] is set.
+const ChainWithPacks = "commit-graph-chain"
 
-func (v *View) hostedGraph(ctx context.Context) *commitgraph.Graph {
+func (v *View) graphWithPacks(ctx context.Context) *commitgraph.Graph {
 	s := v.store
-	chain, err := s.Home.Open(ctx, HostedChain)
+	chain, err := s.Home.Open(ctx, ChainWithPacks)
 	if err != nil {
 		return nil
 	}
@@ -24,14 +24,14 @@ func (v *View) hostedGraph(ctx context.Context) *commitgraph.Graph {
 	}
 	return s.graph.get(v, string(text), func(m *mappings) (g *commitgraph.Graph, final bool) {
 		final = true
-		if s.tryIndex(ctx, HostedChain, m, &final, func() (err error) { g, err = s.loadHosted(ctx, text, m); return err }) {
+		if s.tryIndex(ctx, ChainWithPacks, m, &final, func() (err error) { g, err = s.loadChainWithPacks(ctx, text, m); return err }) {
 			return g, final
 		}
 		return nil, final
 	})
 }
 
-func (s *Store) loadHosted(ctx context.Context, chain []byte, m *mappings) (g *commitgraph.Graph, err error) {
+func (s *Store) loadChainWithPacks(ctx context.Context, chain []byte, m *mappings) (g *commitgraph.Graph, err error) {
 	layers, err := commitgraph.ParseChain(s.Format, chain)
 	if err != nil {
 		return nil, err
