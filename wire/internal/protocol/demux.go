@@ -12,25 +12,26 @@ import (
 const (
 	bandData    = 1
 	bandMessage = 2 // Text for the user.
-	bandError   = 3 // The last words before the peer hangs up.
+	bandError   = 3 // The reason why the peer is about to hang up.
 )
 
 // Demux reads the data of a sideband. It is not safe for concurrent use.
 type Demux struct {
 	in      *pktline.Reader
 	message func(text []byte)
-	data    []byte
-	err     error
+	data    []byte // What Read has yet to return of the current packet.
+	err     error  // What Read returns after that.
 }
 
-// NewDemux returns a Demux of in. It passes text for the user to message,
-// which may be nil and must not keep it.
+// NewDemux returns a Demux of in. It passes text for the user to message, which may
+// be nil. The text is valid only during the call.
 func NewDemux(in *pktline.Reader, message func(text []byte)) *Demux {
 	return &Demux{in: in, message: message}
 }
 
-// Next returns the next marker or data packet, without its band. It suits a
-// reply in which every packet has a band. The peer's error is a [RemoteError].
+// Next returns the next marker, or the next data packet without its band. It passes
+// messages on and skips keepalives. Use it where every packet of the reply has a
+// band. If the peer has sent an error, Next returns that as a [RemoteError].
 func (d *Demux) Next() (pktline.Kind, []byte, error) {
 	for {
 		kind, data, err := d.in.Next()
@@ -42,7 +43,8 @@ func (d *Demux) Next() (pktline.Kind, []byte, error) {
 		case len(data) == 0:
 			return 0, nil, fmt.Errorf("%w: no sideband", pktline.ErrMalformed)
 		}
-		switch band, rest := data[0], data[1:]; band {
+		band, rest := data[0], data[1:]
+		switch band {
 		case bandData:
 			if len(rest) > 0 {
 				return kind, rest, nil
@@ -69,7 +71,8 @@ func (d *Demux) Read(p []byte) (int, error) {
 			return 0, d.err
 		}
 		var kind pktline.Kind
-		if kind, d.data, d.err = d.Next(); d.err == nil && kind != pktline.Data {
+		kind, d.data, d.err = d.Next()
+		if d.err == nil && kind != pktline.Data {
 			d.err = io.EOF
 		}
 	}

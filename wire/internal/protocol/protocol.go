@@ -1,5 +1,11 @@
 // Package protocol holds what git's client and server sides have in common:
 // names, capability lists, error packets and the sideband.
+//
+// The sideband lets one stream carry a pack, text for the user and a fatal error
+// together. Each packet starts with a byte, its band, that says which of those it
+// holds. A server writes through a [Mux], and a client reads through a [Demux]. While
+// the server works, a [Pulse] slips progress and keepalives into the Mux, so that
+// neither the client nor a proxy takes the silence for a dead connection.
 package protocol
 
 import (
@@ -106,7 +112,7 @@ func EscapeODB(name string) string { return url.PathEscape(name) }
 // UnescapeODB undoes [EscapeODB].
 func UnescapeODB(word string) (string, error) { return url.PathUnescape(word) }
 
-// RemoteError is the peer's own account of why it stopped.
+// RemoteError is the reason that the peer gave for ending the conversation.
 type RemoteError struct{ Message string }
 
 func (e *RemoteError) Error() string { return "remote error: " + e.Message }

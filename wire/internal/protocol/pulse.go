@@ -6,19 +6,23 @@ import (
 	"time"
 )
 
+// tick is how often a Pulse considers sending something.
 const tick = time.Second
 
-// Pulse shows a peer that long work goes on: with its progress if there is
-// any, and else with keepalives. Work that ends within a second sends nothing.
+// Pulse shows a peer that long work goes on. Once a second, it sends the work's
+// progress if that has changed. If it has been silent for too long, it sends a
+// keepalive. Work that ends within a second sends nothing.
 type Pulse struct {
 	out       *Mux
 	keepAlive time.Duration
 
-	sending sync.Mutex // Held while writing, which may block; guards the next three.
-	timer   *time.Timer
-	shown   progress
-	silence time.Duration
+	// sending is held while writing, which may block. It guards the next three fields.
+	sending sync.Mutex
+	timer   *time.Timer   // Nil once the Pulse is stopped.
+	shown   progress      // What the peer saw last.
+	silence time.Duration // How long ago the Pulse last sent something.
 
+	// mu guards latest. It is a lock of its own, so that Show never waits for the peer.
 	mu     sync.Mutex
 	latest progress
 }
@@ -68,6 +72,7 @@ func (p *Pulse) Stop() {
 	}
 }
 
+// beat runs on every tick.
 func (p *Pulse) beat() {
 	p.sending.Lock()
 	defer p.sending.Unlock()
@@ -75,14 +80,14 @@ func (p *Pulse) beat() {
 		return
 	}
 	p.mu.Lock()
-	now := p.latest
+	latest := p.latest
 	p.mu.Unlock()
 
 	p.silence += tick
 	switch {
-	case now != p.shown:
-		_ = p.out.Message(now.String() + "\r") // The error sticks, and the work sees it.
-		p.shown, p.silence = now, 0
+	case latest != p.shown:
+		_ = p.out.Message(latest.String() + "\r") // The Mux keeps an error, and the work will see it.
+		p.shown, p.silence = latest, 0
 	case p.keepAlive > 0 && p.silence >= p.keepAlive:
 		p.out.KeepAlive()
 		p.silence = 0

@@ -9,7 +9,7 @@ import (
 	"time"
 )
 
-// Link is a transport's way to a client.
+// Link is how a transport reads from a client and writes to it.
 type Link struct {
 	In  io.Reader
 	Out io.Writer
@@ -18,55 +18,64 @@ type Link struct {
 	// once, from any goroutine.
 	Interrupt func()
 
-	Flush func() error // Optional.
+	Flush func() error // Sends what the transport has buffered. It may be nil.
 }
 
 // Conn counts the bytes on a Link, and gives up on a client that stalls. One
 // goroutine may read while another writes.
 type Conn struct {
-	link             Link
-	idle             time.Duration
-	cancel           context.CancelCauseFunc
-	cause            func() error
-	stop             func() bool
-	interrupted      chan struct{}
-	reading, writing *time.Timer
-	in, out          atomic.Int64
+	link Link
+	idle time.Duration
+
+	// These end the context that Watch returned, and say why it has ended.
+	cancel context.CancelCauseFunc
+	cause  func() error
+
+	cancelInterrupt func() bool   // Reports false if Interrupt has already started.
+	interrupted     chan struct{} // Closed when Interrupt has returned.
+
+	// A timer runs only while a read or a write is in progress.
+	readTimer, writeTimer *time.Timer
+
+	bytesIn, bytesOut atomic.Int64
 }
 
-// Watch returns a context that ends when a write fails or any call has waited
-// for idle. Its end, for any cause, interrupts the link.
+// Watch returns a Conn for link, and a context for the work on it. The context ends
+// when a write fails, or when one read or write has waited for as long as idle.
+// Whatever ends the context, the link is then interrupted.
 func Watch(ctx context.Context, link Link, idle time.Duration) (context.Context, *Conn) {
 	c := &Conn{link: link, idle: idle, interrupted: make(chan struct{})}
 	ctx, c.cancel = context.WithCancelCause(ctx)
 	c.cause = func() error { return context.Cause(ctx) }
-	c.stop = context.AfterFunc(ctx, func() {
+	c.cancelInterrupt = context.AfterFunc(ctx, func() {
 		defer close(c.interrupted)
 		link.Interrupt()
 	})
 	stalled := func() { c.cancel(fmt.Errorf("the client stalled for the limit Idle (%v)", idle)) }
-	c.reading, c.writing = time.AfterFunc(idle, stalled), time.AfterFunc(idle, stalled)
-	c.reading.Stop()
-	c.writing.Stop()
+	c.readTimer = time.AfterFunc(idle, stalled)
+	c.readTimer.Stop()
+	c.writeTimer = time.AfterFunc(idle, stalled)
+	c.writeTimer.Stop()
 	return ctx, c
 }
 
-// Release ends the context. Interrupt does not run after it returns.
+// Release ends the context without interrupting the link. If an interruption has
+// already started, Release waits for it.
 func (c *Conn) Release() {
-	if !c.stop() {
+	if !c.cancelInterrupt() {
 		<-c.interrupted
 	}
 	c.cancel(nil)
 }
 
 // TakeCounts returns the bytes read and written since its last call.
-func (c *Conn) TakeCounts() (in, out int64) { return c.in.Swap(0), c.out.Swap(0) }
+func (c *Conn) TakeCounts() (in, out int64) { return c.bytesIn.Swap(0), c.bytesOut.Swap(0) }
 
 func (c *Conn) Read(p []byte) (int, error) {
-	c.reading.Reset(c.idle)
-	defer c.reading.Stop()
+	c.readTimer.Reset(c.idle)
+	defer c.readTimer.Stop()
 	n, err := c.link.In.Read(p)
-	c.in.Add(int64(n))
+	c.bytesIn.Add(int64(n))
 	if err != nil {
 		err = cmp.Or(c.cause(), err) // An interrupted read may look like a clean end.
 	}
@@ -74,11 +83,11 @@ func (c *Conn) Read(p []byte) (int, error) {
 }
 
 func (c *Conn) Write(p []byte) (n int, err error) {
-	err = c.output(func() error {
+	err = c.watchOutput(func() error {
 		n, err = c.link.Out.Write(p)
 		return err
 	})
-	c.out.Add(int64(n))
+	c.bytesOut.Add(int64(n))
 	return n, err
 }
 
@@ -87,12 +96,13 @@ func (c *Conn) Flush() error {
 	if c.link.Flush == nil {
 		return nil
 	}
-	return c.output(c.link.Flush)
+	return c.watchOutput(c.link.Flush)
 }
 
-func (c *Conn) output(call func() error) error {
-	c.writing.Reset(c.idle)
-	defer c.writing.Stop()
+// watchOutput runs a write or a flush under the timer. A failure ends the context.
+func (c *Conn) watchOutput(call func() error) error {
+	c.writeTimer.Reset(c.idle)
+	defer c.writeTimer.Stop()
 	err := call()
 	if err != nil {
 		c.cancel(fmt.Errorf("the client went away: %w", err))

@@ -1,4 +1,8 @@
 // Package listen accepts connections, and watches over the clients on them.
+//
+// [Serve] is the accept loop of git:// and SSH. [Watch] works on every transport: it
+// puts a timer on each read and write. If one of them waits too long, the request's
+// context ends and the transport is told to interrupt the blocked call.
 package listen
 
 import (
@@ -11,49 +15,63 @@ import (
 )
 
 const (
-	retryDelay = 100 * time.Millisecond
-	lingerTime = 2 * time.Second
+	retryDelay = 100 * time.Millisecond // After Accept has failed for a passing reason.
+	lingerTime = 2 * time.Second        // For a client to read the end of the reply.
 )
 
-// Handler serves one connection. When accepting ends, it should finish what it
-// is doing and start nothing more.
+// Handler serves one connection. The context accepting ends when the server starts
+// to shut down. The Handler should then finish what it is doing, and start nothing more.
 type Handler func(ctx, accepting context.Context, conn net.Conn)
 
 // Serve passes each connection to handle on its own goroutine, and then closes
-// it. Once l is closed, it waits for them and returns nil. The end of ctx
-// closes l and every connection.
+// the connection. Once l is closed, Serve waits for the handlers and returns nil.
+// The end of ctx closes l and every connection.
 func Serve(ctx context.Context, l net.Listener, handle Handler) error {
 	var running sync.WaitGroup
 	defer running.Wait()
-	accepting, stop := context.WithCancel(ctx)
-	defer stop()
-	defer context.AfterFunc(ctx, func() { l.Close() })()
+	accepting, stopAccepting := context.WithCancel(ctx)
+	defer stopAccepting()
+	cancelClose := context.AfterFunc(ctx, func() { l.Close() })
+	defer cancelClose()
 	for {
 		conn, err := l.Accept()
-		var shortage interface{ Temporary() bool }
 		switch {
 		case err == nil:
-			running.Go(func() {
-				defer conn.Close()
-				defer context.AfterFunc(ctx, func() { conn.Close() })()
-				handle(ctx, accepting, conn)
-				linger(conn)
-			})
+			running.Go(func() { serveConn(ctx, accepting, conn, handle) })
 		case errors.Is(err, net.ErrClosed):
 			return nil
-		case errors.As(err, &shortage) && shortage.Temporary():
-			time.Sleep(retryDelay) // Out of descriptors, most likely.
+		case isTemporary(err):
+			time.Sleep(retryDelay) // Most likely, the process is out of descriptors.
 		default:
 			return err
 		}
 	}
 }
 
-// linger lets the client read the last words: closing a socket with unread
-// input resets it, and discards what is still on its way.
+func isTemporary(err error) bool {
+	var netErr interface{ Temporary() bool }
+	return errors.As(err, &netErr) && netErr.Temporary()
+}
+
+func serveConn(ctx, accepting context.Context, conn net.Conn, handle Handler) {
+	defer conn.Close()
+	cancelClose := context.AfterFunc(ctx, func() { conn.Close() })
+	defer cancelClose()
+	handle(ctx, accepting, conn)
+	linger(conn)
+}
+
+// linger lets the client read the end of the reply. Closing a socket that has unread
+// input resets it, which discards the output that is still on its way. So linger
+// closes only the sending half, and drops input until the client hangs up.
 func linger(conn net.Conn) {
-	if half, ok := conn.(interface{ CloseWrite() error }); ok && half.CloseWrite() == nil {
-		_ = conn.SetReadDeadline(time.Now().Add(lingerTime))
-		_, _ = io.Copy(io.Discard, conn)
+	half, ok := conn.(interface{ CloseWrite() error })
+	if !ok {
+		return
 	}
+	if err := half.CloseWrite(); err != nil {
+		return
+	}
+	_ = conn.SetReadDeadline(time.Now().Add(lingerTime))
+	_, _ = io.Copy(io.Discard, conn)
 }

@@ -1,11 +1,12 @@
 package packcache
 
-// recorder is the Sink that fills an entry.
+// recorder is the Sink that fills an entry. Once the entry has spilled, it passes
+// everything on to out instead.
 type recorder[K comparable, H Header] struct {
 	cache    *Cache[K, H]
 	entry    *entry[K, H]
-	out      Sink[H]
-	size     int64
+	out      Sink[H] // The builder's own client.
+	size     int64   // The bytes that grow has been asked for.
 	finished bool
 }
 
@@ -18,26 +19,43 @@ func (r *recorder[K, H]) Begin(header H) error {
 }
 
 func (r *recorder[K, H]) Write(p []byte) (int, error) {
-	e, rest := r.entry, p
-	for len(rest) > 0 && !e.spilled {
-		if last := len(e.chunks) - 1; last >= 0 && len(e.chunks[last]) < cap(e.chunks[last]) {
-			n := min(len(rest), cap(e.chunks[last])-len(e.chunks[last]))
-			e.chunks[last], rest = append(e.chunks[last], rest[:n]...), rest[n:]
-			continue
+	rest := p
+	for len(rest) > 0 && !r.entry.spilled {
+		rest = r.fillLastChunk(rest)
+		if len(rest) == 0 {
+			break
 		}
-		if size := min(max(r.size, minChunk), maxChunk); r.grow(size) {
-			e.chunks = append(e.chunks, make([]byte, 0, size))
-			continue
-		}
-		if err := r.spill(); err != nil {
+		if err := r.addChunkOrSpill(); err != nil {
 			return 0, err
 		}
 	}
 	if len(rest) == 0 {
 		return len(p), nil
 	}
+	recorded := len(p) - len(rest)
 	n, err := r.out.Write(rest)
-	return len(p) - len(rest) + n, err
+	return recorded + n, err
+}
+
+// fillLastChunk copies as much of p as fits into the last chunk, and returns the rest.
+func (r *recorder[K, H]) fillLastChunk(p []byte) (rest []byte) {
+	chunks := r.entry.chunks
+	if len(chunks) == 0 {
+		return p
+	}
+	last := &chunks[len(chunks)-1]
+	n := min(len(p), cap(*last)-len(*last))
+	*last = append(*last, p[:n]...)
+	return p[n:]
+}
+
+func (r *recorder[K, H]) addChunkOrSpill() error {
+	size := min(max(r.size, minChunk), maxChunk)
+	if !r.grow(size) {
+		return r.spill()
+	}
+	r.entry.chunks = append(r.entry.chunks, make([]byte, 0, size))
+	return nil
 }
 
 // grow charges n more bytes to the entry, and reports whether the cache may hold them.
@@ -46,8 +64,10 @@ func (r *recorder[K, H]) grow(n int64) bool {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	r.size += n
-	if r.size > c.budget/share || r.entry.users == 0 {
-		return false // The entry stays, so that later requests need not wait to learn this.
+	if r.size > c.budget/maxShare || r.entry.users == 0 {
+		// The entry stays in the cache, and the caller marks it as spilled. Later
+		// requests then learn at once that they must build their own reply.
+		return false
 	}
 	if !c.charge(r.entry, n) {
 		c.forget(r.entry)
@@ -56,13 +76,15 @@ func (r *recorder[K, H]) grow(n int64) bool {
 	return true
 }
 
-// spill releases the waiting requests and sends what there is to the builder's own client.
+// spill gives up on holding the reply. It wakes the waiting requests, sends what has
+// been recorded to the builder's own client, and frees that memory.
 func (r *recorder[K, H]) spill() error {
 	c, e := r.cache, r.entry
 	e.spilled = true
 	r.finish(nil)
 	err := e.replay(r.out)
-	e.header, e.chunks = *new(H), nil
+	var noHeader H
+	e.header, e.chunks = noHeader, nil
 
 	c.mu.Lock()
 	defer c.mu.Unlock()
@@ -70,11 +92,13 @@ func (r *recorder[K, H]) spill() error {
 	return err
 }
 
+// finish wakes the waiting requests. Only its first call counts.
 func (r *recorder[K, H]) finish(err error) {
 	if r.finished {
 		return
 	}
-	r.finished, r.entry.err = true, err
+	r.finished = true
+	r.entry.err = err
 	r.cache.mu.Lock()
 	defer r.cache.mu.Unlock()
 	if err != nil {

@@ -11,8 +11,8 @@ import (
 )
 
 // provisionalHeadKey is set in a repository that was created by a push without any
-// branch. Its value is the default that HEAD was given for want of a better one.
-// In any other repository someone has chosen HEAD, and as in git no push moves it.
+// branch. Its value is the default branch, which HEAD names until a push brings a real
+// one. In any other repository someone has chosen HEAD, and as in git no push moves it.
 const provisionalHeadKey = "gitkeel.provisionalHead"
 
 const defaultHead = "refs/heads/main"
@@ -35,8 +35,8 @@ func BranchForHead(updates []request.Update) (chosen string) {
 	return chosen
 }
 
-// MarkHeadProvisional lets a later push choose the HEAD of a new repository, unless the
-// application has given it another than the default.
+// MarkHeadProvisional lets a later push choose the HEAD of a new repository. It does
+// nothing if the application has pointed HEAD somewhere other than the default.
 func MarkHeadProvisional(ctx context.Context, repo *storage.Repository) error {
 	head, err := repo.Ref(ctx, "HEAD")
 	if err != nil || head.Target != defaultHead {
@@ -48,11 +48,12 @@ func MarkHeadProvisional(ctx context.Context, repo *storage.Repository) error {
 	})
 }
 
-// ChooseHead follows Commit. If HEAD was left open, and still names its unborn
-// default, it points HEAD at a branch that this push has made.
+// ChooseHead points a provisional HEAD at a branch that this push has made, and
+// removes the mark. Call it after Commit. If HEAD has been moved in the meantime, or
+// the default branch has come to exist, only the mark is removed.
 func (s *Session) ChooseHead(ctx context.Context) error {
-	provisional, open := s.repo.Settings.Get(provisionalHeadKey)
-	if !open {
+	provisional, marked := s.repo.Settings.Get(provisionalHeadKey)
+	if !marked {
 		return nil
 	}
 	var made []request.Update

@@ -1,5 +1,17 @@
-// Package receive is the service git-receive-pack. A push is unpacked into a
-// quarantine, checked ref by ref, committed, and reported, in that order.
+// Package receive is the service git-receive-pack, which takes a push.
+//
+// A push is a list of updates, each of which asks to move one ref, followed by a
+// pack. The caller takes a [Session] through these steps:
+//
+//	Unpack      reads the pack into a quarantine, where no other request sees it
+//	Check       refuses the updates that break a rule, or whose history is incomplete
+//	Commit      publishes the objects, and moves the refs that were not refused
+//	ChooseHead  points a new repository's HEAD at its first branch
+//	Report      tells the client what became of each ref
+//	End         ends the conversation
+//
+// Refusing an update is not an error. The Session keeps the first reason that each
+// update is given, and goes on with the others. An error from a step ends the push.
 package receive
 
 import (
@@ -21,40 +33,7 @@ import (
 	"github.com/gitkeel/gitkeel/wire/internal/server/served"
 )
 
-const capabilities = "report-status report-status-v2 delete-refs side-band-64k quiet ofs-delta"
-
 var errAtomic = errors.New("atomic push failure")
-
-// Advertise opens the conversation.
-func Advertise(ctx context.Context, repo *served.Repo, out *protocol.Mux) error {
-	caps := []string{capabilities}
-	if repo.Bool("receive.advertiseAtomic", true) {
-		caps = append(caps, "atomic")
-	}
-	if repo.Bool("receive.advertisePushOptions", true) {
-		caps = append(caps, "push-options")
-	}
-	caps = append(caps, repo.Capabilities()...)
-	odbs, err := repo.ODBWords(ctx)
-	if err := errors.Join(err, repo.Err()); err != nil {
-		return err
-	}
-	for _, word := range odbs {
-		caps = append(caps, "odb="+word)
-	}
-	return repo.Advertise(ctx, out, caps, false)
-}
-
-// AdvertiseUnborn opens the conversation for a repository that the push will
-// create, in whichever object format it brings. In a SHA-256 repository git
-// misreads the usual line for no refs, so the capabilities ride on a ".have" of
-// an object that no one has.
-func AdvertiseUnborn(out *protocol.Mux) error {
-	out.Line(strings.Repeat("ff", object.SHA1.Size()), " .have\x00", capabilities,
-		" atomic push-options object-format=sha1 object-format=sha256 agent=", protocol.Agent)
-	out.Mark(pktline.Flush)
-	return out.Send()
-}
 
 // Session is one push. It is not safe for concurrent use.
 type Session struct {
@@ -64,11 +43,19 @@ type Session struct {
 	keepAlive time.Duration
 
 	quarantine *storage.Quarantine
-	pulse      *protocol.Pulse
+	pulse      *protocol.Pulse // Nil until the whole request has been read.
 
-	refused []error     // By update.
-	aliases map[int]int // An update of a symbolic ref, and the equal one of its target.
-	roots   []object.ID // The client's shallow commits that would be new to the repository.
+	// refused[i] says why Updates[i] was refused. It is nil if it was not.
+	refused []error
+
+	// aliases is for a push that updates both a symbolic ref and its target in the
+	// same way. It maps the index of the first update to that of the second. Only
+	// the second is carried out, and the first shares its outcome.
+	aliases map[int]int
+
+	// shallowRoots are the client's shallow commits that will become shallow in the
+	// repository too.
+	shallowRoots []object.ID
 }
 
 // New returns the Session for a push whose commands have been read.
@@ -76,8 +63,14 @@ func New(repo *served.Repo, push *request.Push, out *protocol.Mux) (*Session, er
 	if push.Format != repo.Format() {
 		return nil, fmt.Errorf("mismatched object format: server %s; client %s", repo.Format(), push.Format)
 	}
-	s := &Session{Push: push, repo: repo, out: out, keepAlive: repo.KeepAlive(),
-		refused: make([]error, len(push.Updates)), aliases: map[int]int{}}
+	s := &Session{
+		Push:      push,
+		repo:      repo,
+		out:       out,
+		keepAlive: repo.KeepAlive(),
+		refused:   make([]error, len(push.Updates)),
+		aliases:   map[int]int{},
+	}
 	return s, repo.Err()
 }
 
@@ -91,76 +84,95 @@ func (s *Session) Close() {
 	}
 }
 
-// Unpack reads the pack, if there is one, and returns its number of objects.
-// An error refuses every update.
+// Unpack opens the quarantine and reads the pack into it, if the push has one. It
+// returns the number of objects. If it fails, every update is refused.
 func (s *Session) Unpack(ctx context.Context, in *bufio.Reader, maxSize int64) (objects int, err error) {
-	if objects, err = s.unpack(ctx, in, maxSize); err != nil {
+	objects, err = s.fillQuarantine(ctx, in, maxSize)
+	if err != nil {
 		for i := range s.Updates {
 			s.Refuse(i, errors.New("unpacker error"))
 		}
 		return 0, err
 	}
-	s.requestRead()
+	s.startPulse()
 	s.pulse.Settle()
 	return objects, nil
 }
 
-func (s *Session) unpack(ctx context.Context, in *bufio.Reader, maxSize int64) (_ int, err error) {
-	limit := "PushBytes"
+func (s *Session) fillQuarantine(ctx context.Context, in *bufio.Reader, maxSize int64) (objects int, err error) {
+	limitName := "PushBytes"
 	if s.repo.Int("receive.maxInputSize", 0) == maxSize {
-		limit = "receive.maxInputSize"
+		limitName = "receive.maxInputSize"
 	}
-	fsck := s.repo.Bool("receive.fsckObjects", s.repo.Bool("transfer.fsckObjects", false))
+	fsck := s.repo.Bool("transfer.fsckObjects", false)
+	fsck = s.repo.Bool("receive.fsckObjects", fsck)
 	if err := s.repo.Err(); err != nil {
 		return 0, err
 	}
-	if s.quarantine, err = s.repo.Quarantine(ctx); err != nil || !s.HasPack() {
+	s.quarantine, err = s.repo.Quarantine(ctx)
+	if err != nil {
 		return 0, err
 	}
-	info, err := s.quarantine.AddPack(ctx, in, &storage.AddPackOptions{MaxSize: maxSize, Fsck: fsck, Progress: s.progress})
+	if !s.HasPack() {
+		return 0, nil
+	}
+	info, err := s.quarantine.AddPack(ctx, in, &storage.AddPackOptions{MaxSize: maxSize, Fsck: fsck, Progress: s.showProgress})
 	if over, ok := errors.AsType[*pack.LimitError](err); ok && over.Limit == "MaxSize" {
-		err = fmt.Errorf("the pack is over the limit %s (%d)", limit, maxSize)
+		return 0, fmt.Errorf("the pack is over the limit %s (%d)", limitName, maxSize)
 	}
 	return info.Objects, err
 }
 
-// requestRead starts the keepalives. Over HTTP, the first would end the request.
-func (s *Session) requestRead() {
+// startPulse starts to send progress and keepalives. Call it only once the whole
+// request has been read, because over HTTP the first byte of the reply ends the request.
+func (s *Session) startPulse() {
 	if s.pulse == nil {
 		s.pulse = protocol.StartPulse(s.out, s.keepAlive)
 	}
 }
 
-func (s *Session) progress(p storage.Progress) {
-	if s.pulse != nil && !s.Capabilities.Has("quiet") {
+// showProgress is told how the indexing of the pack goes. The first stage is
+// receiving the pack, so the request has been read when that stage ends.
+func (s *Session) showProgress(p storage.Progress) {
+	if s.pulse == nil {
+		if p.Done == p.Total {
+			s.startPulse()
+		}
+		return
+	}
+	if !s.Capabilities.Has("quiet") {
 		s.pulse.Show(p.Stage, p.Done, p.Total)
-	} else if p.Done == p.Total {
-		s.requestRead() // The first stage is receiving.
 	}
 }
+
+// warn shows a line on the pusher's terminal.
+func (s *Session) warn(text string) { _ = s.out.Message("warning: " + text + "\n") }
 
 // Quarantined returns the repository with the pushed objects in it.
 func (s *Session) Quarantined() *storage.Repository { return s.quarantine.Repository() }
 
-// Refuse refuses an update, unless why is nil or it has been refused already.
+// Refuse refuses Updates[i]. It does nothing if why is nil, or if that update has
+// been refused already.
 func (s *Session) Refuse(i int, why error) {
 	if s.refused[i] == nil {
 		s.refused[i] = why
 	}
 }
 
-// Refusal returns why an update was refused, or nil.
+// Refusal returns why Updates[i] was refused, or nil.
 func (s *Session) Refusal(i int) error { return s.refused[i] }
 
 // AnyAccepted reports whether any update has not been refused.
 func (s *Session) AnyAccepted() bool { return slices.Contains(s.refused, nil) }
 
-// spreadRefusals refuses the updates that fall with those that were refused.
+// spreadRefusals refuses the updates that depend on a refused one. An alias depends
+// on its target, and in an atomic push each update depends on all the others.
 func (s *Session) spreadRefusals() {
 	for alias, target := range s.aliases {
 		s.Refuse(alias, s.refused[target])
 	}
-	if s.Capabilities.Has("atomic") && slices.ContainsFunc(s.refused, func(err error) bool { return err != nil }) {
+	isRefusal := func(why error) bool { return why != nil }
+	if s.Capabilities.Has("atomic") && slices.ContainsFunc(s.refused, isRefusal) {
 		for i := range s.refused {
 			s.Refuse(i, errAtomic)
 		}
@@ -171,31 +183,38 @@ func (s *Session) spreadRefusals() {
 func (s *Session) Commit(ctx context.Context) error {
 	s.spreadRefusals()
 	var updates []refs.Update
-	var places []int
+	var indexes []int // Where each of updates is in s.Updates.
 	for i, u := range s.Updates {
-		if _, alias := s.aliases[i]; !alias && s.refused[i] == nil {
-			updates, places = append(updates, refs.Update{Name: u.Ref, Old: u.Old, New: u.New}), append(places, i)
+		_, isAlias := s.aliases[i]
+		if isAlias || s.refused[i] != nil {
+			continue
 		}
+		updates = append(updates, refs.Update{Name: u.Ref, Old: u.Old, New: u.New})
+		indexes = append(indexes, i)
 	}
 	if len(updates) == 0 {
 		return nil
 	}
 	refused, err := s.quarantine.Publish(ctx, updates, &storage.PublishOptions{
-		Atomic: s.Capabilities.Has("atomic"), Message: "push", Shallow: s.roots,
-		Warn: func(text string) { _ = s.out.Message("warning: " + text + "\n") }})
+		Atomic:  s.Capabilities.Has("atomic"),
+		Message: "push",
+		Shallow: s.shallowRoots,
+		Warn:    s.warn,
+	})
 	if err != nil {
 		return err
 	}
 	for n, why := range refused {
-		s.Refuse(places[n], why)
+		s.Refuse(indexes[n], why)
 	}
 	s.spreadRefusals()
 	return nil
 }
 
-// Report tells the client what became of the pack, "ok" or else why not, and of
-// each ref. The report is a list of packets, inside the sideband if there is one.
-func (s *Session) Report(unpack string, explain func(error) string) {
+// Report tells the client what became of the pack and of each ref. packStatus is
+// "ok", or else the reason why the pack was bad. explain words the refusals. The
+// report is a list of packets, which travel inside the sideband if there is one.
+func (s *Session) Report(packStatus string, explain func(error) string) {
 	if !s.Capabilities.Has("report-status") && !s.Capabilities.Has("report-status-v2") {
 		return
 	}
@@ -203,7 +222,7 @@ func (s *Session) Report(unpack string, explain func(error) string) {
 		s.out.SetMode(protocol.Raw)
 	}
 	report := pktline.NewWriter(s.out)
-	report.Line("unpack ", unpack)
+	report.Line("unpack ", packStatus)
 	for i, u := range s.Updates {
 		// Only an invalid name can hold a line break.
 		name := strings.ReplaceAll(u.Ref, "\n", "?")
@@ -214,7 +233,8 @@ func (s *Session) Report(unpack string, explain func(error) string) {
 		}
 	}
 	report.Mark(pktline.Flush)
-	_ = report.Send() // The sideband's error sticks, and End returns it.
+	// s.out remembers a failure to write, and End returns it.
+	_ = report.Send()
 	_ = s.out.Send()
 }
 

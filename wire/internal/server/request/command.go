@@ -11,7 +11,8 @@ import (
 )
 
 // Command is a version 2 request: "command=NAME" among the capabilities, a
-// delimiter, the arguments and a flush. Name says which other field is filled.
+// delimiter, the arguments and a flush. Name says which of the last three fields
+// holds the arguments.
 type Command struct {
 	Name         string
 	Capabilities protocol.Capabilities
@@ -35,18 +36,10 @@ type ObjectInfo struct {
 // Command reads a whole request to a repository of the given format. It
 // returns io.EOF if the client has no more.
 func (r *Reader) Command(format object.Format) (*Command, error) {
-	line, err := r.first()
+	c := new(Command)
+	marker, err := r.readCapabilities(c)
 	if err != nil {
 		return nil, err
-	}
-	c, kind := new(Command), pktline.Data
-	for kind == pktline.Data {
-		if err := c.addCapability(line); err != nil {
-			return nil, err
-		}
-		if kind, line, err = r.packet(); err != nil {
-			return nil, err
-		}
 	}
 	if err := r.useFormat(c.Capabilities); err != nil {
 		return nil, err
@@ -54,22 +47,44 @@ func (r *Reader) Command(format object.Format) (*Command, error) {
 	if r.format != format {
 		return nil, fmt.Errorf("mismatched object format: server %s; client %s", format, r.format)
 	}
-	argument, err := r.argumentParser(c)
-	switch {
-	case err != nil:
-	case kind == pktline.Delim:
-		err = r.each(argument)
-	case kind != pktline.Flush:
-		err = fmt.Errorf("%w: unexpected marker %04d", pktline.ErrMalformed, kind)
-	}
+	parseArgument, err := r.argumentParser(c)
 	if err != nil {
 		return nil, err
+	}
+	switch marker {
+	case pktline.Flush: // The command has no arguments.
+	case pktline.Delim:
+		if err := r.eachLine(parseArgument); err != nil {
+			return nil, err
+		}
+	default:
+		return nil, unexpectedMarker(marker)
 	}
 	return c, c.Fetch.check()
 }
 
+// readCapabilities reads the first part of a command, and returns the marker that ends it.
+func (r *Reader) readCapabilities(c *Command) (pktline.Kind, error) {
+	line, err := r.firstLine()
+	if err != nil {
+		return 0, err
+	}
+	kind := pktline.Data
+	for kind == pktline.Data {
+		if err := c.addCapability(line); err != nil {
+			return 0, err
+		}
+		kind, line, err = r.readPacket()
+		if err != nil {
+			return 0, err
+		}
+	}
+	return kind, nil
+}
+
 func (c *Command) addCapability(line string) error {
-	switch key, value, _ := strings.Cut(line, "="); key {
+	key, value, _ := strings.Cut(line, "=")
+	switch key {
 	case "command":
 		if c.Name != "" {
 			return fmt.Errorf("command %s follows command %s", quote(value), quote(c.Name))
@@ -82,6 +97,7 @@ func (c *Command) addCapability(line string) error {
 	return fmt.Errorf("unknown capability %s", quote(line))
 }
 
+// argumentParser returns the function that adds one argument to c.
 func (r *Reader) argumentParser(c *Command) (func(line string) error, error) {
 	switch c.Name {
 	case "ls-refs":
@@ -91,7 +107,7 @@ func (r *Reader) argumentParser(c *Command) (func(line string) error, error) {
 	case "object-info":
 		return func(line string) error { return r.objectInfoArgument(&c.ObjectInfo, line) }, nil
 	case "bundle-uri":
-		return unexpected, nil
+		return unexpected, nil // It takes no arguments.
 	case "":
 		return nil, errors.New("no command requested")
 	}
@@ -99,16 +115,19 @@ func (r *Reader) argumentParser(c *Command) (func(line string) error, error) {
 }
 
 func (r *Reader) lsRefsArgument(l *LsRefs, line string) error {
-	switch prefix, ok := strings.CutPrefix(line, "ref-prefix "); {
-	case ok && int64(len(l.Prefixes)) >= r.limits.Prefixes:
-		return overLimit("Prefixes", r.limits.Prefixes)
-	case ok:
+	if prefix, ok := strings.CutPrefix(line, "ref-prefix "); ok {
+		if int64(len(l.Prefixes)) >= r.limits.Prefixes {
+			return overLimit("Prefixes", r.limits.Prefixes)
+		}
 		l.Prefixes = append(l.Prefixes, prefix)
-	case line == "symrefs":
+		return nil
+	}
+	switch line {
+	case "symrefs":
 		l.Symrefs = true
-	case line == "peel":
+	case "peel":
 		l.Peel = true
-	case line == "unborn":
+	case "unborn":
 		l.Unborn = true
 	default:
 		return unexpected(line)

@@ -14,27 +14,32 @@ import (
 
 // Fetch is a request for a pack, in any version of the protocol.
 type Fetch struct {
-	Wants, Haves, Shallow []object.ID
-	WantRefs              []string
-	Done                  bool
+	Wants    []object.ID // The objects that the client asks for.
+	WantRefs []string    // Further wants, given by the names of refs.
+	Haves    []object.ID // Commits that the client has. In version 0, see Reader.Haves.
+	Shallow  []object.ID // Commits that the client has without their parents.
+	Done     bool        // The client has no more haves, and wants the pack.
 
+	// These ask for less than the whole history.
 	Depth    int
-	Relative bool
+	Relative bool // Depth counts from the client's shallow commits.
 	Since    time.Time
-	Not      []string
+	Not      []string // Refs whose history is left out.
 	Filter   string
 
+	// Each of these is the capability or argument of that name.
 	Thin, OfsDelta, IncludeTag, NoProgress, SidebandAll, WaitForDone bool
 
-	URIProtocols []string
-	ODBs         []string
+	URIProtocols []string // The schemes of the packfile URIs that the client takes.
+	ODBs         []string // The ODBs from which the client can read blobs itself.
 }
 
 // Deepens reports whether the client asks for a new shallow boundary.
 func (f *Fetch) Deepens() bool { return f.Depth > 0 || !f.Since.IsZero() || len(f.Not) > 0 }
 
-// flag sets an option that is a capability in version 0 and an argument in version 2.
-func (f *Fetch) flag(name string) bool {
+// setFlag sets an option that is a capability in version 0 and an argument in
+// version 2. It reports whether name is such an option.
+func (f *Fetch) setFlag(name string) bool {
 	switch name {
 	case "thin-pack":
 		f.Thin = true
@@ -61,7 +66,8 @@ func (f *Fetch) check() error {
 
 // commonArgument parses the lines that all versions share.
 func (r *Reader) commonArgument(f *Fetch, line string) error {
-	switch name, value, _ := strings.Cut(line, " "); name {
+	name, value, _ := strings.Cut(line, " ")
+	switch name {
 	case "want":
 		return r.addID(&f.Wants, value, "Wants", r.limits.Wants)
 	case "shallow":
@@ -91,8 +97,10 @@ func (r *Reader) commonArgument(f *Fetch, line string) error {
 	return nil
 }
 
+// fetchArgument parses one argument of version 2's fetch command.
 func (r *Reader) fetchArgument(f *Fetch, line string) error {
-	switch name, value, _ := strings.Cut(line, " "); {
+	name, value, _ := strings.Cut(line, " ")
+	switch {
 	case name == "have":
 		return r.addID(&f.Haves, value, "Haves", r.limits.Haves)
 	case name == "want-ref":
@@ -114,7 +122,10 @@ func (r *Reader) fetchArgument(f *Fetch, line string) error {
 		f.SidebandAll = true
 	case line == "wait-for-done":
 		f.WaitForDone = true
-	case !f.flag(line):
+	default:
+		if f.setFlag(line) {
+			return nil
+		}
 		return r.commonArgument(f, line)
 	}
 	return nil
@@ -123,7 +134,7 @@ func (r *Reader) fetchArgument(f *Fetch, line string) error {
 // Wants reads the first part of a version 0 fetch, whose first line carries
 // the capabilities after the id. It returns io.EOF if the client wants nothing.
 func (r *Reader) Wants(format object.Format) (*Fetch, protocol.Capabilities, error) {
-	line, err := r.first()
+	line, err := r.firstLine()
 	if err != nil {
 		return nil, nil, err
 	}
@@ -131,15 +142,16 @@ func (r *Reader) Wants(format object.Format) (*Fetch, protocol.Capabilities, err
 	if len(words) < 2 || words[0] != "want" {
 		return nil, nil, unexpected(line)
 	}
-	f, caps := new(Fetch), words[2:]
+	f := new(Fetch)
+	caps := words[2:]
 	for _, name := range caps {
-		f.flag(name)
+		f.setFlag(name)
 	}
-	r.format = format // Git's client names none here.
+	r.format = format // In version 0, git does not name its format in a fetch.
 	if err := r.commonArgument(f, "want "+words[1]); err != nil {
 		return nil, nil, err
 	}
-	err = r.each(func(line string) error {
+	err = r.eachLine(func(line string) error {
 		// Some clients repeat the capabilities on every line.
 		if words := strings.SplitN(line, " ", 3); len(words) == 3 && words[0] == "want" {
 			line = "want " + words[1]
@@ -158,11 +170,12 @@ func (r *Reader) Haves() (haves []object.ID, done bool, err error) {
 	if _, err := r.Rest().Peek(1); err != nil {
 		return nil, false, err
 	}
-	err = r.each(func(line string) error {
+	err = r.eachLine(func(line string) error {
 		hex, ok := strings.CutPrefix(line, "have ")
-		switch r.haves++; {
+		r.haves++
+		switch {
 		case line == "done":
-			return io.EOF
+			return io.EOF // This only stops eachLine.
 		case !ok:
 			return unexpected(line)
 		case r.haves > r.limits.Haves:

@@ -17,28 +17,38 @@ type Pool struct {
 	held int64
 }
 
-// draw takes from the Pool what the request has grown by. One that is alone
-// there may exceed it, as its own limit allows.
-func (r *Reader) draw() error {
-	pool, more := r.limits.Pool, r.bytes-allowance-r.pooled
-	if pool == nil || more <= 0 {
+// takeFromPool takes room for the bytes by which the request has grown. A request
+// that has the Pool to itself may exceed the Pool's size, up to its own limit.
+func (r *Reader) takeFromPool() error {
+	pool := r.limits.Pool
+	needed := r.bytes - allowance - r.pooled
+	if pool == nil || needed <= 0 {
 		return nil
 	}
 	pool.mu.Lock()
 	defer pool.mu.Unlock()
-	if pool.held+more > pool.Size && pool.held > r.pooled {
-		pool.held, r.pooled = pool.held-r.pooled, 0 // At once, so that of those which collide one goes on.
+	alone := pool.held <= r.pooled
+	if pool.held+needed > pool.Size && !alone {
+		// Give the room back under this same lock. Then, if several requests reach
+		// the limit together, one of them can still go on.
+		pool.held -= r.pooled
+		r.pooled = 0
 		return fmt.Errorf("the server is at its limit TotalRequestBytes (%d); try again later", pool.Size)
 	}
-	pool.held, r.pooled = pool.held+more, r.pooled+more
+	pool.held += needed
+	r.pooled += needed
 	return nil
 }
 
-// Release gives back the room of the last request, once that has been answered.
+// Release gives the last request's room back to the Pool. Call it once the request
+// has been answered.
 func (r *Reader) Release() {
-	if pool := r.limits.Pool; r.pooled > 0 {
-		pool.mu.Lock()
-		defer pool.mu.Unlock()
-		pool.held, r.pooled = pool.held-r.pooled, 0
+	if r.pooled == 0 {
+		return
 	}
+	pool := r.limits.Pool
+	pool.mu.Lock()
+	defer pool.mu.Unlock()
+	pool.held -= r.pooled
+	r.pooled = 0
 }

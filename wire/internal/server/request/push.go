@@ -27,7 +27,7 @@ type Push struct {
 // Update asks to move one ref.
 type Update struct {
 	Ref      string
-	Old, New object.ID
+	Old, New object.ID // A zero Old creates the ref, and a zero New deletes it.
 }
 
 // HasPack reports whether a pack follows, as it does unless the push only deletes.
@@ -37,7 +37,7 @@ func (p *Push) HasPack() bool {
 
 // Push reads a push up to its pack. It returns io.EOF if there is nothing to update.
 func (r *Reader) Push() (*Push, error) {
-	line, err := r.first()
+	line, err := r.firstLine()
 	if err != nil {
 		return nil, err
 	}
@@ -45,23 +45,24 @@ func (r *Reader) Push() (*Push, error) {
 	if err := r.pushLine(p, line); err != nil {
 		return nil, err
 	}
-	if err := r.each(func(line string) error { return r.pushLine(p, line) }); err != nil {
+	if err := r.eachLine(func(line string) error { return r.pushLine(p, line) }); err != nil {
 		return nil, err
 	}
 	if len(p.Updates) == 0 {
 		return nil, io.EOF
 	}
 	if p.Capabilities.Has("push-options") {
-		if err := r.each(func(line string) error { return addOption(&p.Options, line) }); err != nil {
+		if err := r.eachLine(func(line string) error { return addOption(&p.Options, line) }); err != nil {
 			return nil, err
 		}
 	}
 	return p, nil
 }
 
+// pushLine parses a line that names a shallow commit or an update.
 func (r *Reader) pushLine(p *Push, line string) error {
 	if hex, ok := strings.CutPrefix(line, "shallow "); ok {
-		// These come before the format is named.
+		// These lines come before the client names its format, so the id's length decides.
 		id, err := object.ParseID(hex)
 		if err != nil {
 			return unexpected(line)
@@ -70,14 +71,14 @@ func (r *Reader) pushLine(p *Push, line string) error {
 		return r.addID(&p.Shallow, hex, "Haves", r.limits.Haves)
 	}
 	command, caps, _ := strings.Cut(line, "\x00")
-	if len(p.Updates) == 0 {
+	if len(p.Updates) == 0 { // The first update carries the capabilities.
 		p.Capabilities = strings.Fields(caps)
 		if err := r.useFormat(p.Capabilities); err != nil {
 			return err
 		}
 		p.Format = r.format
 	}
-	r.format = p.Format
+	r.format = p.Format // A shallow line may have changed it.
 	words := strings.SplitN(command, " ", 3)
 	switch {
 	case command == "push-cert":
@@ -87,11 +88,11 @@ func (r *Reader) pushLine(p *Push, line string) error {
 	case int64(len(p.Updates)) >= r.limits.Commands:
 		return overLimit("Commands", r.limits.Commands)
 	}
-	old, oldErr := p.Format.ParseID(words[0])
-	id, newErr := p.Format.ParseID(words[1])
+	oldID, oldErr := p.Format.ParseID(words[0])
+	newID, newErr := p.Format.ParseID(words[1])
 	if oldErr != nil || newErr != nil {
 		return unexpected(command)
 	}
-	p.Updates = append(p.Updates, Update{Ref: words[2], Old: old, New: id})
+	p.Updates = append(p.Updates, Update{Ref: words[2], Old: oldID, New: newID})
 	return nil
 }

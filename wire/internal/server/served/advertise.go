@@ -10,9 +10,9 @@ import (
 )
 
 // Advertise opens a conversation in version 0 or 1: it lists every visible ref
-// and then the shallow commits. The capabilities follow a NUL in the first line,
-// which names a made-up ref if there is no other. Only a fetch is told of HEAD
-// and of what tags peel to.
+// and then the shallow commits. The capabilities follow a NUL in the first line. If
+// there is no ref, that line names the made-up ref "capabilities^{}". Only a fetch
+// is told of HEAD and of what tags peel to.
 func (r *Repo) Advertise(ctx context.Context, out *protocol.Mux, caps []string, fetch bool) error {
 	head, hasHead, err := r.Lookup(ctx, "HEAD")
 	if err != nil {
@@ -22,10 +22,11 @@ func (r *Repo) Advertise(ctx context.Context, out *protocol.Mux, caps []string, 
 	if hasHead && head.Target != "" {
 		caps = append(caps, "symref=HEAD:"+head.Target)
 	}
-	suffix := "\x00" + strings.Join(caps, " ")
-	show := func(ref refs.Ref) error {
-		out.Line(ref.ID.String(), " ", ref.Name, suffix)
-		suffix = ""
+
+	unsentCaps := "\x00" + strings.Join(caps, " ")
+	writeRef := func(ref refs.Ref) error {
+		out.Line(ref.ID.String(), " ", ref.Name, unsentCaps)
+		unsentCaps = ""
 		if !fetch {
 			return nil
 		}
@@ -36,21 +37,22 @@ func (r *Repo) Advertise(ctx context.Context, out *protocol.Mux, caps []string, 
 		return err
 	}
 	if hasHead {
-		if err := show(head); err != nil {
+		if err := writeRef(head); err != nil {
 			return err
 		}
 	}
 	for ref, err := range r.List(ctx, "refs/") {
-		if err == nil {
-			err = show(ref)
-		}
 		if err != nil {
 			return err
 		}
+		if err := writeRef(ref); err != nil {
+			return err
+		}
 	}
-	if suffix != "" {
-		out.Line(strings.Repeat("00", r.Format().Size()), " capabilities^{}", suffix)
+	if unsentCaps != "" {
+		out.Line(strings.Repeat("00", r.Format().Size()), " capabilities^{}", unsentCaps)
 	}
+
 	shallow, err := r.Shallow(ctx)
 	if err != nil {
 		return err

@@ -1,5 +1,11 @@
-// Package served is a repository as one request may see it: its settings, and
-// the refs that neither they nor the application hide.
+// Package served shows a repository as one request may see it.
+//
+// Two things can hide a ref from a request: the hideRefs settings in the
+// repository's config, and a filter from the application. The services read refs
+// through a [Repo], which applies both and passes over broken refs.
+//
+// A Repo also reads the settings, from one snapshot of the config. It remembers the
+// first bad value, so a caller can read several settings and then check [Repo.Err] once.
 package served
 
 import (
@@ -19,15 +25,16 @@ import (
 	"github.com/gitkeel/gitkeel/wire/internal/protocol"
 )
 
-// Repo is not safe for concurrent use.
+// Repo is a repository together with the rules for one request. The methods that it
+// inherits from storage.Repository hide nothing. It is not safe for concurrent use.
 type Repo struct {
 	*storage.Repository
 	Settings *storage.Config
 
-	section string
-	hide    []string
-	filter  func(ref string) bool
-	err     error
+	section    string                // The service's section in the config.
+	hideRefs   []string              // The patterns, in the order of the config.
+	filter     func(ref string) bool // The application's. It may be nil.
+	settingErr error                 // For the first setting that had a bad value.
 }
 
 // New returns the view for the service whose config section is given:
@@ -39,42 +46,45 @@ func New(ctx context.Context, repo *storage.Repository, section string, filter f
 	}
 	r := &Repo{Repository: repo, Settings: settings, section: section, filter: filter}
 	for key, value := range settings.Entries() {
-		if s, ok := strings.CutSuffix(key, ".hiderefs"); ok && (s == section || s == "transfer") {
-			r.hide = append(r.hide, strings.TrimRight(value, "/"))
+		keySection, ok := strings.CutSuffix(key, ".hiderefs")
+		if ok && (keySection == section || keySection == "transfer") {
+			r.hideRefs = append(r.hideRefs, strings.TrimRight(value, "/"))
 		}
 	}
 	return r, nil
 }
 
-// Bool returns a setting. Check [Repo.Err] before acting on it.
+// Bool returns a setting, or unset if the config lacks it. Check [Repo.Err] before
+// acting on the value.
 func (r *Repo) Bool(key string, unset bool) bool {
 	value, err := r.Settings.Bool(key, unset)
-	r.note(err)
+	r.keepFirstError(err)
 	return value
 }
 
-// Int returns a setting. Check [Repo.Err] before acting on it.
+// Int is like [Repo.Bool], for a number.
 func (r *Repo) Int(key string, unset int64) int64 {
 	value, err := r.Settings.Int(key, unset)
-	r.note(err)
+	r.keepFirstError(err)
 	return value
 }
 
-// KeepAlive returns how long the service may be silent; zero is for ever.
+// KeepAlive returns how long the service may be silent before it sends a keepalive.
+// Zero means that it sends none.
 func (r *Repo) KeepAlive() time.Duration {
 	return time.Duration(max(r.Int(r.section+".keepAlive", 5), 0)) * time.Second
 }
 
 // Err reports the first setting that had a bad value.
-func (r *Repo) Err() error { return r.err }
+func (r *Repo) Err() error { return r.settingErr }
 
-func (r *Repo) note(err error) {
-	if r.err == nil {
-		r.err = err
+func (r *Repo) keepFirstError(err error) {
+	if r.settingErr == nil {
+		r.settingErr = err
 	}
 }
 
-// Capabilities returns those that every service and version has.
+// Capabilities returns the capabilities that every service and version advertises.
 func (r *Repo) Capabilities() []string {
 	caps := []string{"agent=" + protocol.Agent, "object-format=" + r.Format().String()}
 	if r.Bool("transfer.advertiseSID", false) {
@@ -83,7 +93,7 @@ func (r *Repo) Capabilities() []string {
 	return caps
 }
 
-// ODBWords returns the names of the ODBs as they are advertised.
+// ODBWords returns the names of the repository's ODBs, escaped for the odb capability.
 func (r *Repo) ODBWords(ctx context.Context) ([]string, error) {
 	names, err := r.ODBNames(ctx)
 	words := make([]string, len(names))
@@ -94,34 +104,44 @@ func (r *Repo) ODBWords(ctx context.Context) ([]string, error) {
 }
 
 // Restricted reports whether any ref could be hidden.
-func (r *Repo) Restricted() bool { return r.filter != nil || len(r.hide) > 0 }
+func (r *Repo) Restricted() bool { return r.filter != nil || len(r.hideRefs) > 0 }
 
-// Visible reports whether the request may know of a ref. Of the hideRefs
-// patterns the last that matches decides; "!" negates one, and "^" means
-// nothing without namespaces.
+// Visible reports whether the request may know of a ref. The application's filter
+// is not asked about HEAD.
 func (r *Repo) Visible(name string) bool {
-	for _, pattern := range slices.Backward(r.hide) {
-		pattern, shown := strings.CutPrefix(pattern, "!")
-		rest, ok := strings.CutPrefix(name, strings.TrimPrefix(pattern, "^"))
-		if !ok || rest != "" && rest[0] != '/' {
-			continue
-		}
-		if !shown {
-			return false
-		}
-		break
+	if r.hiddenByConfig(name) {
+		return false
 	}
 	return r.filter == nil || name == "HEAD" || r.filter(name)
 }
 
-// shows is Visible for a ref that was read. What the application's filter
-// hides does not show through a symbolic ref either.
-func (r *Repo) shows(ref refs.Ref) bool {
-	return r.Visible(ref.Name) && (ref.Target == "" || r.filter == nil || r.filter(ref.Target))
+// hiddenByConfig applies the hideRefs patterns. A pattern matches the ref of that
+// name and all refs below it, and the last pattern that matches decides. A leading
+// "!" makes it show the refs. A leading "^" matters only with git's ref namespaces,
+// so it is ignored.
+func (r *Repo) hiddenByConfig(name string) bool {
+	for _, pattern := range slices.Backward(r.hideRefs) {
+		pattern, negated := strings.CutPrefix(pattern, "!")
+		rest, ok := strings.CutPrefix(name, strings.TrimPrefix(pattern, "^"))
+		if ok && (rest == "" || rest[0] == '/') {
+			return !negated
+		}
+	}
+	return false
 }
 
-// Lookup returns a visible ref. Its ID is zero if it is unborn. A broken ref is
-// passed over with a warning, as in [Repo.List].
+// visibleWithTarget is like Visible, but also hides a symbolic ref if the
+// application's filter hides its target.
+func (r *Repo) visibleWithTarget(ref refs.Ref) bool {
+	if !r.Visible(ref.Name) {
+		return false
+	}
+	return ref.Target == "" || r.filter == nil || r.filter(ref.Target)
+}
+
+// Lookup returns a ref, and whether it exists and is visible. A symbolic ref whose
+// target is unborn has a zero ID. A broken ref is passed over with a warning, as in
+// [Repo.List].
 func (r *Repo) Lookup(ctx context.Context, name string) (ref refs.Ref, ok bool, err error) {
 	if name != "HEAD" && !strings.HasPrefix(name, "refs/") {
 		return ref, false, nil
@@ -130,18 +150,22 @@ func (r *Repo) Lookup(ctx context.Context, name string) (ref refs.Ref, ok bool, 
 	if errors.Is(err, refs.ErrNotFound) {
 		return ref, false, nil
 	}
-	if err == nil && r.isLost(ctx, ref.ID) {
+	if err == nil && r.isMissing(ctx, ref.ID) {
 		err = &object.NotFoundError{ID: ref.ID}
 	}
 	if errors.Is(err, object.ErrCorrupt) || errors.Is(err, object.ErrNotFound) || errors.Is(err, fs.ErrPermission) {
 		r.Logger().WarnContext(ctx, "ignoring a broken ref", "ref", name, "error", err)
 		return refs.Ref{}, false, nil
 	}
-	return ref, err == nil && r.shows(ref), err
+	if err != nil {
+		return ref, false, err
+	}
+	return ref, r.visibleWithTarget(ref), nil
 }
 
-// isLost reports whether a ref's value certainly names no object.
-func (r *Repo) isLost(ctx context.Context, id object.ID) bool {
+// isMissing reports whether the object that a ref names is certainly absent. A
+// failure to find out does not count as absent.
+func (r *Repo) isMissing(ctx context.Context, id object.ID) bool {
 	if id.IsZero() {
 		return false
 	}
@@ -154,7 +178,7 @@ func (r *Repo) isLost(ctx context.Context, id object.ID) bool {
 func (r *Repo) List(ctx context.Context, prefix string) iter.Seq2[refs.Ref, error] {
 	return func(yield func(refs.Ref, error) bool) {
 		for ref, err := range r.UsableRefs(ctx, prefix) {
-			hidden := ref.Name != "" && !r.shows(ref)
+			hidden := ref.Name != "" && !r.visibleWithTarget(ref)
 			if !hidden && !yield(ref, err) {
 				return
 			}
@@ -162,7 +186,8 @@ func (r *Repo) List(ctx context.Context, prefix string) iter.Seq2[refs.Ref, erro
 	}
 }
 
-// Tips returns the values of HEAD and the other visible refs, or of all refs.
+// Tips returns the values of HEAD and of the other visible refs. With hiddenToo, it
+// also returns those of the hidden refs below "refs/".
 func (r *Repo) Tips(ctx context.Context, hiddenToo bool) ([]object.ID, error) {
 	var tips []object.ID
 	head, ok, err := r.Lookup(ctx, "HEAD")
@@ -185,15 +210,18 @@ func (r *Repo) Tips(ctx context.Context, hiddenToo bool) ([]object.ID, error) {
 	return tips, nil
 }
 
-// Peeled returns what a ref to a tag leads to, and zero for any other ref. As
-// in git, a tag whose target is lost is still listed.
+// Peeled follows a ref that names an annotated tag, and returns the object at the end.
+// For any other ref it returns zero. It also does so if the tag's target is missing,
+// so that the tag is still listed, as in git.
 func (r *Repo) Peeled(ctx context.Context, ref refs.Ref) (object.ID, error) {
 	id, err := r.PeelRef(ctx, ref)
 	switch {
-	case errors.Is(err, object.ErrNotFound) || err == nil && id == ref.ID:
+	case errors.Is(err, object.ErrNotFound):
 		return object.ID{}, nil
 	case err != nil:
 		return id, fmt.Errorf("%s: %w", ref.Name, err)
+	case id == ref.ID:
+		return object.ID{}, nil
 	}
 	return id, nil
 }

@@ -8,14 +8,14 @@ import (
 	"github.com/gitkeel/gitkeel/pack"
 )
 
-// BlobPack reads the pack that holds one blob, as it is made. Before the first
-// read it can seek anywhere, and after that nowhere. It is not safe for
-// concurrent use.
+// BlobPack is the pack that holds one blob. It is not stored anywhere, but made while
+// it is read. So Seek works only before the first Read, which is enough to serve one
+// HTTP range. It is not safe for concurrent use.
 type BlobPack struct {
 	blob  *object.Reader
-	start int64
-	pipe  *io.PipeReader
-	done  chan error
+	start int64          // The offset at which reading begins.
+	pipe  *io.PipeReader // Nil until the first Read.
+	done  chan error     // Gets the result of the goroutine that writes the pack.
 }
 
 // NewBlobPack returns the pack of a blob, and takes over closing it.
@@ -38,20 +38,25 @@ func (p *BlobPack) Seek(offset int64, whence int) (int64, error) {
 
 func (p *BlobPack) Read(b []byte) (int, error) {
 	if p.pipe == nil {
-		var w *io.PipeWriter
-		p.pipe, w = io.Pipe()
-		p.done = make(chan error, 1)
-		go func() {
-			_, err := pack.WriteSingle(w, p.blob.ID.Format(), p.blob.Info, p.blob)
-			w.CloseWithError(err)
-			p.done <- err
-		}()
-		// The pack ends in a checksum of all of it, so the start must be made too.
+		p.startWriting()
+		// The pack ends in a checksum of all of it. So the bytes before the start
+		// must be made too, and are dropped here.
 		if _, err := io.CopyN(io.Discard, p.pipe, p.start); err != nil {
 			return 0, err
 		}
 	}
 	return p.pipe.Read(b)
+}
+
+func (p *BlobPack) startWriting() {
+	r, w := io.Pipe()
+	p.pipe = r
+	p.done = make(chan error, 1)
+	go func() {
+		_, err := pack.WriteSingle(w, p.blob.ID.Format(), p.blob.Info, p.blob)
+		w.CloseWithError(err)
+		p.done <- err
+	}()
 }
 
 // Close returns the error that cut the pack short, if one did.
@@ -61,8 +66,9 @@ func (p *BlobPack) Close() error {
 		return nil
 	}
 	p.pipe.Close()
-	if err := <-p.done; !errors.Is(err, io.ErrClosedPipe) {
-		return err
+	err := <-p.done
+	if errors.Is(err, io.ErrClosedPipe) {
+		return nil // The reader wanted only a part of the pack.
 	}
-	return nil
+	return err
 }

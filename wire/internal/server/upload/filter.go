@@ -6,10 +6,11 @@ import (
 	"github.com/gitkeel/gitkeel/storage"
 )
 
-// filter parses a filter, and holds it to the uploadpackfilter settings.
-func (s *Session) filter(spec string) (storage.Filter, error) {
+// parseFilter parses a partial clone's filter, and refuses one that the
+// uploadpackfilter settings do not allow.
+func (s *Session) parseFilter(spec string) (storage.Filter, error) {
 	if !s.allowsFilters() {
-		return storage.Filter{}, s.turnedOff("filtering")
+		return storage.Filter{}, s.errTurnedOff("filtering")
 	}
 	filter, err := storage.ParseFilter(spec)
 	if err != nil {
@@ -17,14 +18,20 @@ func (s *Session) filter(spec string) (storage.Filter, error) {
 	}
 	maxDepth := s.Repo.Int("uploadpackfilter.tree.maxDepth", -1)
 	for _, kind := range filter.Kinds() {
-		allowed := s.Repo.Bool("uploadpackfilter.allow", true) || kind == "tree" && maxDepth >= 0
+		allowed := s.Repo.Bool("uploadpackfilter.allow", true)
+		if kind == "tree" && maxDepth >= 0 {
+			allowed = true // Setting a depth implies it.
+		}
 		allowed = s.Repo.Bool("uploadpackfilter."+kind+".allow", allowed)
-		// A sparse filter reads any blob that the client names.
-		if !allowed || kind == "sparse:oid" && s.ReachableOnly {
-			return filter, s.turnedOff(fmt.Sprintf("filter '%s'", kind))
+		if kind == "sparse:oid" && s.ReachableOnly {
+			allowed = false // This filter reads any blob that the client names.
+		}
+		if !allowed {
+			return filter, s.errTurnedOff(fmt.Sprintf("filter '%s'", kind))
 		}
 	}
-	if depth, ok := filter.TreeDepth(); ok && maxDepth >= 0 && int64(depth) > maxDepth {
+	depth, hasDepth := filter.TreeDepth()
+	if hasDepth && maxDepth >= 0 && int64(depth) > maxDepth {
 		return filter, fmt.Errorf("tree filter allows max depth %d, but got %d", maxDepth, depth)
 	}
 	return filter, s.Repo.Err()

@@ -1,5 +1,18 @@
-// Package upload is the service git-upload-pack. Versions 0, 1 and 2 of the
-// protocol differ in how they frame a fetch, and share all that decides it.
+// Package upload is the service git-upload-pack, which answers a fetch.
+//
+// A fetch has the same steps in every version of the protocol:
+//
+//  1. The client learns the server's refs, and names the objects that it "wants".
+//  2. packRequest checks that the client may have them.
+//  3. The client names commits that it "has", and the server acknowledges those that
+//     it has too. This negotiation goes on until the client says "done", or the server
+//     has heard enough and says "ready".
+//  4. sendPack asks storage for a pack of what the wants reach and the common commits
+//     do not. Identical fetches share one pack through the [Cache].
+//
+// The versions differ only in how they frame those steps. [Session.FetchV0] is the
+// whole of a fetch in versions 0 and 1. In version 2, each step is part of a command
+// that [Session.Run] answers, and large blobs or a bundle may be offered as downloads.
 package upload
 
 import (
@@ -21,29 +34,31 @@ import (
 type Session struct {
 	Repo          *served.Repo
 	Out           *protocol.Mux
-	ReachableOnly bool
-	Cache         *Cache // Optional.
+	ReachableOnly bool   // An object counts as absent unless a visible ref reaches it.
+	Cache         *Cache // It may be nil.
 	Checksums     *Checksums
 	Links         Links
 
-	// What was sent.
-	Objects int
-	Shared  bool
+	// The Session sets these when it sends a pack.
+	Objects int  // The number of objects in the pack.
+	Shared  bool // The pack was built for an identical fetch.
 
-	tips []object.ID
+	visibleTips []object.ID // Read on first use.
 }
 
 // unreachable returns those of ids that no visible ref reaches.
-func (s *Session) unreachable(ctx context.Context, ids []object.ID) (_ []object.ID, err error) {
+func (s *Session) unreachable(ctx context.Context, ids []object.ID) ([]object.ID, error) {
 	if len(ids) == 0 {
 		return nil, nil
 	}
-	if s.tips == nil {
-		if s.tips, err = s.Repo.Tips(ctx, false); err != nil {
+	if s.visibleTips == nil {
+		tips, err := s.Repo.Tips(ctx, false)
+		if err != nil {
 			return nil, err
 		}
+		s.visibleTips = tips
 	}
-	return s.Repo.Unreachable(ctx, ids, s.tips)
+	return s.Repo.Unreachable(ctx, ids, s.visibleTips)
 }
 
 // withheld returns those of ids that are absent or that the client may not have.
@@ -56,8 +71,9 @@ func (s *Session) withheld(ctx context.Context, ids []object.ID) ([]object.ID, e
 	return append(missing, hidden...), err
 }
 
-// refuseWants names the first of the wants that is refused, so that the error
-// does not tell an absent object from a withheld one.
+// refuseWants returns an error if any want is refused. The error names the first such
+// want in the client's own order. So it does not reveal whether that object is absent
+// or only withheld.
 func refuseWants(wants, refused []object.ID) error {
 	if len(refused) == 0 {
 		return nil
@@ -67,15 +83,19 @@ func refuseWants(wants, refused []object.ID) error {
 	return fmt.Errorf("upload-pack: not our ref %s", wants[first])
 }
 
-// common returns those of the client's objects that the server admits to having.
-func (s *Session) common(ctx context.Context, haves []object.ID) ([]object.ID, error) {
+// commonObjects returns those of the client's objects that the server has too. With
+// ReachableOnly, it leaves out those that no visible ref reaches.
+func (s *Session) commonObjects(ctx context.Context, haves []object.ID) ([]object.ID, error) {
 	var common []object.ID
 	for _, id := range haves {
-		if _, err := s.Repo.StatLocal(ctx, id); err == nil {
-			common = append(common, id)
-		} else if !errors.Is(err, object.ErrNotFound) {
+		_, err := s.Repo.StatLocal(ctx, id)
+		if errors.Is(err, object.ErrNotFound) {
+			continue
+		}
+		if err != nil {
 			return nil, err
 		}
+		common = append(common, id)
 	}
 	if !s.ReachableOnly {
 		return common, nil
@@ -85,7 +105,7 @@ func (s *Session) common(ctx context.Context, haves []object.ID) ([]object.ID, e
 }
 
 // packRequest checks a fetch against what the client may ask, and turns it into
-// a request for storage, as yet without haves.
+// a request for storage. The caller adds the haves.
 func (s *Session) packRequest(ctx context.Context, f *request.Fetch) (*storage.PackRequest, error) {
 	refused, err := s.withheld(ctx, f.Wants)
 	if err != nil {
@@ -95,11 +115,18 @@ func (s *Session) packRequest(ctx context.Context, f *request.Fetch) (*storage.P
 		return nil, err
 	}
 	req := &storage.PackRequest{
-		Wants: sorted(f.Wants), Depth: f.Depth, Relative: f.Relative, Since: f.Since,
-		Thin: f.Thin, RefDeltas: !f.OfsDelta, PeerODBs: f.ODBs,
+		Wants:     sortedUnique(f.Wants),
+		Depth:     f.Depth,
+		Relative:  f.Relative,
+		Since:     f.Since,
+		Thin:      f.Thin,
+		RefDeltas: !f.OfsDelta,
+		PeerODBs:  f.ODBs,
 	}
-	// Deepening sends the parents of whatever the client calls shallow.
-	if req.Shallow, err = s.common(ctx, sorted(f.Shallow)); err != nil {
+	// Deepening sends the parents of whatever the client calls shallow. So those
+	// commits are vetted too, or a client could get at a history that it may not see.
+	req.Shallow, err = s.commonObjects(ctx, sortedUnique(f.Shallow))
+	if err != nil {
 		return nil, err
 	}
 	for _, name := range f.Not {
@@ -110,7 +137,7 @@ func (s *Session) packRequest(ctx context.Context, f *request.Fetch) (*storage.P
 		req.Not = append(req.Not, id)
 	}
 	if f.Filter != "" {
-		req.Filter, err = s.filter(f.Filter)
+		req.Filter, err = s.parseFilter(f.Filter)
 	}
 	return req, err
 }
@@ -136,6 +163,7 @@ func (s *Session) expandRef(ctx context.Context, name string) (object.ID, error)
 	return object.ID{}, fmt.Errorf("ambiguous deepen-not: %.200q", name)
 }
 
+// writeShallow tells the client which commits become shallow, and which stop being so.
 func (s *Session) writeShallow(shallow, unshallow []object.ID) {
 	for _, id := range shallow {
 		s.Out.Line("shallow ", id.String())
@@ -145,7 +173,7 @@ func (s *Session) writeShallow(shallow, unshallow []object.ID) {
 	}
 }
 
-func sorted(ids []object.ID) []object.ID {
+func sortedUnique(ids []object.ID) []object.ID {
 	return slices.Compact(slices.SortedFunc(slices.Values(ids), object.ID.Compare))
 }
 
@@ -157,6 +185,7 @@ func setOf(ids []object.ID) map[object.ID]bool {
 	return set
 }
 
+// without returns a copy of ids that lacks the unwanted ones.
 func without(ids, unwanted []object.ID) []object.ID {
 	set := setOf(unwanted)
 	return slices.DeleteFunc(slices.Clone(ids), func(id object.ID) bool { return set[id] })

@@ -4,15 +4,12 @@ import (
 	"cmp"
 	"context"
 	"fmt"
-	"io"
 	"slices"
 	"strings"
-	"sync"
 
 	"golang.org/x/sync/errgroup"
 
 	"github.com/gitkeel/gitkeel/object"
-	"github.com/gitkeel/gitkeel/pack"
 	"github.com/gitkeel/gitkeel/storage"
 	"github.com/gitkeel/gitkeel/wire/internal/server/request"
 )
@@ -20,32 +17,34 @@ import (
 const (
 	blobURIKey = "uploadpack.blobPackfileUri"
 
-	maxChecksums      = 1 << 16
+	// parallelChecksums is how many blobs one reply reads at once to find checksums.
 	parallelChecksums = 4
 )
 
 // Links makes the addresses at which the server offers downloads.
 type Links struct {
-	// Blob returns the address of a blob's own pack. It is nil if the server
-	// does not know its own.
+	// Blob returns the address of the pack that holds one blob. It is nil if the
+	// server does not know its own address.
 	Blob    func(ctx context.Context, id object.ID) (string, error)
-	Max     int
-	MinSize int64
+	Max     int   // The most blobs of one reply that get a link.
+	MinSize int64 // A smaller blob gets none.
 
 	// Bundle returns the address of the repository's own bundle. It is nil if
-	// that is not offered.
+	// the server offers no bundles.
 	Bundle func(ctx context.Context, b *storage.Bundle) (string, error)
 }
 
-// uriOffer collects the blobs that one reply sends as packfile URIs.
+// uriOffer collects the blobs that one reply leaves out of its pack, and tells the
+// client to download instead. Git calls those addresses packfile URIs.
 type uriOffer struct {
 	session    *Session
-	protocols  []string
-	configured map[object.ID]blobURI
-	diverted   []blobURI
-	err        error
+	protocols  []string              // The schemes that the client takes.
+	configured map[object.ID]blobURI // The blobs that have a URI in the repository's config.
+	diverted   []blobURI             // The external blobs that got a link from the server.
+	divertErr  error                 // Why a link could not be made.
 }
 
+// blobURI says where the pack that holds a blob can be downloaded.
 type blobURI struct {
 	blob     object.ID
 	checksum object.ID // Zero if the pack is the one that pack.WriteSingle writes.
@@ -64,7 +63,8 @@ func (s *Session) offerURIs(ctx context.Context, f *request.Fetch, req *storage.
 		if err != nil {
 			return nil, err
 		}
-		if _, known := o.configured[u.blob]; !known && o.accepts(u.uri) {
+		_, known := o.configured[u.blob]
+		if !known && o.accepts(u.uri) {
 			o.configured[u.blob] = u
 			req.Exclude = append(req.Exclude, u.blob)
 		}
@@ -73,35 +73,48 @@ func (s *Session) offerURIs(ctx context.Context, f *request.Fetch, req *storage.
 	if err != nil {
 		return nil, err
 	}
-	if len(odbs) > 0 && s.Links.Blob != nil && s.Links.Max > 0 {
-		req.Divert = func(external []object.Info) []object.ID { return o.divert(ctx, external) }
-	} else if len(req.Exclude) == 0 {
+	canDivert := len(odbs) > 0 && s.Links.Blob != nil && s.Links.Max > 0
+	if !canDivert && len(req.Exclude) == 0 {
 		return nil, nil
+	}
+	if canDivert {
+		req.Divert = func(external []object.Info) []object.ID { return o.divert(ctx, external) }
 	}
 	return o, nil
 }
 
-// parseBlobURI reads "BLOB CHECKSUM URI", as git has it, or the specification's "BLOB URI".
-func parseBlobURI(format object.Format, value string) (u blobURI, err error) {
-	hex, rest, _ := strings.Cut(value, " ")
-	u.blob, err = format.ParseID(hex)
-	hex, uri, _ := strings.Cut(rest, " ")
-	checksum, notID := format.ParseID(hex)
-	if u.uri = rest; notID == nil {
-		u.checksum, u.uri = checksum, uri
+// parseBlobURI reads a value of uploadpack.blobPackfileUri. Git takes the form
+// "BLOB CHECKSUM URI", and its specification gives "BLOB URI". Both work here.
+func parseBlobURI(format object.Format, value string) (blobURI, error) {
+	malformed := func() (blobURI, error) {
+		return blobURI{}, fmt.Errorf("%s must be \"BLOB [CHECKSUM] URI\", not %q", blobURIKey, value)
 	}
-	if err != nil || u.uri == "" || notID == nil && checksum.IsZero() {
-		return u, fmt.Errorf("%s must be \"BLOB [CHECKSUM] URI\", not %q", blobURIKey, value)
+	firstWord, afterFirst, _ := strings.Cut(value, " ")
+	blob, err := format.ParseID(firstWord)
+	if err != nil || afterFirst == "" {
+		return malformed()
 	}
-	return u, nil
+	secondWord, afterSecond, _ := strings.Cut(afterFirst, " ")
+	checksum, err := format.ParseID(secondWord)
+	hasChecksum := err == nil
+	if !hasChecksum {
+		return blobURI{blob: blob, uri: afterFirst}, nil
+	}
+	if checksum.IsZero() || afterSecond == "" {
+		return malformed()
+	}
+	return blobURI{blob: blob, checksum: checksum, uri: afterSecond}, nil
 }
 
+// accepts reports whether the client takes a URI's scheme.
 func (o *uriOffer) accepts(uri string) bool {
 	scheme, _, ok := strings.Cut(uri, ":")
 	return ok && slices.Contains(o.protocols, scheme)
 }
 
-// divert picks only the largest blobs, because git downloads them one by one.
+// divert is storage's PackRequest.Divert: it makes links for external blobs, and
+// returns those that got one. It picks only the largest, because git downloads the
+// links one by one. Divert cannot fail, so an error is kept for lines to return.
 func (o *uriOffer) divert(ctx context.Context, external []object.Info) []object.ID {
 	links := o.session.Links
 	largest := slices.SortedFunc(slices.Values(external), func(a, b object.Info) int {
@@ -109,25 +122,28 @@ func (o *uriOffer) divert(ctx context.Context, external []object.Info) []object.
 	})
 	var ids []object.ID
 	for _, info := range largest[:min(len(largest), links.Max)] {
-		if _, configured := o.configured[info.ID]; configured || info.Size < links.MinSize {
+		_, configured := o.configured[info.ID]
+		if configured || info.Size < links.MinSize {
 			continue
 		}
 		uri, err := links.Blob(ctx, info.ID)
 		if err != nil {
-			o.err = err
+			o.divertErr = err
 			break
 		}
 		if o.accepts(uri) {
-			o.diverted, ids = append(o.diverted, blobURI{blob: info.ID, uri: uri}), append(ids, info.ID)
+			o.diverted = append(o.diverted, blobURI{blob: info.ID, uri: uri})
+			ids = append(ids, info.ID)
 		}
 	}
 	return ids
 }
 
-// lines returns the packfile-uris section, given the configured blobs that the pack lacks.
+// lines returns the packfile-uris section. It lists the diverted blobs, and those of
+// the configured blobs that the client needs, which the pack's plan gives as excluded.
 func (o *uriOffer) lines(ctx context.Context, excluded []object.ID) ([]string, error) {
-	if o.err != nil {
-		return nil, o.err
+	if o.divertErr != nil {
+		return nil, o.divertErr
 	}
 	uris := o.diverted
 	for _, id := range excluded {
@@ -152,43 +168,4 @@ func (o *uriOffer) lines(ctx context.Context, excluded []object.ID) ([]string, e
 	}
 	slices.Sort(lines)
 	return slices.Compact(lines), nil // Configured blobs may share a pack.
-}
-
-// Checksums remembers the checksums of single-blob packs, each of which costs a
-// read of the blob. They depend on the blob alone, so repositories share them.
-// The zero value is ready to use.
-type Checksums struct {
-	mu    sync.Mutex
-	known map[object.ID]object.ID
-}
-
-func (c *Checksums) of(ctx context.Context, repo *storage.Repository, blob object.ID) (object.ID, error) {
-	c.mu.Lock()
-	checksum, ok := c.known[blob]
-	c.mu.Unlock()
-	if ok {
-		return checksum, nil
-	}
-	content, err := repo.Read(ctx, blob)
-	if err != nil {
-		return checksum, err
-	}
-	defer content.Close()
-	if checksum, err = pack.WriteSingle(io.Discard, repo.Format(), content.Info, content); err != nil {
-		return checksum, err
-	}
-
-	c.mu.Lock()
-	defer c.mu.Unlock()
-	if c.known == nil {
-		c.known = map[object.ID]object.ID{}
-	}
-	for arbitrary := range c.known {
-		if len(c.known) < maxChecksums {
-			break
-		}
-		delete(c.known, arbitrary)
-	}
-	c.known[blob] = checksum
-	return checksum, nil
 }

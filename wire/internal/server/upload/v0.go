@@ -11,22 +11,31 @@ import (
 	"github.com/gitkeel/gitkeel/wire/internal/server/request"
 )
 
-// wantRules returns which objects besides the advertised ones a version 0
-// client may want. Version 2 has no such rules, so by default neither does this.
-func (s *Session) wantRules() (anything, reachable, hiddenTips bool) {
-	anything = s.Repo.Bool("uploadpack.allowAnySHA1InWant", true)
-	reachable = anything || s.Repo.Bool("uploadpack.allowReachableSHA1InWant", false)
-	hiddenTips = anything || s.Repo.Bool("uploadpack.allowTipSHA1InWant", false)
-	return anything, reachable, hiddenTips
+// wantRules say which objects a version 0 client may want, besides the advertised ones.
+type wantRules struct {
+	anything   bool
+	reachable  bool // Whatever a ref reaches, even a hidden ref.
+	hiddenTips bool // The values of hidden refs.
+}
+
+// wantRules reads the rules from the config. Version 2 has no such rules, so the
+// default here is to allow anything too.
+func (s *Session) wantRules() wantRules {
+	anything := s.Repo.Bool("uploadpack.allowAnySHA1InWant", true)
+	return wantRules{
+		anything:   anything,
+		reachable:  anything || s.Repo.Bool("uploadpack.allowReachableSHA1InWant", false),
+		hiddenTips: anything || s.Repo.Bool("uploadpack.allowTipSHA1InWant", false),
+	}
 }
 
 // AdvertiseV0 opens a conversation in version 0 or 1.
 func (s *Session) AdvertiseV0(ctx context.Context, stateless bool) error {
 	caps := []string{"multi_ack", "thin-pack", "side-band", "side-band-64k", "ofs-delta", "shallow",
 		"deepen-since", "deepen-not", "deepen-relative", "no-progress", "include-tag", "multi_ack_detailed"}
-	_, reachable, hiddenTips := s.wantRules()
-	caps = appendIf(caps, hiddenTips, "allow-tip-sha1-in-want")
-	caps = appendIf(caps, reachable, "allow-reachable-sha1-in-want")
+	rules := s.wantRules()
+	caps = appendIf(caps, rules.hiddenTips, "allow-tip-sha1-in-want")
+	caps = appendIf(caps, rules.reachable, "allow-reachable-sha1-in-want")
 	caps = appendIf(caps, stateless, "no-done")
 	caps = appendIf(caps, s.allowsFilters(), "filter")
 	caps = append(caps, s.Repo.Capabilities()...)
@@ -36,15 +45,20 @@ func (s *Session) AdvertiseV0(ctx context.Context, stateless bool) error {
 	return s.Repo.Advertise(ctx, s.Out, caps, true)
 }
 
-// FetchV0 answers the wants that in has just read. A stateless conversation
-// has one round of haves; the client repeats the rest in its next request.
+// haveReader returns the client's next round of haves, and whether it ended in "done".
+type haveReader func() (haves []object.ID, done bool, err error)
+
+// FetchV0 answers a fetch in version 0 or 1, whose wants have just been read from in.
+// A stateless request has only one round of haves. If that is not enough, the client
+// sends a new request, in which it repeats what is known so far.
 func (s *Session) FetchV0(ctx context.Context, in *request.Reader, f *request.Fetch, caps protocol.Capabilities, stateless bool) error {
-	rounds := in.Haves
+	nextRound := haveReader(in.Haves)
 	if stateless {
-		// Over HTTP the whole request is read before the reply starts.
+		// Over HTTP, the whole request must be read before the reply starts.
 		haves, done, err := in.Haves()
-		rounds = func() ([]object.ID, bool, error) { return haves, done, err }
+		nextRound = func() ([]object.ID, bool, error) { return haves, done, err }
 	}
+
 	if err := s.checkV0Wants(ctx, f.Wants, stateless); err != nil {
 		return err
 	}
@@ -57,64 +71,65 @@ func (s *Session) FetchV0(ctx context.Context, in *request.Reader, f *request.Fe
 			return err
 		}
 	}
-	for finished := false; !finished; {
-		haves, done, err := rounds()
-		if err == io.EOF {
-			return nil
-		} else if err != nil {
-			return err
-		}
-		if finished, err = s.acknowledgeV0(ctx, req, caps, haves, done); err != nil {
-			return err
-		}
-		if !finished {
-			if err := s.Out.Send(); err != nil || stateless {
-				return err
-			}
-		}
-	}
-	switch {
-	case caps.Has("side-band-64k"):
-		s.Out.SetMode(protocol.Band)
-	case caps.Has("side-band"):
-		s.Out.SetMode(protocol.SmallBand)
-	default:
-		s.Out.SetMode(protocol.Raw)
-	}
-	if err := s.sendPack(ctx, f, req, nil, func(header) {}); err != nil {
+	packIsNext, err := s.negotiateV0(ctx, req, caps, nextRound, stateless)
+	if err != nil || !packIsNext {
 		return err
 	}
-	if caps.Has("side-band-64k") || caps.Has("side-band") {
-		s.Out.Mark(pktline.Flush)
+
+	mode := packModeV0(caps)
+	s.Out.SetMode(mode)
+	if err := s.sendPack(ctx, f, req, nil, writeNoHeader); err != nil {
+		return err
+	}
+	if mode != protocol.Raw {
+		s.Out.Mark(pktline.Flush) // This ends the sideband.
 	}
 	return s.Out.Send()
 }
 
+// packModeV0 returns the best framing for the pack that the client understands.
+func packModeV0(caps protocol.Capabilities) protocol.Mode {
+	switch {
+	case caps.Has("side-band-64k"):
+		return protocol.Band
+	case caps.Has("side-band"):
+		return protocol.SmallBand
+	default:
+		return protocol.Raw
+	}
+}
+
+// checkV0Wants refuses the wants that the wantRules do not allow.
 func (s *Session) checkV0Wants(ctx context.Context, wants []object.ID, stateless bool) error {
-	anything, reachable, hiddenTips := s.wantRules()
-	if anything {
+	rules := s.wantRules()
+	if rules.anything {
 		return s.Repo.Err()
 	}
-	tips, err := s.Repo.Tips(ctx, reachable || hiddenTips)
+	tips, err := s.Repo.Tips(ctx, rules.reachable || rules.hiddenTips)
 	if err != nil {
 		return err
 	}
 	refused := without(wants, tips)
-	// A stateless client may have been shown a ref that has moved on since.
-	if len(refused) > 0 && (reachable || stateless) {
-		if refused, err = s.Repo.Unreachable(ctx, refused, tips); err != nil {
+	// A stateless client may have been shown a ref that has moved on since, so it
+	// may always want what the tips reach.
+	if len(refused) > 0 && (rules.reachable || stateless) {
+		refused, err = s.Repo.Unreachable(ctx, refused, tips)
+		if err != nil {
 			return err
 		}
 	}
 	return refuseWants(wants, refused)
 }
 
-// announceBoundary sends the new shallow boundary, which version 0 needs before
-// the haves. A plan without trees finds it by walking commits alone.
-func (s *Session) announceBoundary(ctx context.Context, req storage.PackRequest) (err error) {
-	if req.Filter, err = storage.ParseFilter("tree:0"); err != nil {
+// announceBoundary tells the client where its history will be cut off. In version 0
+// that must come before the haves, and so before the pack is planned. It is found
+// with a plan of its own, which leaves out all trees and so walks only commits.
+func (s *Session) announceBoundary(ctx context.Context, req storage.PackRequest) error {
+	commitsOnly, err := storage.ParseFilter("tree:0")
+	if err != nil {
 		return err
 	}
+	req.Filter = commitsOnly
 	plan, err := s.Repo.PlanPack(ctx, &req)
 	if err != nil {
 		return err
@@ -125,15 +140,46 @@ func (s *Session) announceBoundary(ctx context.Context, req storage.PackRequest)
 	return s.Out.Send()
 }
 
-// acknowledgeV0 answers one round of haves, adds the common ones to req, and
-// reports whether the pack comes next. The three dialects are:
+// negotiateV0 answers rounds of haves, and adds the common ones to req. It reports
+// false if no pack is to follow: the client has hung up, or it is stateless and will
+// go on in another request.
+func (s *Session) negotiateV0(ctx context.Context, req *storage.PackRequest, caps protocol.Capabilities, nextRound haveReader, stateless bool) (packIsNext bool, err error) {
+	for {
+		haves, done, err := nextRound()
+		if err == io.EOF {
+			return false, nil
+		}
+		if err != nil {
+			return false, err
+		}
+		packIsNext, err := s.acknowledgeV0(ctx, req, caps, haves, done)
+		if err != nil {
+			return false, err
+		}
+		if packIsNext {
+			return true, nil
+		}
+		if err := s.Out.Send(); err != nil {
+			return false, err
+		}
+		if stateless {
+			return false, nil
+		}
+	}
+}
+
+// acknowledgeV0 answers one round of haves, and adds the common ones to req. The
+// client's capabilities choose one of three dialects. In this table of the answers,
+// "last" is the latest common commit:
 //
-//	                    common have     enough in common      flush           done
-//	multi_ack_detailed  ACK id common   ACK last ready        NAK             ACK last, or NAK
-//	multi_ack           ACK id continue the same, for any id  NAK             ACK last, or NAK
-//	neither             ACK id, once    -                     NAK until then  NAK if none
-func (s *Session) acknowledgeV0(ctx context.Context, req *storage.PackRequest, caps protocol.Capabilities, haves []object.ID, done bool) (bool, error) {
-	common, err := s.common(ctx, haves)
+//	                    multi_ack_detailed  multi_ack                neither
+//	a common have       ACK id common       ACK id continue          ACK id, for the first only
+//	enough is common    ACK last ready      ACK id continue, for     nothing
+//	                                        the other haves too
+//	the client flushes  NAK                 NAK                      NAK if nothing is common
+//	the client is done  ACK last, or NAK    ACK last, or NAK         NAK if nothing is common
+func (s *Session) acknowledgeV0(ctx context.Context, req *storage.PackRequest, caps protocol.Capabilities, haves []object.ID, done bool) (packIsNext bool, err error) {
+	common, err := s.commonObjects(ctx, haves)
 	if err != nil {
 		return false, err
 	}
@@ -158,25 +204,32 @@ func (s *Session) acknowledgeV0(ctx context.Context, req *storage.PackRequest, c
 		return done, nil
 	}
 	last := req.Haves[len(req.Haves)-1].String()
-	if !done {
-		ready, err := s.Repo.Covered(ctx, req.Wants, req.Haves)
-		switch {
-		case err != nil:
-			return false, err
-		case ready && detailed:
-			s.Out.Line("ACK ", last, " ready")
-			done = caps.Has("no-done")
-		case ready:
-			for _, id := range without(haves, common) {
-				s.Out.Line("ACK ", id.String(), " continue")
-			}
-		}
-		s.Out.Line("NAK")
-	}
 	if done {
 		s.Out.Line("ACK ", last)
+		return true, nil
 	}
-	return done, nil
+
+	// The round ended in a flush. Say so if the client need not send more haves.
+	ready, err := s.Repo.Covered(ctx, req.Wants, req.Haves)
+	if err != nil {
+		return false, err
+	}
+	switch {
+	case ready && detailed:
+		s.Out.Line("ACK ", last, " ready")
+	case ready:
+		for _, id := range without(haves, common) {
+			s.Out.Line("ACK ", id.String(), " continue")
+		}
+	}
+	s.Out.Line("NAK")
+
+	// With no-done, "ready" ends the negotiation as if the client had said "done".
+	if ready && detailed && caps.Has("no-done") {
+		s.Out.Line("ACK ", last)
+		return true, nil
+	}
+	return false, nil
 }
 
 func appendIf(list []string, condition bool, entry string) []string {
