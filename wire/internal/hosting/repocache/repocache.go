@@ -1,8 +1,9 @@
 // Package repocache keeps the repositories of a directory open between requests.
 //
-// It adds one thing to [handles.Cache]: a path is not an identity. An operator may
-// rename, replace or delete a repository at any time. So before an open repository
-// is used again, its git directory is compared with the one that is now at its path.
+// [handles.Cache] counts the uses and closes what has been idle longest. This package
+// adds a check, because an operator may rename, replace or delete a repository at any
+// time. Before an open repository is used again, its git directory is compared with
+// the one that is now at its path. If they differ, the path is opened afresh.
 package repocache
 
 import (
@@ -29,12 +30,15 @@ type Cache struct {
 type entry struct {
 	repo *storage.Repository
 	dir  fs.FileInfo // Of the git directory.
-	// File systems reuse the number of a deleted directory at once, unless it is open.
+
+	// pin keeps the git directory open. Otherwise a file system could give its inode
+	// number to a new directory as soon as it is deleted, and the two would look the
+	// same. It is nil if the directory could not be opened.
 	pin vfs.File
 }
 
 // New returns a Cache that calls open for a path that it does not hold. The
-// repositories should be opened in a file system that the budget counts.
+// budget can only count the repositories' files if open uses the budget's file system.
 func New(fsys vfs.FS, budget *handles.Budget, maxIdle int, open Opener) *Cache {
 	return &Cache{fsys: fsys, open: open, byPath: handles.NewCache[string](budget, maxIdle, (*entry).close)}
 }

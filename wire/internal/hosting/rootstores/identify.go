@@ -14,19 +14,20 @@ import (
 	"github.com/gitkeel/gitkeel/internal/vfs"
 )
 
-// settle decides, once, which id a store must have, and records that in the root.
-func (s *Stores) settle(ctx context.Context, st *store) error {
+// identify decides which id a store must have, and records that in the root. Once it
+// has succeeded, it does nothing.
+func (s *Stores) identify(ctx context.Context, st *store) error {
 	st.mu.Lock()
 	defer st.mu.Unlock()
-	if st.settled {
+	if st.identified {
 		return nil
 	}
-	records, err := s.open(ctx, st.URL)
+	records, err := s.openRecords(ctx, st.URL)
 	if err != nil {
 		return err
 	}
 	if records == nil {
-		st.settled = true
+		st.identified = true
 		return nil
 	}
 	path := storeid.BindingPath(filepath.Join(s.Root, storeid.RootFolder), st.Name)
@@ -36,36 +37,45 @@ func (s *Stores) settle(ctx context.Context, st *store) error {
 	}
 	var id string
 	if known == nil {
-		id, err = s.firstUse(ctx, st, records)
+		id, err = s.idOnFirstUse(ctx, st, records)
 	} else {
-		id, err = s.laterUse(ctx, st, records, known)
+		id, err = s.idOnLaterUse(ctx, st, records, known)
 	}
 	if err != nil {
 		return err
 	}
-	st.records, st.id, st.settled = records, id, true
+	st.records = records
+	st.id = id
+	st.identified = true
 
-	// A root or a store that is read-only still serves.
-	if binding := (storeid.Binding{URL: st.URL, StoreID: id}); known == nil || *known != binding {
-		err = storeid.WriteBinding(s.FS, path, binding)
-	}
-	if err == nil {
-		err = storeid.AddRoot(ctx, records, s.Root)
-	}
-	if err != nil {
+	// A failure is only a warning, so that a read-only root or store can still serve.
+	if err := s.recordUse(ctx, st, path, known); err != nil {
 		s.Logger.WarnContext(ctx, "cannot record which store the server uses", "odb", st.Name, "error", err)
 	}
 	return nil
 }
 
-// firstUse returns the id of a store that the root does not remember.
-func (s *Stores) firstUse(ctx context.Context, st *store, records external.RecordStore) (string, error) {
+// recordUse makes the root remember the store, in the file at path, and the store
+// remember the root. known is what that file says so far, or nil.
+func (s *Stores) recordUse(ctx context.Context, st *store, path string, known *storeid.Binding) error {
+	binding := storeid.Binding{URL: st.URL, StoreID: st.id}
+	if known == nil || *known != binding {
+		if err := storeid.WriteBinding(s.FS, path, binding); err != nil {
+			return err
+		}
+	}
+	return storeid.AddRoot(ctx, st.records, s.Root)
+}
+
+// idOnFirstUse returns the id of a store that the root does not remember. It creates
+// the store if there is none, unless a repository shows that there should be one.
+func (s *Stores) idOnFirstUse(ctx context.Context, st *store, records external.RecordStore) (string, error) {
 	id, err := storeid.Find(ctx, records)
 	if err != nil {
 		return "", err
 	}
 	if id != "" {
-		return id, s.checkRootIsThere(ctx, records)
+		return id, s.checkRootIsMounted(ctx, records)
 	}
 	if ondemand.IsUnmade(records) {
 		// A root of format version 1 remembers no store, but its repositories do.
@@ -74,25 +84,28 @@ func (s *Stores) firstUse(ctx context.Context, st *store, records external.Recor
 				"To start with an empty one, run: gitkeel odb init %s", ErrRefused, st.URL, user, storeid.ShellWord(st.URL))
 		}
 	}
-	return create(ctx, records)
+	return assignID(ctx, records)
 }
 
-// laterUse returns the id that a store must have, given what the root remembers.
-func (s *Stores) laterUse(ctx context.Context, st *store, records external.RecordStore, known *storeid.Binding) (string, error) {
+// idOnLaterUse returns the id that a store must have, given what the root remembers.
+func (s *Stores) idOnLaterUse(ctx context.Context, st *store, records external.RecordStore, known *storeid.Binding) (string, error) {
 	if known.URL == st.URL {
 		return known.StoreID, storeid.Require(ctx, records, st.URL, known.StoreID)
 	}
+
+	// The URL has changed. If the same store is there, it has been moved.
 	moved, err := storeid.Has(ctx, records, known.StoreID)
 	if moved || err != nil {
 		return known.StoreID, err
 	}
+	// If another store is there, the operator has switched to that.
 	id, err := storeid.Find(ctx, records)
 	if id != "" || err != nil {
 		return id, err
 	}
-	// Nothing is at the new URL. That asks for a new store only if the old one is
-	// still in its place. Otherwise the old one has moved, and has not arrived.
-	old, err := s.open(ctx, known.URL)
+	// Nothing is at the new URL. If the old store is still in its place, the operator
+	// wants a new one. Otherwise the old store was moved, but is not where the URL says.
+	old, err := s.openRecords(ctx, known.URL)
 	if err != nil {
 		return "", err
 	}
@@ -105,11 +118,11 @@ func (s *Stores) laterUse(ctx context.Context, st *store, records external.Recor
 			return "", &storeid.WrongStoreError{URL: st.URL, Expected: known.StoreID}
 		}
 	}
-	return create(ctx, records)
+	return assignID(ctx, records)
 }
 
-// create gives a store its id, which makes the store if there is none.
-func create(ctx context.Context, records external.RecordStore) (string, error) {
+// assignID gives a store its id. That creates the store if it does not exist.
+func assignID(ctx context.Context, records external.RecordStore) (string, error) {
 	unmade := ondemand.IsUnmade(records)
 	id, err := storeid.FindOrAssign(ctx, records)
 	if err != nil && unmade {
@@ -118,8 +131,9 @@ func create(ctx context.Context, records external.RecordStore) (string, error) {
 	return id, err
 }
 
-// checkRootIsThere fails if the root is empty although the store has served it.
-func (s *Stores) checkRootIsThere(ctx context.Context, records external.RecordStore) error {
+// checkRootIsMounted fails if the root is empty although the store has served it
+// before. That is how a disk looks that is not mounted.
+func (s *Stores) checkRootIsMounted(ctx context.Context, records external.RecordStore) error {
 	entries, err := s.FS.ReadDir(s.Root)
 	if err != nil {
 		return err
@@ -135,12 +149,12 @@ func (s *Stores) checkRootIsThere(ctx context.Context, records external.RecordSt
 		"To start with no repositories, make the folder %s", ErrRefused, s.Root, filepath.Join(s.Root, storeid.RootFolder))
 }
 
-// findUser returns a repository below dir to which a server has given a part of
-// an ODB, or "".
+// findUser searches below dir for a repository to which a server has given a part of
+// an ODB. It returns that repository's path, or "".
 func (s *Stores) findUser(dir string, odb ODB) string {
 	if _, err := s.FS.Lstat(filepath.Join(dir, "HEAD")); err == nil {
 		text, _ := vfs.ReadFile(s.FS, filepath.Join(dir, "config"))
-		c, _ := config.Parse("config", text) // One that cannot be read names no store.
+		c, _ := config.Parse("config", text) // A config that cannot be read names no store.
 		url, _ := c.Get("odb." + odb.Name + ".url")
 		_, hasNamespace := c.Get("odb." + odb.Name + ".namespace")
 		_, hasCache := c.Get("odb." + odb.Name + ".cacheSize")
