@@ -18,6 +18,8 @@ type spool struct {
 	mem  []byte
 	file *os.File
 	name string // Set if the file could not be removed while open.
+
+	inTempDir bool // Writing in dir has failed, so the file is in the system's.
 }
 
 // fill appends all of r, which is expected to hold about size bytes.
@@ -27,32 +29,54 @@ func (s *spool) fill(r io.Reader, size int64) error {
 }
 
 func (s *spool) Write(p []byte) (int, error) {
-	s.size += int64(len(p))
-	if s.size <= maxInMemory {
+	if s.size+int64(len(p)) <= maxInMemory {
 		s.mem = append(s.mem, p...)
+		s.size += int64(len(p))
 		return len(p), nil
 	}
-	if s.file == nil {
-		if err := s.spill(); err != nil {
-			return 0, err
+	err := s.appendToFile(p)
+	if err != nil && s.dir != "" && !s.inTempDir {
+		// The repository's disk may be full or read-only, and that must not stop a read.
+		s.inTempDir = true
+		if err = s.moveTo(""); err == nil {
+			err = s.appendToFile(p)
 		}
 	}
-	return s.file.Write(p)
+	if err != nil {
+		return 0, err
+	}
+	s.size += int64(len(p))
+	return len(p), nil
 }
 
-func (s *spool) spill() (err error) {
-	const pattern = "tmp_odb_"
-	if s.file, err = os.CreateTemp(s.dir, pattern); err != nil {
-		if s.file, err = os.CreateTemp("", pattern); err != nil {
+func (s *spool) appendToFile(p []byte) error {
+	if s.file == nil {
+		if err := s.moveTo(s.dir); err != nil {
 			return err
 		}
 	}
-	if os.Remove(s.file.Name()) != nil {
-		s.name = s.file.Name()
-	}
-	_, err = s.file.Write(s.mem)
-	s.mem = nil
+	_, err := s.file.WriteAt(p, s.size)
 	return err
+}
+
+// moveTo copies the content so far into a new file in dir, and goes on with that.
+// An empty dir is the system's temporary one.
+func (s *spool) moveTo(dir string) error {
+	file, err := os.CreateTemp(dir, "tmp_odb_")
+	if err != nil {
+		return err
+	}
+	moved := spool{dir: s.dir, size: s.size, file: file, inTempDir: s.inTempDir}
+	if os.Remove(file.Name()) != nil {
+		moved.name = file.Name()
+	}
+	if _, err := io.Copy(file, s.reader()); err != nil {
+		_ = moved.Close()
+		return err
+	}
+	_ = s.Close() // Its content has been read.
+	*s = moved
+	return nil
 }
 
 // reader returns the content from its start. Each read but the last fills its buffer.
