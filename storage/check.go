@@ -50,9 +50,9 @@ func (q *Quarantine) Check(ctx context.Context, tips []object.ID, opts *CheckOpt
 	}
 	q.mu.Lock()
 	defer q.mu.Unlock()
-	maps.Copy(q.checked, idSet(tips))
-	maps.Copy(q.cut, idSet(o.Shallow))
-	maps.Copy(q.uncut, idSet(o.Unshallow))
+	maps.Copy(q.checkedTips, idSet(tips))
+	maps.Copy(q.takenAsShallow, idSet(o.Shallow))
+	maps.Copy(q.parentsFound, idSet(o.Unshallow))
 	return nil
 }
 
@@ -65,18 +65,18 @@ func (q *Quarantine) checkRest(ctx context.Context, updates []refs.Update, o *Pu
 		}
 	}
 	for _, id := range o.Shallow {
-		delete(q.cut, id)
+		delete(q.takenAsShallow, id)
 	}
 	// An earlier check counts only if it took no commit for shallow that Publish will not.
-	earlierChecksHold := len(q.cut) == 0
+	earlierChecksHold := len(q.takenAsShallow) == 0
 	var tips, unshallow []object.ID
 	for _, u := range updates {
-		if !u.New.IsZero() && (!earlierChecksHold || !q.checked[u.New]) {
+		if !u.New.IsZero() && (!earlierChecksHold || !q.checkedTips[u.New]) {
 			tips = append(tips, u.New)
 		}
 	}
 	for _, id := range o.Unshallow {
-		if !earlierChecksHold || !q.uncut[id] {
+		if !earlierChecksHold || !q.parentsFound[id] {
 			unshallow = append(unshallow, id)
 		}
 	}
@@ -106,7 +106,8 @@ func (q *Quarantine) check(ctx context.Context, tips []object.ID, o *CheckOption
 	}
 	if err := q.confineLate(ctx); err != nil {
 		return err
-	} else if q.confined != nil {
+	}
+	if q.confined != nil {
 		if err := q.confined.check(ctx, v, tips, o.Shallow); err != nil {
 			return err
 		}
@@ -122,10 +123,12 @@ func (q *Quarantine) check(ctx context.Context, tips []object.ID, o *CheckOption
 	if err != nil {
 		return err
 	}
-	if q.err != nil || !simple || q.links.MayNest(depth) || !q.allBlobs(ctx, v, blobs) {
-		return q.view.walkToRefs(ctx, v, tips, edge, o)
+	// If the packs lack only blobs, as after a clone, indexing has seen every link and
+	// no walk is needed.
+	if q.packFailed == nil && simple && !q.links.MayNest(depth) && q.allBlobs(ctx, v, blobs) {
+		return nil
 	}
-	return nil
+	return q.view.walkToRefs(ctx, v, tips, edge, o)
 }
 
 // allBlobs reports whether ids are all blobs that an ODB is known to hold or
@@ -201,8 +204,9 @@ func (r *Repository) newWalk(ctx context.Context, v *local.View) (*connect.Walk,
 	}, err
 }
 
-// knownTips returns objects that are whole: the edge itself if it is all at
-// refs, as after most pushes, and otherwise every ref's.
+// knownTips returns objects at which a walk can stop, because all that they reach is
+// here. If each object of the edge is the value of a ref, as after most pushes, that
+// is the edge. Otherwise it is the values of all refs.
 func (r *Repository) knownTips(ctx context.Context, edge, complete []object.ID) ([]object.ID, error) {
 	unseen, known := idSet(edge), slices.Clone(complete)
 	if head, err := r.Ref(ctx, "HEAD"); err == nil && !head.ID.IsZero() {
@@ -217,12 +221,14 @@ func (r *Repository) knownTips(ctx context.Context, edge, complete []object.ID) 
 	for ref, err := range r.Refs(ctx, "") {
 		if err != nil && ref.Name == "" {
 			return nil, err
-		} else if err != nil {
+		}
+		if err != nil {
 			continue // A broken ref vouches for nothing.
 		}
 		known = append(known, cmp.Or(ref.Peeled, ref.ID))
 		delete(unseen, ref.ID)
-		if delete(unseen, ref.Peeled); len(unseen) == 0 {
+		delete(unseen, ref.Peeled)
+		if len(unseen) == 0 {
 			return edge, nil
 		}
 	}

@@ -145,9 +145,11 @@ func (r *Repository) fill(ctx context.Context, fork *Repository, prefixes []stri
 	defer v.Release()
 	if err := hardlink.Objects(ctx, fork.fs, v.Dirs(), fork.local.Dir); err != nil {
 		return err
-	} else if err := hardlink.Notes(ctx, fork.fs, r.locks().Dir, fork.locks().Dir); err != nil {
+	}
+	if err := hardlink.Notes(ctx, fork.fs, r.locks().Dir, fork.locks().Dir); err != nil {
 		return err
-	} else if err := fork.editShallow(ctx, shallow, nil); err != nil {
+	}
+	if err := fork.editShallow(ctx, shallow, nil); err != nil {
 		return err
 	}
 	return fork.refs.Apply(ctx, tx)
@@ -170,7 +172,8 @@ func (r *Repository) refsToFork(ctx context.Context, prefixes []string) (tx refs
 			}
 			if err != nil {
 				return tx, err
-			} else if !taken[ref.Name] {
+			}
+			if !taken[ref.Name] {
 				taken[ref.Name] = true
 				tx.Updates = append(tx.Updates, refs.Update{Name: ref.Name, New: ref.ID, Target: ref.Target, Peeled: ref.Peeled})
 			}

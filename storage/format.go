@@ -13,8 +13,8 @@ import (
 	"github.com/gitkeel/gitkeel/object"
 )
 
-// The values of extensions.refStorage. The last is ours, and is that of
-// extensions.gitkeelPacks too: see Options.Refs and Options.Packs.
+// The values of extensions.refStorage. The last is gitkeel's own, and says that the
+// program supplies Options.Refs. In extensions.gitkeelPacks it says so of Options.Packs.
 const (
 	refsInFiles  = "files"
 	refsInTables = "reftable"
@@ -36,7 +36,7 @@ func (r *Repository) openFormat(ctx context.Context) error {
 			return err
 		}
 	}
-	if err := r.settleWorkTree(own); err != nil {
+	if err := r.findWorkTree(own); err != nil {
 		return err
 	}
 	c, err := r.Config(ctx)
@@ -70,26 +70,33 @@ func checkExtensions(c *config.Config) error {
 	version, err := c.Int("core.repositoryFormatVersion", 0)
 	if err != nil {
 		return err
-	} else if version > 1 {
+	}
+	if version > 1 {
 		return fmt.Errorf("repository format version %d is not supported", version)
 	}
 	for _, e := range c.Entries {
-		switch name, ok := strings.CutPrefix(e.Key, "extensions."); {
-		case !ok, name == "noop", name == "preciousobjects", name == "partialclone", name == "worktreeconfig":
-		case name == "objectformat", name == "refstorage", name == "gitkeelpacks", name == "noop-v1", name == "relativeworktrees", name == "submodulepathconfig":
+		name, isExtension := strings.CutPrefix(e.Key, "extensions.")
+		if !isExtension {
+			continue
+		}
+		switch name {
+		case "noop", "preciousobjects", "partialclone", "worktreeconfig": // Any version may have these.
+		case "objectformat", "refstorage", "gitkeelpacks", "noop-v1", "relativeworktrees", "submodulepathconfig":
 			if version == 0 {
 				return fmt.Errorf("extension %s needs core.repositoryFormatVersion 1", name)
 			}
-		case version == 1:
-			return fmt.Errorf("the repository needs the unknown extension %s", name)
+		default:
+			if version == 1 { // In version 0, git ignores an extension that it does not know.
+				return fmt.Errorf("the repository needs the unknown extension %s", name)
+			}
 		}
 	}
 	return nil
 }
 
 // wouldOpen fails for a change to the config file after which nobody could open
-// the repository, and so nobody could mend it through one. Only moving refs or
-// packs elsewhere may change what kind of repository it is.
+// the repository, not even to undo the change. Only moving refs or packs to a supplied
+// store, or back, may change what kind of repository it is.
 func (s *shared) wouldOpen(before, after *config.Config) error {
 	for key, unset := range map[string]string{"objectFormat": object.SHA1.String(), "refStorage": refsInFiles, "gitkeelPacks": ""} {
 		was, _ := before.Get("extensions." + key)
@@ -124,25 +131,33 @@ func (s *shared) workTreeConfig(own *config.Config) (string, error) {
 	return filepath.Join(s.layout.GitDir, "config.worktree"), nil
 }
 
-// settleWorkTree applies core.bare and core.worktree. In the shared file they
+// findWorkTree applies core.bare and core.worktree. In the shared file they
 // speak of the main work tree only.
-func (r *Repository) settleWorkTree(c *config.Config) error {
-	path, err := r.workTreeConfig(c)
+func (r *Repository) findWorkTree(c *config.Config) error {
+	ownFile, err := r.workTreeConfig(c)
+	if err != nil {
+		return err
+	}
 	if r.layout.GitDir != r.layout.CommonDir {
 		c = nil
 	}
-	if path != "" {
-		var extra *config.Config
-		extra, err = r.parseConfig(path)
-		c = config.Merge(c, extra)
+	if ownFile != "" {
+		own, err := r.parseConfig(ownFile)
+		if err != nil {
+			return err
+		}
+		c = config.Merge(c, own)
 	}
-	bare, badBool := c.Bool("core.bare", false)
-	if dir, ok := c.Get("core.worktree"); bare {
+	bare, err := c.Bool("core.bare", false)
+	if err != nil {
+		return err
+	}
+	dir, named := c.Get("core.worktree")
+	switch {
+	case bare:
 		r.layout.WorkTree = ""
-	} else if ok && filepath.IsAbs(dir) {
-		r.layout.WorkTree = filepath.Clean(dir)
-	} else if ok {
-		r.layout.WorkTree = filepath.Join(r.layout.GitDir, dir)
+	case named:
+		r.layout.WorkTree = filepath.Clean(absolute(r.layout.GitDir, dir))
 	}
-	return errors.Join(err, badBool)
+	return nil
 }

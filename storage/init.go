@@ -37,9 +37,11 @@ func Init(ctx context.Context, path string, opts *InitOptions) (*Repository, err
 	if !o.Bare {
 		dir = filepath.Join(path, ".git")
 	}
-	if o.Refs != nil {
+	o.RefFormat = cmp.Or(o.RefFormat, refsInFiles)
+	switch {
+	case o.Refs != nil:
 		o.RefFormat = elsewhere
-	} else if o.RefFormat = cmp.Or(o.RefFormat, refsInFiles); o.RefFormat != refsInFiles && o.RefFormat != refsInTables {
+	case o.RefFormat != refsInFiles && o.RefFormat != refsInTables:
 		return nil, fmt.Errorf("unknown ref format %q: want %s or %s", o.RefFormat, refsInFiles, refsInTables)
 	}
 	s := &shared{opts: o.Options, fs: vfs.In(&o), format: o.Format, layout: layout.Layout{GitDir: dir, CommonDir: dir}}
@@ -71,6 +73,7 @@ func (s *shared) create(ctx context.Context, path string, o *InitOptions) error 
 		return err
 	}
 	defer lock.Release()
+	// Another Init may have finished while this one waited for the lock.
 	if err := s.checkVacant(ctx, path, head); err != nil {
 		return err
 	}

@@ -107,14 +107,15 @@ func (u *namespaceUsers) entries(ctx context.Context) ([]storeid.Entry, error) {
 
 // addListed adds the repository at an entry's path, if that is still the one listed.
 func (u *namespaceUsers) addListed(ctx context.Context, entry storeid.Entry) error {
-	if entry.Err != nil || u.has(entry.Path) {
+	readable := entry.Err == nil
+	if !readable || u.has(entry.Path) {
 		return nil
 	}
 	there, err := storeid.Describe(u.pruner.fs, entry.Path)
-	if err != nil || !there.Succeeds(entry.User) {
-		return nil //nolint:nilerr // It may turn up nearby. If not, checkComplete names it.
+	if err == nil && there.Succeeds(entry.User) {
+		return u.openAndAdd(ctx, entry.Path)
 	}
-	return u.openAndAdd(ctx, entry.Path)
+	return nil // It may turn up nearby. If not, checkComplete names it.
 }
 
 // addNearby adds the copies and borrowers that are near the users found so far.

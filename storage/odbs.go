@@ -139,7 +139,8 @@ func (s *shared) policies(c *Config) ([]odb.Policy, error) {
 		p, err := odb.ReadPolicy(c.config, name)
 		if err != nil {
 			return nil, err
-		} else if i < len(s.opts.ODBs) {
+		}
+		if i < len(s.opts.ODBs) {
 			p.URL, p.Process, p.Script = "", "", ""
 		}
 		policies[i] = p

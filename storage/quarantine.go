@@ -23,7 +23,7 @@ import (
 // Quarantine holds the packs of a push or a fetch until they have been
 // checked. The repository sees nothing of them before [Quarantine.Publish].
 //
-// Calls of AddPack may overlap; the other methods wait for none.
+// Calls of AddPack may overlap. Call the other methods only once those have returned.
 type Quarantine struct {
 	repo *Repository
 	view *Repository
@@ -35,15 +35,22 @@ type Quarantine struct {
 	packs  []*incoming
 	links  *connect.Links
 	bases  []object.ID // Blobs that completed a thin pack, and may be external.
-	err    error       // Why links cannot be trusted: an AddPack failed halfway.
 	writer *writer     // Set from the first check until Publish or Close.
-	over   error       // Why it can only be closed.
 
-	// What has passed Check: tips, the commits that were taken to have no parents
-	// for that, and those whose parents were found.
-	checked, cut, uncut map[object.ID]bool
+	// packFailed is the error of an AddPack that failed halfway. The links may then
+	// name objects that the quarantine does not hold.
+	packFailed error
+
+	// unusable says why the quarantine can only be closed.
+	unusable error
+
+	// These record what has passed Check.
+	checkedTips    map[object.ID]bool
+	takenAsShallow map[object.ID]bool // Commits that were taken to have no parents.
+	parentsFound   map[object.ID]bool // Shallow commits whose parents were found.
 }
 
+// incoming is a pack in a quarantine.
 type incoming struct {
 	*pack.Staged
 	open     *local.Pack
@@ -56,7 +63,14 @@ func (r *Repository) Quarantine(ctx context.Context) (*Quarantine, error) {
 		return nil, err
 	}
 	view := r.view(quarantineView, r.local.Overlay())
-	q := &Quarantine{repo: r, view: view, links: connect.NewLinks(r.format), checked: idSet(), cut: idSet(), uncut: idSet()}
+	q := &Quarantine{
+		repo:           r,
+		view:           view,
+		links:          connect.NewLinks(r.format),
+		checkedTips:    idSet(),
+		takenAsShallow: idSet(),
+		parentsFound:   idSet(),
+	}
 	var err error
 	if q.confined, err = q.confine(ctx); err != nil {
 		return nil, err
@@ -73,8 +87,8 @@ func (q *Quarantine) Repository() *Repository { return q.view }
 func (q *Quarantine) beginWrite(ctx context.Context) (context.Context, *writer, error) {
 	q.mu.Lock()
 	defer q.mu.Unlock()
-	if q.over != nil {
-		return nil, nil, q.over
+	if q.unusable != nil {
+		return nil, nil, q.unusable
 	}
 	if q.writer == nil {
 		_, w, err := q.repo.beginWrite(ctx)
@@ -90,7 +104,7 @@ func (q *Quarantine) beginWrite(ctx context.Context) (context.Context, *writer, 
 func (q *Quarantine) endWrite(ctx context.Context) {
 	q.mu.Lock()
 	defer q.mu.Unlock()
-	q.over = fmt.Errorf("the quarantine has been published or closed: %w", fs.ErrClosed)
+	q.unusable = fmt.Errorf("the quarantine has been published or closed: %w", fs.ErrClosed)
 	if q.writer != nil {
 		q.writer.end(ctx)
 		q.writer = nil
@@ -110,7 +124,8 @@ func (q *Quarantine) Close() error {
 		p.Discard()
 	}
 	dir := q.dir
-	if q.packs, q.dir = nil, nil; dir == nil {
+	q.packs, q.dir = nil, nil
+	if dir == nil {
 		return nil
 	}
 	return dir.Remove()
@@ -142,9 +157,15 @@ func (q *Quarantine) AddPack(ctx context.Context, r io.Reader, opts *AddPackOpti
 	v := &visitor{q: q, opts: &o}
 	limits := &q.repo.opts.Limits
 	staged, err := pack.Ingest(ctx, r, q.repo.format, dir, vfs.On(q.repo.fs, &pack.IndexOptions{
-		Base: q.base, Visit: v.visit, RejectDuplicates: o.Fsck, Progress: stages(o.Progress),
-		MaxSize: unlimitedIfNegative(cmp.Or(o.MaxSize, -1)), MaxObjects: unlimitedIfNegative(limits.MaxObjects), MaxObjectSize: unlimitedIfNegative(limits.MaxObjectSize),
-		MaxDeltaDepth: unlimitedIfNegative(limits.MaxDeltaDepth), MaxExpansion: unlimitedIfNegative(limits.MaxExpansion),
+		Base:             q.base,
+		Visit:            v.visit,
+		Progress:         stages(o.Progress),
+		RejectDuplicates: o.Fsck,
+		MaxSize:          unlimitedIfNegative(cmp.Or(o.MaxSize, -1)),
+		MaxObjects:       unlimitedIfNegative(limits.MaxObjects),
+		MaxObjectSize:    unlimitedIfNegative(limits.MaxObjectSize),
+		MaxDeltaDepth:    unlimitedIfNegative(limits.MaxDeltaDepth),
+		MaxExpansion:     unlimitedIfNegative(limits.MaxExpansion),
 	}))
 	if err == nil {
 		err = q.admit(ctx, dir, staged, v)
@@ -152,7 +173,7 @@ func (q *Quarantine) AddPack(ctx context.Context, r io.Reader, opts *AddPackOpti
 	if err != nil {
 		q.mu.Lock()
 		defer q.mu.Unlock()
-		q.err = err
+		q.packFailed = err
 		return PackInfo{}, err
 	}
 	return PackInfo{Checksum: staged.Checksum, Objects: staged.Objects, Size: staged.Size}, nil
@@ -173,9 +194,10 @@ func (r *Repository) scratchDir() (*scratch.Dir, error) {
 func (q *Quarantine) directory() (_ string, err error) {
 	q.mu.Lock()
 	defer q.mu.Unlock()
-	if q.over != nil {
-		return "", q.over
-	} else if q.dir == nil {
+	if q.unusable != nil {
+		return "", q.unusable
+	}
+	if q.dir == nil {
 		if q.dir, err = q.repo.scratchDir(); err != nil {
 			return "", err
 		}
@@ -204,6 +226,7 @@ func (q *Quarantine) base(ctx context.Context, id object.ID) (*object.Reader, er
 	return r, err
 }
 
+// admit adds an indexed pack to the view, and checks the .gitmodules files in it.
 func (q *Quarantine) admit(ctx context.Context, dir string, staged *pack.Staged, v *visitor) error {
 	q.mu.Lock()
 	defer q.mu.Unlock()
@@ -211,17 +234,17 @@ func (q *Quarantine) admit(ctx context.Context, dir string, staged *pack.Staged,
 		return nil // Its files go with the directory.
 	}
 	open, err := q.view.local.Add(ctx, vfs.On(q.repo.fs, pack.OpenDir(ctx, dir)), staged.Name, v.opts.Promisor)
+	if err != nil {
+		return err
+	}
 	for _, id := range v.modules {
-		if err == nil {
-			err = q.checkModules(ctx, id, v.opts.Promisor)
+		if err := q.checkModules(ctx, id, v.opts.Promisor); err != nil {
+			q.unusable = fmt.Errorf("the quarantine shows a pack that it refused: %w", err)
+			return err
 		}
 	}
-	if err == nil {
-		q.packs = append(q.packs, &incoming{staged, open, v.opts.Promisor})
-	} else if open != nil {
-		q.over = fmt.Errorf("the quarantine shows a pack that it refused: %w", err)
-	}
-	return err
+	q.packs = append(q.packs, &incoming{staged, open, v.opts.Promisor})
+	return nil
 }
 
 // visitor sees each object of one pack as it is indexed.
@@ -249,7 +272,10 @@ func (v *visitor) fsck(info object.Info, content, base []byte) error {
 			return fmt.Errorf("%s %s: %s", info.Type, info.ID, p)
 		}
 	}
-	for s := object.ScanTreeChanges(f, content, base); info.Type == object.TypeTree && s.Next(); {
+	if info.Type != object.TypeTree {
+		return nil
+	}
+	for s := object.ScanTreeChanges(f, content, base); s.Next(); {
 		if dotgit.IsModules(s.Name()) {
 			v.mu.Lock()
 			v.modules = append(v.modules, s.ID())
@@ -263,15 +289,20 @@ func (q *Quarantine) checkModules(ctx context.Context, id object.ID, mayLack boo
 	r, err := q.peek(ctx, id)
 	if errors.Is(err, object.ErrNotFound) && mayLack {
 		return nil
-	} else if err != nil {
+	}
+	if err != nil {
 		return fmt.Errorf("gitmodulesMissing: %w", err)
-	} else if r.Type != object.TypeBlob || r.Size > gitmodules.MaxSize {
+	}
+	if r.Type != object.TypeBlob || r.Size > gitmodules.MaxSize {
 		_ = r.Close()
 		return fmt.Errorf("%s %s: gitmodulesBlob: .gitmodules is not a file of reasonable size", r.Type, id)
 	}
 	data, err := local.ReadAll(r)
-	if p, bad := gitmodules.Check(data); err == nil && bad {
-		return fmt.Errorf("blob %s: %s", id, p)
+	if err != nil {
+		return err
 	}
-	return err
+	if problem, bad := gitmodules.Check(data); bad {
+		return fmt.Errorf("blob %s: %s", id, problem)
+	}
+	return nil
 }

@@ -30,8 +30,11 @@ func (r *Repository) Ref(ctx context.Context, name string) (refs.Ref, error) {
 func (r *Repository) Refs(ctx context.Context, prefix string) iter.Seq2[refs.Ref, error] {
 	return func(yield func(refs.Ref, error) bool) {
 		for ref, err := range r.refs.List(ctx, prefix) {
-			if name := ref.Name; err == nil && ref.Target != "" {
-				if ref, err = r.Ref(ctx, name); err == nil && ref.ID.IsZero() || errors.Is(err, refs.ErrNotFound) {
+			if err == nil && ref.Target != "" {
+				name := ref.Name
+				ref, err = r.Ref(ctx, name)
+				leadsNowhere := errors.Is(err, refs.ErrNotFound) || err == nil && ref.ID.IsZero()
+				if leadsNowhere {
 					continue
 				}
 				ref.Name = name
@@ -133,7 +136,8 @@ func (r *Repository) resolveUpdate(ctx context.Context, u *refs.Update) error {
 	peeled, err := r.Peel(ctx, u.New)
 	if errors.Is(err, object.ErrNotFound) {
 		return &refs.UpdateError{Name: name, Err: err}
-	} else if err != nil {
+	}
+	if err != nil {
 		return err
 	}
 	u.Peeled = peeled.ID

@@ -16,7 +16,8 @@ func (s *shared) reflogPolicy(c *Config) refs.ReflogPolicy {
 	const key = "core.logAllRefUpdates"
 	if value, _ := c.Get(key); strings.EqualFold(value, "always") {
 		return refs.ReflogAll
-	} else if on, err := c.Bool(key, s.layout.WorkTree != ""); on || err != nil {
+	}
+	if on, err := c.Bool(key, s.layout.WorkTree != ""); on || err != nil {
 		return refs.ReflogBranches
 	}
 	return refs.ReflogExisting
@@ -54,7 +55,8 @@ func (c *Config) lockTimeout(kind string) (time.Duration, error) {
 		ms, err := c.Int(key, 0)
 		if err != nil {
 			return 0, err
-		} else if ms < 0 || ms > forever.Milliseconds() {
+		}
+		if ms < 0 || ms > forever.Milliseconds() {
 			return forever, nil
 		}
 		wait = max(wait, time.Duration(ms)*time.Millisecond)

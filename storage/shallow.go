@@ -36,7 +36,8 @@ func (q *Quarantine) ShallowRoots(ctx context.Context, shallow []object.ID) (roo
 		absent, err := q.absent(ctx, commit.Parents)
 		if err != nil {
 			return nil, nil, err
-		} else if len(absent) > 0 {
+		}
+		if len(absent) > 0 {
 			roots, lacking = append(roots, id), append(lacking, absent...)
 		}
 	}

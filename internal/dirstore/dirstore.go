@@ -111,7 +111,8 @@ func (s *Store) describe(id object.ID, emit func(object.Info) error) error {
 	f, d, err := s.open(id)
 	if vfs.Absent(err) {
 		return nil
-	} else if err != nil {
+	}
+	if err != nil {
 		return fmt.Errorf("stat %s: %w", id, err)
 	}
 	_ = f.Close()

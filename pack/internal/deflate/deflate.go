@@ -67,7 +67,8 @@ func Append(dst, data []byte, effort Effort) []byte {
 		return out.Bytes()
 	}
 	dst = append(dst, zlibHeader...)
-	if n := byte(len(data)); len(data) < tinySize {
+	if len(data) < tinySize {
+		n := byte(len(data))
 		dst = append(append(dst, 1, n, 0, ^n, 0xff), data...) // One stored block.
 	} else {
 		dst = appendBlocks(dst, data, effort, true)

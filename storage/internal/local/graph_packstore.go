@@ -24,7 +24,11 @@ func (v *View) graphWithPacks(ctx context.Context) *commitgraph.Graph {
 	}
 	return s.graph.get(v, string(text), func(m *mappings) (g *commitgraph.Graph, final bool) {
 		final = true
-		if s.tryIndex(ctx, ChainWithPacks, m, &final, func() (err error) { g, err = s.loadChainWithPacks(ctx, text, m); return err }) {
+		load := func() (err error) {
+			g, err = s.loadChainWithPacks(ctx, text, m)
+			return err
+		}
+		if s.tryIndex(ctx, ChainWithPacks, m, &final, load) {
 			return g, final
 		}
 		return nil, final
@@ -35,14 +39,16 @@ func (s *Store) loadChainWithPacks(ctx context.Context, chain []byte, m *mapping
 	layers, err := commitgraph.ParseChain(s.Format, chain)
 	if err != nil {
 		return nil, err
-	} else if len(layers) == 0 {
+	}
+	if len(layers) == 0 {
 		return nil, fs.ErrNotExist
 	}
 	for _, layer := range layers {
 		data, err := m.open(ctx, s.Home, commitgraph.LayerName(layer))
 		if err != nil {
 			return nil, err
-		} else if g, err = commitgraph.Parse(s.Format, data, g); err != nil {
+		}
+		if g, err = commitgraph.Parse(s.Format, data, g); err != nil {
 			return nil, err
 		}
 	}
