@@ -36,7 +36,8 @@ type Links struct {
 
 	// Rewrite, if set, replaces a link, for example with the address of a CDN that
 	// fetches from the link. The new address must serve the same bytes, which are
-	// those that [pack.WriteSingle] writes. An empty result sends the blob in the pack.
+	// those that [github.com/gitkeel/gitkeel/pack.WriteSingle] writes. An empty result
+	// sends the blob in the pack.
 	Rewrite func(ctx context.Context, req *Request, blob object.ID, link string) (string, error)
 
 	// RewriteBundle is like Rewrite, for the link that [Server.Bundles] offers. The

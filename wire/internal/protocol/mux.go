@@ -221,7 +221,8 @@ func (m *Mux) reserve(n int) bool {
 	m.openSize = 0
 	if m.buf == nil {
 		m.buf = buffers.Get().(*[bufferSize]byte)[:0]
-	} else if len(m.buf)+n > bufferSize {
+	}
+	if len(m.buf)+n > bufferSize {
 		m.writeBuffer()
 	}
 	return m.err == nil

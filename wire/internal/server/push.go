@@ -110,14 +110,15 @@ func (x *exchange) createRepo(ctx context.Context, push *request.Push) error {
 	opts := &storage.InitOptions{Bare: true, Format: push.Format, Branch: branch}
 	createErr := x.Hooks.Create(ctx, x.req, opts)
 	openErr := x.openRepo(ctx)
-	switch {
-	case createErr != nil && openErr != nil:
+	if createErr != nil && openErr != nil {
 		return refusalFor(fmt.Errorf("cannot create the repository: %w", createErr))
-	case openErr != nil:
+	}
+	if openErr != nil {
 		return openErr
-	case createErr != nil:
-		return nil // Another push has won the race to create it.
-	case branch == "":
+	}
+	// If only Create has failed, another push has won the race to make the repository.
+	createdHere := createErr == nil
+	if createdHere && branch == "" {
 		return receive.MarkHeadProvisional(ctx, x.repo)
 	}
 	return nil
