@@ -11,6 +11,7 @@ import (
 	"strings"
 
 	"github.com/gitkeel/gitkeel/cluster/internal/store"
+	"github.com/gitkeel/gitkeel/internal/reponame"
 	"github.com/gitkeel/gitkeel/object"
 	"github.com/gitkeel/gitkeel/refs"
 	"github.com/gitkeel/gitkeel/storage"
@@ -19,13 +20,11 @@ import (
 
 func fullName(name string) string { return strings.TrimSuffix(name, ".git") + ".git" }
 
-// checkName admits the names that a [wire.Server] does.
+// checkName admits the names that a [wire.Server] does, unless one is empty or has
+// the element ".git".
 func checkName(name string) error {
-	badElement := func(element string) bool {
-		return element == "" || element == "." || element == ".." || element == ".git"
-	}
-	badCharacter := func(c rune) bool { return c < ' ' || c == 0x7f || c == '\\' }
-	if len(fullName(name)) > 1024 || slices.ContainsFunc(strings.Split(name, "/"), badElement) || strings.ContainsFunc(name, badCharacter) {
+	valid := name != "" && reponame.Valid(name) && reponame.Valid(fullName(name))
+	if !valid || slices.Contains(strings.Split(name, "/"), ".git") {
 		return fmt.Errorf("%w: %.200q cannot be the name of a repository", wire.ErrForbidden, name)
 	}
 	return nil

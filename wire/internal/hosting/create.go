@@ -10,6 +10,7 @@ import (
 	"slices"
 	"strings"
 
+	"github.com/gitkeel/gitkeel/internal/reponame"
 	"github.com/gitkeel/gitkeel/internal/vfs"
 	"github.com/gitkeel/gitkeel/storage"
 	"github.com/gitkeel/gitkeel/wire/internal/protocol"
@@ -19,7 +20,7 @@ import (
 // built under a temporary name and then renamed, so it appears whole or not at all.
 func (r *Root) Create(ctx context.Context, name string, opts *storage.InitOptions) error {
 	elements := strings.Split(strings.TrimSuffix(name, ".git"), "/")
-	if !protocol.ValidRepoName(name) || slices.ContainsFunc(elements, isForbiddenElement) {
+	if !reponame.Valid(name) || slices.ContainsFunc(elements, isForbiddenElement) {
 		return fmt.Errorf("%w: %q is hidden, or would be inside another repository", protocol.ErrForbidden, name)
 	}
 	last := len(elements) - 1

@@ -27,25 +27,6 @@ const (
 // IsService reports whether name is [UploadPack] or [ReceivePack].
 func IsService(name string) bool { return name == UploadPack || name == ReceivePack }
 
-// maxRepoName bounds the bytes of a repository's name.
-const maxRepoName = 1024
-
-// ValidRepoName reports whether a client may ask for a repository by this name. A
-// valid name has no backslash, no control character, and none of the elements "",
-// "." and "..". The empty name is valid, for a repository at the root of an address.
-func ValidRepoName(name string) bool {
-	if name == "" {
-		return true
-	}
-	for element := range strings.SplitSeq(name, "/") {
-		if element == "" || element == "." || element == ".." {
-			return false
-		}
-	}
-	forbidden := func(c rune) bool { return c < ' ' || c == 0x7f || c == '\\' }
-	return len(name) <= maxRepoName && !strings.ContainsFunc(name, forbidden)
-}
-
 // MissingObjects starts the reason for refusing a ref whose history did not
 // all arrive. A colon and the first missing id follow.
 const MissingObjects = "missing necessary objects"

@@ -10,6 +10,7 @@ import (
 	"strings"
 	"time"
 
+	"github.com/gitkeel/gitkeel/internal/reponame"
 	"github.com/gitkeel/gitkeel/storage"
 	"github.com/gitkeel/gitkeel/wire/internal/protocol"
 	"github.com/gitkeel/gitkeel/wire/internal/server/listen"
@@ -78,7 +79,7 @@ func (x *exchange) run(ctx context.Context, work job) (err error) {
 		}
 	}()
 	x.req.Repo = strings.Trim(x.req.Repo, "/")
-	if !protocol.ValidRepoName(x.req.Repo) {
+	if !reponame.Valid(x.req.Repo) {
 		return refuseWith(http.StatusBadRequest, "invalid repository path %.200q", x.req.Repo)
 	}
 	return work(ctx, x)
