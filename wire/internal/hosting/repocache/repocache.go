@@ -75,7 +75,24 @@ func (c *Cache) Drop(path string) { c.byPath.Drop(path) }
 // Close closes the idle repositories now, and the others when they are released.
 func (c *Cache) Close() error { return c.byPath.Close() }
 
+// load opens the repository at path. If that is replaced meanwhile, the entry could
+// pair the old repository with the new directory, so it starts again.
 func (c *Cache) load(ctx context.Context, path string) (*entry, error) {
+	for {
+		before, statErr := c.fsys.Stat(path)
+		e, err := c.loadOnce(ctx, path)
+		if err != nil {
+			return nil, err
+		}
+		after, err := c.fsys.Stat(path)
+		if statErr != nil || err != nil || vfs.SameFile(before, after) {
+			return e, nil //nolint:nilerr // The next use finds out if the path is gone.
+		}
+		_ = e.close() // It has been logged.
+	}
+}
+
+func (c *Cache) loadOnce(ctx context.Context, path string) (*entry, error) {
 	repo, err := c.open(ctx, path)
 	if err != nil {
 		return nil, err
