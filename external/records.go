@@ -12,6 +12,9 @@ import "context"
 // Records belong to the whole store: all its namespaces show the same ones. A
 // name is "FOLDER/NAME", where FOLDER may have slashes. Each element has only
 // the characters a to z, 0 to 9 and '-'.
+//
+// If the caller may not use the records, the error matches [io/fs.ErrPermission].
+// Package storage then warns, and goes on as for a backend without them.
 type RecordStore interface {
 	// GetRecord returns a record's content. If there is no such record, the
 	// error matches [io/fs.ErrNotExist].

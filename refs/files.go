@@ -10,6 +10,7 @@ import (
 	"strings"
 	"time"
 
+	"github.com/gitkeel/gitkeel/internal/refroots"
 	"github.com/gitkeel/gitkeel/internal/vfs"
 	"github.com/gitkeel/gitkeel/object"
 	"github.com/gitkeel/gitkeel/refs/internal/layout"
@@ -94,8 +95,8 @@ func (s *Files) Close() error {
 
 // Get implements [Reader].
 func (s *Files) Get(ctx context.Context, name string) (Ref, error) {
-	if name == layout.RootsQuery {
-		return Ref{}, &layout.RootsAnswer{NotFound: notFound(name), List: s.Roots}
+	if name == refroots.Query {
+		return Ref{}, &refroots.Answer{NotFound: notFound(name), List: s.Roots}
 	}
 	ref, _, err := s.get(ctx, name, s.newSpelling())
 	return ref, err

@@ -2,11 +2,9 @@ package refs
 
 import (
 	"context"
-	"errors"
 	"iter"
 
 	"github.com/gitkeel/gitkeel/object"
-	"github.com/gitkeel/gitkeel/refs/internal/layout"
 )
 
 // Compactor is a [Store] that can tidy itself. Gc calls Compact.
@@ -30,25 +28,3 @@ var (
 	_ Compactor  = (*Files)(nil)
 	_ RootLister = (*Files)(nil)
 )
-
-// RootListerOf returns the [RootLister] that a store is or wraps, or nil if there
-// is none.
-//
-// A wrapper that only embeds a [Store] hides Roots from a type assertion, and gc
-// would then delete what reflogs hold. So RootListerOf also asks the store for a
-// reserved name that no ref has. [Files] and package reftable attach themselves to
-// the [ErrNotFound] that they answer with, and a wrapper passes that error on. Any
-// other RootLister is found only if each of its wrappers has a Roots method.
-func RootListerOf(ctx context.Context, store Reader) (RootLister, error) {
-	if lister, ok := store.(RootLister); ok {
-		return lister, nil
-	}
-	_, err := store.Get(ctx, layout.RootsQuery)
-	if answer, ok := errors.AsType[*layout.RootsAnswer](err); ok {
-		return answer, nil
-	}
-	if errors.Is(err, ErrNotFound) {
-		return nil, nil
-	}
-	return nil, err
-}

@@ -74,8 +74,9 @@ type Reader interface {
 
 // Store holds one repository's refs. It is safe for concurrent use.
 //
-// It may also be a [Compactor] and a [RootLister]. A wrapper should pass both on,
-// and should return the errors of Get as they are or wrapped: see [RootListerOf].
+// It may also be a [Compactor] and a [RootLister]. A wrapper should pass both on.
+// If it does not, gc still finds the reflogs of [Files] and package reftable, provided
+// that the wrapper returns the errors of Get as they are or wrapped.
 type Store interface {
 	Reader
 

@@ -2,9 +2,12 @@ package storage
 
 import (
 	"path/filepath"
+	"slices"
+	"strings"
 	"sync"
 
 	"github.com/gitkeel/gitkeel/internal/diskspace"
+	"github.com/gitkeel/gitkeel/internal/storeid"
 	"github.com/gitkeel/gitkeel/internal/vfs"
 	"github.com/gitkeel/gitkeel/storage/internal/odb/blobcache"
 )
@@ -17,6 +20,8 @@ import (
 // last 4 GiB if that is less. A repository's write that meets a full disk removes
 // cached blobs and goes on. Blobs that are cached as loose objects, because
 // cacheSize is unset, are never removed and do not count towards the total.
+//
+// Make one with [NewBlobCaches]. The zero value sets no total.
 type BlobCaches struct {
 	pool func() *blobcache.Pool
 
@@ -44,20 +49,44 @@ func NewBlobCaches(root string, size int64) *BlobCaches {
 // Free removes cached blobs until they add up to at least the given bytes, or none
 // are left, and returns the bytes that it removed. It is for a program whose own
 // writes have met a full disk.
-func (c *BlobCaches) Free(bytes int64) int64 { return c.pool().Free(bytes) }
+func (c *BlobCaches) Free(bytes int64) int64 {
+	if c.pool == nil {
+		return 0
+	}
+	return c.pool().Free(bytes)
+}
 
 // joinBlobCaches lets the repository's writes take the space of cached blobs: those
 // of Options.BlobCaches, or else its own.
 func (s *shared) joinBlobCaches() {
-	if s.opts.BlobCaches == nil {
+	if s.opts.BlobCaches == nil || s.opts.BlobCaches.pool == nil {
 		fsys := s.fs
 		own := func() []string { return blobCachesOf(fsys, s.path()) }
 		pool := blobcache.NewPool(fsys, -1, own)
 		s.opts.BlobCaches = &BlobCaches{pool: func() *blobcache.Pool { return pool }}
 	}
-	s.fs = diskspace.Yielding(s.fs, func(_ string, bytes int64) bool {
-		return s.opts.BlobCaches.Free(bytes) > 0
+	plain := s.fs
+	s.fs = diskspace.Yielding(plain, func(path string, bytes int64) bool {
+		if s.opts.BlobCaches.Free(bytes) > 0 {
+			return true
+		}
+		return freesSpace(path) && releaseReserve(plain, s.layout.Home())
 	})
+}
+
+// freesSpace reports whether a file is one that gc, prune or the deletion of a ref must
+// write before it can free any space. Temporary names contain the final one.
+func freesSpace(path string) bool {
+	return slices.ContainsFunc([]string{"gc.pid", "maintenance", "packed-refs", "marks-"}, func(name string) bool {
+		return strings.Contains(filepath.Base(path), name)
+	})
+}
+
+// releaseReserve gives up the space that the server's root above a repository holds
+// back for a full disk. It reports whether there was any.
+func releaseReserve(fsys vfs.FS, home string) bool {
+	rootFolder, _ := storeid.FindRootFolder(fsys, home) // Without one, the write just fails.
+	return rootFolder != "" && fsys.Remove(filepath.Join(rootFolder, storeid.ReserveFile)) == nil
 }
 
 // blobCacheDir returns the directory that holds a repository's blob caches.

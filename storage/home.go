@@ -81,8 +81,9 @@ type write interface {
 	addPacks(ctx context.Context, arriving arrivals) error
 
 	// publish makes what was stored and added part of the repository, and applies tx,
-	// which may be nil. If tx is refused, no added pack is published, and publish may
-	// be called again with another.
+	// which may be nil. If a comparison in tx fails, no added pack is published, and
+	// publish may be called again with another. After any other failure the packs
+	// may be in place with no ref to name them.
 	publish(ctx context.Context, tx *refs.Transaction) error
 
 	// updateRefs applies a transaction that needs none of the new objects.

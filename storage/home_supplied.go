@@ -10,6 +10,7 @@ import (
 
 	"github.com/gitkeel/gitkeel/internal/config"
 	"github.com/gitkeel/gitkeel/internal/storeid"
+	"github.com/gitkeel/gitkeel/internal/vfs"
 	"github.com/gitkeel/gitkeel/pack"
 	"github.com/gitkeel/gitkeel/refs"
 )
@@ -83,10 +84,22 @@ func (s *shared) checkOwnerIsGone(owner *storeid.User) error {
 		return nil
 	}
 	there, err := storeid.Describe(s.fs, owner.Path)
-	if err == nil && there.Succeeds(*owner) {
-		return fmt.Errorf("the store in Options.Packs belongs to the repository at %s: open that, as a store serves one directory only", owner.Path)
+	if err != nil || !there.Succeeds(*owner) || s.isAt(owner.Path) {
+		return nil //nolint:nilerr // An owner that cannot be seen counts as gone.
 	}
-	return nil
+	return fmt.Errorf("the store in Options.Packs belongs to the repository at %s, and serves one directory only. "+
+		"If this store is a copy of that one's, remove the file %s from it", owner.Path, ownerFile)
+}
+
+// isAt reports whether a path leads to the repository's own directory, as a second
+// mount of it does.
+func (s *shared) isAt(path string) bool {
+	ours, err := s.fs.Stat(s.path())
+	if err != nil {
+		return false
+	}
+	theirs, err := s.fs.Stat(path)
+	return err == nil && vfs.SameFile(ours, theirs)
 }
 
 // readOwner returns the directory that a pack store belongs to, or nil if the store

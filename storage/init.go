@@ -123,8 +123,8 @@ func (s *shared) checkPacksVacant(ctx context.Context) error {
 	return s.checkOwnerIsGone(owner)
 }
 
-// checkRefsVacant admits a store that is empty, or has only the HEAD that this very
-// Init wrote before it was cut short.
+// checkRefsVacant admits a store that is empty, or has only the HEAD that an earlier
+// try of this Init wrote.
 func (s *shared) checkRefsVacant(ctx context.Context, head string) error {
 	inUse := errors.New("the store in Options.Refs has another repository's refs")
 	for _, err := range s.opts.Refs.List(ctx, "") {
@@ -137,12 +137,7 @@ func (s *shared) checkRefsVacant(ctx context.Context, head string) error {
 	if err != nil || old.Target != head {
 		return cmp.Or(err, inUse)
 	}
-	// Init writes the config before HEAD, so without one this HEAD is another's.
-	_, err = s.fs.Stat(s.path("config"))
-	if vfs.Absent(err) {
-		return inUse
-	}
-	return err
+	return nil
 }
 
 func initialConfig(o *InitOptions) []byte {

@@ -42,7 +42,7 @@ func (r *Repository) AttachODB(ctx context.Context, name, url string, opts *Atta
 	if err != nil || namesBackend(c.Get, name) {
 		return err
 	}
-	place, err := r.placeFor(ctx, c, name, storeid.Binding{URL: url, Namespace: o.Namespace})
+	place, isNew, err := r.placeFor(ctx, c, name, storeid.Binding{URL: url, Namespace: o.Namespace})
 	if err != nil {
 		return err
 	}
@@ -65,7 +65,18 @@ func (r *Repository) AttachODB(ctx context.Context, name, url string, opts *Atta
 	if err != nil {
 		return err
 	}
-	r.introduceToStores(ctx)
+
+	// Remember the store now, so that a put refuses any other. If that fails, the first
+	// put does it.
+	chain, err := r.chain(ctx)
+	if err != nil {
+		return err
+	}
+	for _, o := range chain.Own() {
+		if o.Name == name && isNew {
+			_ = o.Adopt(ctx)
+		}
+	}
 	return nil
 }
 
@@ -78,31 +89,31 @@ func namesBackend(get func(key string) (string, bool), name string) bool {
 }
 
 // placeFor returns the URL and namespace that AttachODB records, given those that
-// its caller offers.
-func (r *Repository) placeFor(ctx context.Context, c *Config, name string, offered storeid.Binding) (storeid.Binding, error) {
+// its caller offers. isNew means that the repository needs no blob from anywhere else.
+func (r *Repository) placeFor(ctx context.Context, c *Config, name string, offered storeid.Binding) (_ storeid.Binding, isNew bool, err error) {
 	known, err := storeid.ReadBinding(r.fs, storeid.BindingPath(r.path("gitkeel"), name))
 	if err != nil {
-		return storeid.Binding{}, err
+		return storeid.Binding{}, false, err
 	}
 	if known != nil && known.URL == offered.URL {
-		return *known, nil
+		return *known, false, nil
 	}
 	if namespace, set := c.Get("odb." + name + ".namespace"); set {
-		return storeid.Binding{URL: offered.URL, Namespace: namespace}, nil
+		return storeid.Binding{URL: offered.URL, Namespace: namespace}, false, nil
 	}
 	if known == nil && offered.Namespace != "" {
-		return offered, nil
+		return offered, false, nil
 	}
 	lacking, err := r.lacking(ctx)
 	switch {
 	case err != nil:
-		return storeid.Binding{}, err
+		return storeid.Binding{}, false, err
 	case len(lacking) == 0:
-		return storeid.Binding{URL: offered.URL, Namespace: cmp.Or(offered.Namespace, storeid.New())}, nil
+		return storeid.Binding{URL: offered.URL, Namespace: cmp.Or(offered.Namespace, storeid.New())}, true, nil
 	case known != nil && known.URL != "":
-		return *known, nil
+		return *known, false, nil
 	}
-	return storeid.Binding{}, fmt.Errorf("%w. They may be in a namespace that the config has lost: set odb.%s.namespace to it, or to a new one",
+	return storeid.Binding{}, false, fmt.Errorf("%w. They may be in a namespace that the config has lost: set odb.%s.namespace to it, or to a new one",
 		&MissingError{IDs: lacking}, name)
 }
 

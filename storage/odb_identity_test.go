@@ -1,8 +1,10 @@
 package storage_test
 
 import (
+	"context"
 	"errors"
 	"fmt"
+	"io/fs"
 	"os"
 	"path/filepath"
 	"strings"
@@ -129,7 +131,13 @@ func TestVersion1StoreGetsItsID(t *testing.T) {
 
 	// Nothing remembers an id, but the repository lacks a blob.
 	check(t, os.Rename(s.store, s.store+".disk"))
-	wantError(t, s.push(s.app, "b.bin", "second"), "no store is at", "gitkeel odb init")
+	wantError(t, s.push(s.app, "b.bin", "second"), "has no blob in the store at", "gitkeel odb init")
+	wantError(t, must(openRepo(t, s.app, nil).ODBStatus(t.Context()))[0].Err, "no store is at")
+
+	// A stand-in that another repository has made is no better, and a read does not adopt it.
+	must(storeid.FindOrAssign(t.Context(), must(dirodb.Open(t.Context(), s.store, "other"))))
+	wantError(t, pushMain(t, s.work, openRepo(t, s.app, nil)), "has no blob in the store at")
+	check(t, os.RemoveAll(s.store))
 	check(t, os.Rename(s.store+".disk", s.store))
 
 	s.reads(s.app, "first")
@@ -244,8 +252,10 @@ func TestOneDamagedBlobCostsOneBlob(t *testing.T) {
 	}
 	must(repo.PruneODB(t.Context(), "media", nil))
 	check(t, s.push(s.app, "later.bin", "later"))
+	s.app.Write("refs/heads/junk", "not an id")
 
 	stats, err := repo.Restore(t.Context(), nil)
+	s.app.Write("refs/heads/junk", s.work.Git("rev-parse", "main")+"\n")
 	wantError(t, err, blobID(short).String(), blobID(flipped).String())
 	if stats.Objects != 10 || !errors.Is(err, object.ErrCorrupt) {
 		t.Errorf("restored %+v: %v", stats, err)
@@ -262,4 +272,42 @@ func (s *site) putUnused(content string) {
 	var store external.Backend = must(dirodb.Open(s.t.Context(), s.store, "app"))
 	info := object.Info{ID: blobID(content), Type: object.TypeBlob, Size: int64(len(content))}
 	check(s.t, store.Put(s.t.Context(), info, strings.NewReader(content)))
+}
+
+func TestStoreThatIsEmptiedWhileOpenIsNoMiss(t *testing.T) {
+	t.Parallel()
+	work, git, backend := gittest.Init(t), gittest.Init(t, "--bare"), newSpy()
+	repo := openRepo(t, git, &storage.Options{
+		Config:  []string{"odb.media.url=mine:", "odb.media.cacheSize=0"},
+		OpenODB: func(context.Context, string, string) (external.Backend, error) { return backend, nil },
+	})
+	work.Commit(map[string]string{".gitattributes": "*.bin odb=media\n", "a.bin": "first"})
+	check(t, pushMain(t, work, repo))
+	if _, err := repo.Stat(t.Context(), blobID("never there")); !errors.Is(err, object.ErrNotFound) {
+		t.Errorf("a true miss: %v", err)
+	}
+	backend.Memory = external.NewMemory()
+	_, err := repo.Stat(t.Context(), blobID("first"))
+	wantError(t, err, "expected the store")
+	_, err = repo.Read(t.Context(), blobID("first"))
+	wantError(t, err, "expected the store")
+}
+
+// deniedRecords is a backend whose account may use only its own namespace.
+type deniedRecords struct{ *external.Memory }
+
+func (deniedRecords) PutRecord(context.Context, string, []byte) error { return fs.ErrPermission }
+
+func TestPutNeedsNoRightToTheRecords(t *testing.T) {
+	t.Parallel()
+	backend := deniedRecords{external.NewMemory()}
+	opts := &storage.Options{
+		Config:  []string{"odb.media.url=mine:", "odb.media.required=true", "odb.media.minSize=1"},
+		OpenODB: func(context.Context, string, string) (external.Backend, error) { return backend, nil },
+	}
+	log := logTo(opts)
+	id := must(openRepo(t, gittest.Init(t, "--bare"), opts).WriteBlob(t.Context(), "", -1, strings.NewReader("mine")))
+	if len(must(backend.Stat(t.Context(), []object.ID{id}))) != 1 || !strings.Contains(log.String(), "pruning by others") {
+		t.Errorf("the blob is not in the store, or the log is %q", log)
+	}
 }

@@ -198,6 +198,9 @@ func (u *namespaceUsers) isNamespace(other *Repository, url, namespace string) b
 // canonicalURL resolves the symbolic links in a URL's path.
 func (s *shared) canonicalURL(url string) string {
 	scheme, path, _ := strings.Cut(s.anchored(url), ":")
+	if scheme != "dir" && scheme != "pebble" {
+		return strings.TrimSuffix(url, "/")
+	}
 	if resolved, err := s.fs.RealPath(path); err == nil {
 		path = resolved
 	}
@@ -240,6 +243,9 @@ func (u *namespaceUsers) checkComplete(ctx context.Context) error {
 		case u.successor(entry) != nil || u.isForgotten(entry):
 		case entry.Err != nil:
 			problems = append(problems, fmt.Errorf("%w: the store's record %s cannot be read: %v", ErrUnknownUser, entry.Record, entry.Err))
+		case u.has(entry.Path):
+			problems = append(problems, fmt.Errorf("%w: the repository %s, last seen at %s on %s (the one that is there now is a copy of it, or is on another machine)",
+				ErrUnknownUser, entry.ID, entry.Path, entry.Host))
 		default:
 			problems = append(problems, fmt.Errorf("%w: the repository %s, last seen at %s on %s", ErrUnknownUser, entry.ID, entry.Path, entry.Host))
 		}
@@ -247,23 +253,25 @@ func (u *namespaceUsers) checkComplete(ctx context.Context) error {
 	return errors.Join(problems...)
 }
 
-// updateList takes the forgotten off the store's list, and lists under their
-// present names those that have been renamed or replaced.
+// updateList takes the forgotten off the store's list, and lists under their present
+// names those that have been renamed.
 func (u *namespaceUsers) updateList(ctx context.Context) error {
 	entries, err := u.entries(ctx)
-	if err != nil || len(entries) == 0 {
+	if err != nil {
 		return err
 	}
 	for _, entry := range entries {
 		heir := u.successor(entry)
-		switch {
-		case heir == nil && u.isForgotten(entry):
-			err = u.list.Remove(ctx, entry)
-		case heir != nil && heir.ID != "" && heir.User != entry.User:
-			err = u.list.Replace(ctx, entry, heir.User)
+		if heir == nil && u.isForgotten(entry) {
+			if err := u.list.Remove(ctx, entry); err != nil {
+				return u.odb.Named(err)
+			}
 		}
-		if err != nil {
-			return u.odb.Named(err)
+		if heir != nil && heir.ID != "" && heir.User != entry.User {
+			// A full disk must not keep prune from freeing it. The old entry still serves.
+			if err := u.list.Replace(ctx, entry, heir.User); err != nil {
+				u.pruner.opts.Logger.WarnContext(ctx, "cannot record that a repository was renamed", "odb", u.odb.Name, "error", err)
+			}
 		}
 	}
 	return nil

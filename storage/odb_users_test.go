@@ -3,12 +3,18 @@ package storage_test
 import (
 	"bytes"
 	"errors"
+	"io/fs"
 	"os"
 	"path/filepath"
+	"strings"
+	"syscall"
 	"testing"
 	"time"
 
+	"github.com/gitkeel/gitkeel/external/dirodb"
+	"github.com/gitkeel/gitkeel/internal/storeid"
 	"github.com/gitkeel/gitkeel/internal/testing/gittest"
+	"github.com/gitkeel/gitkeel/internal/vfs"
 	"github.com/gitkeel/gitkeel/object"
 	"github.com/gitkeel/gitkeel/refs"
 	"github.com/gitkeel/gitkeel/storage"
@@ -91,7 +97,7 @@ func TestPruneSparesOrNamesADistantCopy(t *testing.T) {
 	}
 }
 
-func TestPruneFollowsARenameAndARestoredBackup(t *testing.T) {
+func TestPruneFollowsARenameAndNamesAReplacedRepository(t *testing.T) {
 	t.Parallel()
 	s := newSite(t)
 	renamed := filepath.Join(s.root, "renamed.git")
@@ -100,10 +106,89 @@ func TestPruneFollowsARenameAndARestoredBackup(t *testing.T) {
 	check(t, s.prune())
 
 	backup := s.copyTo(filepath.Join(t.TempDir(), "backup.git"))
-	check(t, os.RemoveAll(renamed))
+	check(t, s.push(s.app, "b.bin", "second"))
+	check(t, os.Rename(renamed, filepath.Join(t.TempDir(), "aside.git")))
 	check(t, os.Rename(backup.Dir, renamed))
-	check(t, s.prune())
-	s.reads(s.app, "first")
+	if err := s.prune(); !errors.Is(err, storage.ErrUnknownUser) || !s.holds("second") {
+		t.Fatalf("with the newer repository moved aside: %v", err)
+	}
+	check(t, s.prune(renamed))
+	if !s.holds("first") || s.holds("second") {
+		t.Error("forgetting the newer repository did not free exactly its blob")
+	}
+}
+
+func TestPruneNamesATwinOnAnotherMachine(t *testing.T) {
+	t.Parallel()
+	s := newSite(t)
+	store := must(dirodb.Open(t.Context(), s.store, "app"))
+	twin := must(storeid.Describe(vfs.OS{}, s.app.Dir))
+	twin.Host = "cloned-from-" + twin.Host
+	check(t, storeid.Users{Store: store, Namespace: "app"}.Add(t.Context(), must(storeid.Find(t.Context(), store)), twin))
+	s.putUnused("the twin's")
+	wantError(t, s.prune(), twin.Host)
+	if !s.holds("the twin's") {
+		t.Error("the twin's blob is gone")
+	}
+}
+
+func TestPrunesOfTwoStoresKeepTheirOwnMarks(t *testing.T) {
+	t.Parallel()
+	s, neighbour := newSite(t), newSite(t) // Both call their namespace "app".
+	beside := filepath.Join(s.root, "neighbour.git")
+	check(t, os.Rename(neighbour.app.Dir, beside))
+	neighbour.app = gittest.At(t, beside)
+	s.putUnused("unused")
+	neighbour.putUnused("unused")
+	for _, site := range []*site{s, neighbour, s, neighbour} {
+		must(openRepo(t, site.app, nil).PruneODB(t.Context(), "media", &storage.PruneODBOptions{Grace: 1}))
+	}
+	if s.holds("unused") || neighbour.holds("unused") {
+		t.Error("a second run deleted nothing")
+	}
+}
+
+// fullDisk refuses every write while a file exists.
+type fullDisk struct {
+	vfs.FS
+	while string
+}
+
+type fullDiskFile struct {
+	vfs.File
+	while string
+}
+
+func (d fullDisk) OpenFile(name string, flag int, perm fs.FileMode) (vfs.File, error) {
+	f, err := d.FS.OpenFile(name, flag, perm)
+	if err != nil {
+		return nil, err
+	}
+	return fullDiskFile{f, d.while}, nil
+}
+
+func (f fullDiskFile) Write(p []byte) (int, error) {
+	if _, err := os.Stat(f.while); err == nil {
+		return 0, syscall.ENOSPC
+	}
+	return f.File.Write(p)
+}
+
+func TestPruneOnAFullDiskUsesTheRootsReserve(t *testing.T) {
+	t.Parallel()
+	s := newSite(t)
+	s.putUnused("unused")
+	gittest.At(t, s.root).Write(".gitkeel/reserve", "space")
+	repo := openRepo(t, s.app, vfs.On(fullDisk{vfs.OS{}, filepath.Join(s.root, ".gitkeel", "reserve")}, &storage.Options{}))
+	if _, err := repo.Write(t.Context(), object.TypeBlob, 3, strings.NewReader("new")); !errors.Is(err, syscall.ENOSPC) {
+		t.Fatalf("an ordinary write took the reserve: %v", err)
+	}
+	for range 2 {
+		must(repo.PruneODB(t.Context(), "media", &storage.PruneODBOptions{Grace: 1}))
+	}
+	if s.holds("unused") {
+		t.Error("nothing was deleted")
+	}
 }
 
 func TestPruneSparesAForkThatTheConfigHasForgotten(t *testing.T) {

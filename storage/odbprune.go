@@ -93,7 +93,7 @@ func (r *Repository) PruneODB(ctx context.Context, name string, opts *PruneODBOp
 			return PruneODBResult{}, fmt.Errorf("%s: %w", user.Dir(), err)
 		}
 		defer done()
-		sharers = append(sharers, odbprune.Sharer{Repo: repo, ODB: sameODB(repo.Chain, pruned)})
+		sharers = append(sharers, odbprune.Sharer{Repo: repo, Marks: r.marksIn(user.Repository, repo.Chain, pruned)})
 	}
 
 	if !o.DryRun {
@@ -101,7 +101,7 @@ func (r *Repository) PruneODB(ctx context.Context, name string, opts *PruneODBOp
 			return PruneODBResult{}, err
 		}
 	}
-	result, err := odbprune.Run(ctx, sharers, odbprune.Options{
+	result, err := odbprune.Run(ctx, pruned, sharers, odbprune.Options{
 		Grace:  cmp.Or(o.Grace, 14*24*time.Hour),
 		DryRun: o.DryRun,
 		Complete: func() error {
@@ -144,14 +144,16 @@ func checkSharers(ctx context.Context, repos []*Repository, name string) (*odb.O
 	return first, allSharers(ctx, repos, name)
 }
 
-// sameODB returns a chain's own view of an ODB, or o itself if it has none.
-func sameODB(chain *odb.Chain, o *odb.ODB) *odb.ODB {
-	for _, theirs := range chain.ODBs {
-		if theirs.Name == o.Name && theirs.Namespace == o.Namespace {
-			return theirs
+// marksIn returns the file in which a user keeps its marks for one of r's ODBs. The
+// user's chain may have another ODB of that name, or none, as a borrower's does.
+func (r *Repository) marksIn(user *Repository, chain *odb.Chain, pruned *odb.ODB) odbprune.Marks {
+	store := r.canonicalURL(pruned.URL)
+	for _, theirs := range chain.Own() {
+		if theirs.Name == pruned.Name && theirs.Namespace == pruned.Namespace && user.canonicalURL(theirs.URL) == store {
+			return odbprune.MarksOf(user.locks(), user.format, &theirs.Policy)
 		}
 	}
-	return o
+	return odbprune.MarksOfOther(user.locks(), user.format, &pruned.Policy, store)
 }
 
 // ownsNamespace fails if other repositories may well use the same part of an ODB.

@@ -14,6 +14,7 @@ import (
 
 	"github.com/gitkeel/gitkeel/external"
 	"github.com/gitkeel/gitkeel/external/helper"
+	"github.com/gitkeel/gitkeel/internal/dirstore"
 	"github.com/gitkeel/gitkeel/internal/ondemand"
 	"github.com/gitkeel/gitkeel/object"
 	"github.com/gitkeel/gitkeel/storage/internal/local"
@@ -222,14 +223,10 @@ func (s *shared) openURL(ctx context.Context, url, namespace string) (external.B
 	url = s.anchored(url)
 	scheme, path, _ := strings.Cut(url, ":")
 	if s.opts.OpenODB != nil {
-		backend, err := s.opts.OpenODB(ctx, url, namespace)
-		if fromOpener, ok := backend.(*ondemand.Deferred); ok {
-			fromOpener.Share(s.sharing)
-		}
-		return backend, err
+		return s.opts.OpenODB(dirstore.WithSharing(ctx, s.sharing), url, namespace)
 	}
 	if scheme == "dir" && path != "" {
-		return ondemand.OpenDir(s.fs, path, namespace)
+		return ondemand.OpenDir(ctx, s.fs, path, namespace)
 	}
 	return nil, fmt.Errorf("opening a %q URL takes Options.OpenODB", scheme)
 }

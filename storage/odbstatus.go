@@ -3,6 +3,7 @@ package storage
 import (
 	"context"
 	"errors"
+	"fmt"
 
 	"github.com/gitkeel/gitkeel/object"
 	"github.com/gitkeel/gitkeel/storage/internal/odb"
@@ -68,6 +69,15 @@ func (r *Repository) fillODBStatus(ctx context.Context, o *odb.ODB, s *ODBStatus
 	backend, err := o.Backend(ctx)
 	if err != nil {
 		return err
+	}
+	if o.IsUnmade(ctx) { // That is how it starts, unless blobs are missing.
+		lacking, err := r.lacking(ctx)
+		if err != nil {
+			return err
+		}
+		if len(lacking) > 0 {
+			return fmt.Errorf("no store is at %s, and the repository lacks %s", r.anchored(o.URL), describe(lacking))
+		}
 	}
 	h, err := o.Helper(ctx)
 	if h != nil {

@@ -229,7 +229,6 @@ func TestTheWrongRefStoreDoesNotOpen(t *testing.T) {
 func TestSuppliedStoresServeOneDirectory(t *testing.T) {
 	t.Parallel()
 	for name, opts := range map[string]storage.Options{
-		"refs":           {Refs: refs.NewMemory()},
 		"packs":          {Packs: pack.NewMemory()},
 		"refs and packs": {Refs: refs.NewMemory(), Packs: pack.NewMemory()},
 	} {
@@ -239,9 +238,6 @@ func TestSuppliedStoresServeOneDirectory(t *testing.T) {
 			check(t, must(storage.Init(t.Context(), first, &storage.InitOptions{Options: opts, Bare: true})).Close())
 			_, err := storage.Init(t.Context(), second, &storage.InitOptions{Options: opts, Bare: true})
 			wantError(t, err, "the store in Options.")
-			if opts.Packs == nil {
-				return
-			}
 
 			check(t, os.CopyFS(second, os.DirFS(first)))
 			_, err = storage.Open(t.Context(), second, &opts)

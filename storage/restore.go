@@ -43,6 +43,11 @@ func (r *Repository) Restore(ctx context.Context, opts *MoveOptions) (stats Move
 	if err := s.Walk(ctx); err != nil {
 		return stats, err
 	}
+	if s.Unreadable != nil {
+		// Every object in the repository is looked at anyway, and nothing is deleted.
+		r.opts.Logger.WarnContext(ctx, "passing over a root that cannot be read", "error", s.Unreadable)
+		s.Unreadable = nil
+	}
 	if err := s.KeepAll(ctx); err != nil {
 		return stats, err
 	}

@@ -3,12 +3,15 @@
 package storage_test
 
 import (
+	"context"
 	"io/fs"
 	"os"
 	"path/filepath"
 	"strings"
 	"testing"
 
+	"github.com/gitkeel/gitkeel/external"
+	"github.com/gitkeel/gitkeel/external/dirodb"
 	"github.com/gitkeel/gitkeel/internal/testing/gittest"
 	"github.com/gitkeel/gitkeel/refs"
 	"github.com/gitkeel/gitkeel/storage"
@@ -63,5 +66,28 @@ func TestBadSharingIsNamed(t *testing.T) {
 		if err == nil || !strings.Contains(err.Error(), "core.sharedRepository is") {
 			t.Errorf("%s: got %v", value, err)
 		}
+	}
+}
+
+func TestStoreFromACallbackIsSharedLikeTheRepository(t *testing.T) {
+	t.Parallel()
+	dir := filepath.Join(t.TempDir(), "media")
+	repo := openRepo(t, gittest.Init(t, "--bare", "--shared=0660"), &storage.Options{
+		Config: []string{"odb.media.url=mine:", "odb.media.minSize=1"},
+		OpenODB: func(ctx context.Context, _, namespace string) (external.Backend, error) {
+			return dirodb.Open(ctx, dir, namespace)
+		},
+	})
+	must(repo.WriteBlob(t.Context(), "", -1, strings.NewReader("for the group")))
+	files := 0
+	check(t, filepath.Walk(dir, func(path string, info fs.FileInfo, err error) error {
+		if err == nil && info.Mode()&0o060 != 0o060 {
+			t.Errorf("%s has the mode %v", path, info.Mode())
+		}
+		files++
+		return err
+	}))
+	if files < 5 {
+		t.Errorf("the store has only %d entries", files)
 	}
 }

@@ -12,6 +12,10 @@ import (
 
 // writer is a [write] together with the steps that are the same in every [home].
 // Each call that changes objects or refs makes one, uses it and ends it.
+//
+// There are three ways to move refs. publishWithRefs takes updates as a user gives
+// them. publishResolved takes updates whose values the caller has already checked, as
+// a push has. updateResolved is the same, but publishes no object.
 type writer struct {
 	write write
 	root  *Repository // The repository itself.

@@ -15,6 +15,7 @@ func (a *app) odbInitCommand() *cobra.Command {
 		Use:   "init [--id ID] URL",
 		Short: "Create a store if there is none, and print its id",
 		Long: "Create a store if there is none, and print its id. Nothing in a store is removed.\n" +
+			"A repository that has never had a store will use this one even if it lacks blobs.\n" +
 			"With --id, the store takes the place of one that is lost for good: servers and\n" +
 			"repositories that expect that id will use it.",
 		Example: "  gitkeel odb init pebble:/srv/media",
@@ -32,6 +33,9 @@ func (a *app) odbInitCommand() *cobra.Command {
 				id, err = storeid.FindOrAssign(ctx, records)
 			}
 			if err != nil {
+				return err
+			}
+			if err := storeid.Confirm(ctx, records); err != nil {
 				return err
 			}
 			fmt.Fprintln(a.out, id)

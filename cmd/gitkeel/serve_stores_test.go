@@ -126,6 +126,10 @@ func TestServerOfVersion1NeedsItsStore(t *testing.T) {
 	s.remove("mnt/media/records", "repos/.gitkeel", "repos/app.git/gitkeel/id", "repos/app.git/gitkeel/store-media")
 	s.move("mnt", "disk")
 	s.refusesToStart("app.git uses it")
+	keel(t, s.home.Dir, "", "odb", "init", s.store)
+	s.remove("mnt/media/records") // An empty store, as version 1 left on a mount point.
+	s.refusesToStart("app.git lacks objects")
+	s.remove("mnt")
 	s.move("disk", "mnt")
 	s.start()
 	s.clones()
@@ -137,8 +141,17 @@ func TestServerOfVersion1NeedsItsStore(t *testing.T) {
 func TestServerNeedsTheRootThatItHasUsed(t *testing.T) {
 	t.Parallel()
 	s := newUsedServer(t, "dir")
-	s.stop()
 	s.move("repos", "disk")
+	if err := os.Mkdir(s.home.Path("repos"), 0o777); err != nil {
+		t.Fatal(err)
+	}
+	if _, err := s.work.Try(nil, "push", "-q", s.url+"app.git", "main"); err == nil {
+		t.Error("the bare mount point took a push")
+	}
+	if status := s.health(); status != http.StatusServiceUnavailable {
+		t.Errorf("healthz without the root: %d", status)
+	}
+	s.stop()
 	s.refusesToStart("is empty now")
 	s.remove("repos")
 	s.move("disk", "repos")
@@ -151,4 +164,27 @@ func TestServerGivesALostNamespaceBack(t *testing.T) {
 	s := newUsedServer(t, "dir")
 	gittest.At(t, s.home.Path("repos/app.git")).Git("config", "--remove-section", "odb.media")
 	s.clones()
+}
+
+func TestCopiedServerDoesNotWriteToTheOriginalsStore(t *testing.T) {
+	t.Parallel()
+	s := newUsedServer(t, "dir")
+	s.stop()
+	original := s.home
+	s.home = gittest.At(t, t.TempDir())
+	if err := os.CopyFS(s.home.Dir, os.DirFS(original.Dir)); err != nil {
+		t.Fatal(err)
+	}
+	s.start()
+	s.clones()
+	s.work.Commit(map[string]string{"b.psd": "more layers"})
+	if _, err := s.work.Try(nil, "push", "-q", s.url+"app.git", "main"); err == nil {
+		t.Fatal("the push went to the original's store")
+	}
+	gittest.At(t, s.home.Path("repos/app.git")).Git("config", "odb.media.url", "dir:"+s.home.Path("mnt/media"))
+	s.work.Git("push", "-q", s.url+"app.git", "main")
+	if err := os.RemoveAll(original.Path("mnt")); err != nil {
+		t.Fatal(err)
+	}
+	gittest.Clone(t, s.url+"app.git").Fsck()
 }

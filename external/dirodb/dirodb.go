@@ -10,7 +10,6 @@ import (
 	"iter"
 
 	"github.com/gitkeel/gitkeel/internal/dirstore"
-	"github.com/gitkeel/gitkeel/internal/vfs"
 	"github.com/gitkeel/gitkeel/object"
 )
 
@@ -21,7 +20,7 @@ type Store struct{ store *dirstore.Store }
 // Open returns a namespace, which may be any text, of the store in dir. It
 // creates the folders, and removes what interrupted puts left an hour ago or more.
 func Open(ctx context.Context, dir, namespace string) (*Store, error) {
-	store, err := dirstore.Open(vfs.OS{}, dir, namespace)
+	store, err := dirstore.Open(dirstore.DiskFor(ctx), dir, namespace)
 	if err != nil {
 		return nil, err
 	}

@@ -20,8 +20,8 @@ import (
 	"github.com/gitkeel/gitkeel/external"
 	"github.com/gitkeel/gitkeel/external/pebbleodb"
 	"github.com/gitkeel/gitkeel/external/s3odb"
+	"github.com/gitkeel/gitkeel/internal/dirstore"
 	"github.com/gitkeel/gitkeel/internal/ondemand"
-	"github.com/gitkeel/gitkeel/internal/vfs"
 )
 
 // Abs checks a URL's scheme and makes its path absolute, as it should be in a
@@ -81,7 +81,7 @@ func (o *Opener) Open(ctx context.Context, url, namespace string) (external.Back
 	case "pebble":
 		return ondemand.Open(ctx, path, func(ctx context.Context) (ondemand.Store, error) { return o.pebble(ctx, path, namespace) })
 	}
-	return ondemand.OpenDir(vfs.OS{}, path, namespace)
+	return ondemand.OpenDir(ctx, dirstore.DiskFor(ctx), path, namespace)
 }
 
 // checkOpen fails once the Opener is closed. The caller holds mu.

@@ -32,7 +32,7 @@ func (s *Store) GetRecord(ctx context.Context, name string) ([]byte, error) {
 		return nil, fmt.Errorf("%s: %w", s.bucket.URL(key), fs.ErrNotExist)
 	}
 	if err != nil {
-		return nil, fmt.Errorf("get %w", err)
+		return nil, fmt.Errorf("get %w", markDenied(err))
 	}
 	defer body.Close()
 	if size > maxRecordSize {
@@ -46,7 +46,7 @@ func (s *Store) PutRecord(ctx context.Context, name string, content []byte) erro
 	if err := recorddir.CheckName(name); err != nil {
 		return err
 	}
-	return s.bucket.Upload(ctx, s.recordPrefix()+name, int64(len(content)), bytes.NewReader(content))
+	return markDenied(s.bucket.Upload(ctx, s.recordPrefix()+name, int64(len(content)), bytes.NewReader(content)))
 }
 
 // ListRecords implements external.RecordStore.
@@ -58,7 +58,7 @@ func (s *Store) ListRecords(ctx context.Context, folder string) ([]string, error
 	var names []string
 	for entry := range s.bucket.Client.ListObjectsIter(ctx, s.bucket.Name, minio.ListObjectsOptions{Prefix: prefix}) {
 		if entry.Err != nil {
-			return nil, fmt.Errorf("list %s: %w", s.bucket.URL(prefix), entry.Err)
+			return nil, fmt.Errorf("list %s: %w", s.bucket.URL(prefix), markDenied(entry.Err))
 		}
 		name := strings.TrimPrefix(entry.Key, s.recordPrefix())
 		if recorddir.CheckName(name) == nil { // A folder's name ends in a slash, and fails.
@@ -80,4 +80,12 @@ func (s *Store) DeleteRecord(ctx context.Context, name string) error {
 		return fmt.Errorf("delete %w", err)
 	}
 	return nil
+}
+
+// markDenied makes an error match fs.ErrPermission if the account may not use the key.
+func markDenied(err error) error {
+	if reply, _ := errors.AsType[minio.ErrorResponse](err); reply.Code == minio.AccessDenied {
+		return fmt.Errorf("%w: %w", fs.ErrPermission, err)
+	}
+	return err
 }

@@ -286,3 +286,21 @@ func (s *Store) Delete(ctx context.Context, id object.ID) error {
 	}
 	return nil
 }
+
+type sharingKey struct{}
+
+// WithSharing returns the context for a program's OpenODB callback. A directory store
+// that the callback opens under it follows the repository's core.sharedRepository.
+// Only the context reaches through a callback, and it carries nothing but this mode.
+func WithSharing(ctx context.Context, sharing vfs.Sharing) context.Context {
+	if sharing == (vfs.Sharing{}) {
+		return ctx
+	}
+	return context.WithValue(ctx, sharingKey{}, sharing)
+}
+
+// DiskFor returns the real file system, with the mode that [WithSharing] gave ctx.
+func DiskFor(ctx context.Context) vfs.FS {
+	sharing, _ := ctx.Value(sharingKey{}).(vfs.Sharing)
+	return vfs.Share(vfs.OS{}, sharing)
+}

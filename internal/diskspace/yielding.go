@@ -28,8 +28,8 @@ type Yield func(path string, bytes int64) (freed bool)
 // A failed Sync is never repeated, because the system may have dropped the
 // unwritten data, and a second Sync would then report success.
 //
-// The caches themselves write to the plain fsys. Otherwise one would be asked
-// to yield while it holds its own lock.
+// A cache may write through the result too, so yield must not wait for a lock
+// that a cache holds while it writes.
 func Yielding(fsys vfs.FS, yield Yield) vfs.FS { return yieldingFS{fsys, yield} }
 
 // retry runs call until it ends without a full disk, or nothing more is freed.

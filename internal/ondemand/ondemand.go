@@ -32,8 +32,16 @@ type Store interface {
 // Open returns what open does if dir holds a store. Otherwise it returns a store
 // that reads as empty, and calls open once one has appeared or is written to.
 func Open(ctx context.Context, dir string, open func(context.Context) (Store, error)) (external.Backend, error) {
-	d := &Deferred{fs: vfs.OS{}, dir: dir}
-	d.open = func(ctx context.Context, _ vfs.FS) (Store, error) { return open(ctx) }
+	return openIfMade(ctx, &deferred{fs: vfs.OS{}, dir: dir, open: open})
+}
+
+// OpenDir is Open for a namespace of the directory store in dir.
+func OpenDir(ctx context.Context, fsys vfs.FS, dir, namespace string) (external.Backend, error) {
+	open := func(context.Context) (Store, error) { return dirstore.Open(fsys, dir, namespace) }
+	return openIfMade(ctx, &deferred{fs: fsys, dir: dir, open: open})
+}
+
+func openIfMade(ctx context.Context, d *deferred) (external.Backend, error) {
 	store, err := d.forReading(ctx)
 	if err != nil {
 		return nil, err
@@ -44,20 +52,9 @@ func Open(ctx context.Context, dir string, open func(context.Context) (Store, er
 	return d, nil
 }
 
-// OpenDir returns a namespace of the directory store in dir. It makes no folder
-// before its first use, so that [Deferred.Share] can still apply to all of them.
-func OpenDir(fsys vfs.FS, dir, namespace string) (external.Backend, error) {
-	if _, err := exists(fsys, dir); err != nil {
-		return nil, err
-	}
-	d := &Deferred{fs: fsys, dir: dir}
-	d.open = func(_ context.Context, fsys vfs.FS) (Store, error) { return dirstore.Open(fsys, dir, namespace) }
-	return d, nil
-}
-
-// IsUnmade reports whether store is a [Deferred] that no use so far has found.
+// IsUnmade reports whether store came from this package, and is one that no use so far has found.
 func IsUnmade(store external.RecordStore) bool {
-	d, ok := store.(*Deferred)
+	d, ok := store.(*deferred)
 	if !ok {
 		return false
 	}
@@ -87,33 +84,25 @@ func exists(fsys vfs.FS, dir string) (bool, error) {
 	}), nil
 }
 
-// Deferred is a [Store] that opens the real one when it is first needed.
-type Deferred struct {
+// deferred is a [Store] that opens the real one when it is first needed.
+type deferred struct {
+	fs   vfs.FS
 	dir  string
-	open func(context.Context, vfs.FS) (Store, error)
+	open func(context.Context) (Store, error)
 
 	mu    sync.Mutex
-	fs    vfs.FS
 	store Store
 }
 
-// Share sets who may use the files of a directory store. Once the store has been
-// used, it has no effect.
-func (d *Deferred) Share(sharing vfs.Sharing) {
-	d.mu.Lock()
-	defer d.mu.Unlock()
-	d.fs = vfs.Share(d.fs, sharing)
-}
-
 // forReading returns the store, or nil if there still is none.
-func (d *Deferred) forReading(ctx context.Context) (Store, error) {
+func (d *deferred) forReading(ctx context.Context) (Store, error) {
 	d.mu.Lock()
-	store, fsys := d.store, d.fs
+	store := d.store
 	d.mu.Unlock()
 	if store != nil {
 		return store, nil
 	}
-	found, err := exists(fsys, d.dir)
+	found, err := exists(d.fs, d.dir)
 	if err != nil {
 		return nil, err
 	}
@@ -124,11 +113,11 @@ func (d *Deferred) forReading(ctx context.Context) (Store, error) {
 }
 
 // forWriting returns the store, which it creates if it must.
-func (d *Deferred) forWriting(ctx context.Context) (Store, error) {
+func (d *deferred) forWriting(ctx context.Context) (Store, error) {
 	d.mu.Lock()
 	defer d.mu.Unlock()
 	if d.store == nil {
-		store, err := d.open(ctx, d.fs)
+		store, err := d.open(ctx)
 		if err != nil {
 			return nil, err
 		}
@@ -137,8 +126,7 @@ func (d *Deferred) forWriting(ctx context.Context) (Store, error) {
 	return d.store, nil
 }
 
-// Stat implements external.Backend.
-func (d *Deferred) Stat(ctx context.Context, ids []object.ID) ([]object.Info, error) {
+func (d *deferred) Stat(ctx context.Context, ids []object.ID) ([]object.Info, error) {
 	store, err := d.forReading(ctx)
 	if store == nil {
 		return nil, err
@@ -146,8 +134,7 @@ func (d *Deferred) Stat(ctx context.Context, ids []object.ID) ([]object.Info, er
 	return store.Stat(ctx, ids)
 }
 
-// Get implements external.Backend.
-func (d *Deferred) Get(ctx context.Context, id object.ID) (*object.Reader, error) {
+func (d *deferred) Get(ctx context.Context, id object.ID) (*object.Reader, error) {
 	store, err := d.forReading(ctx)
 	if err != nil {
 		return nil, err
@@ -158,8 +145,7 @@ func (d *Deferred) Get(ctx context.Context, id object.ID) (*object.Reader, error
 	return store.Get(ctx, id)
 }
 
-// Put implements external.Backend.
-func (d *Deferred) Put(ctx context.Context, info object.Info, r io.Reader) error {
+func (d *deferred) Put(ctx context.Context, info object.Info, r io.Reader) error {
 	store, err := d.forWriting(ctx)
 	if err != nil {
 		return err
@@ -167,8 +153,7 @@ func (d *Deferred) Put(ctx context.Context, info object.Info, r io.Reader) error
 	return store.Put(ctx, info, r)
 }
 
-// List implements external.Backend.
-func (d *Deferred) List(ctx context.Context) iter.Seq2[object.Info, error] {
+func (d *deferred) List(ctx context.Context) iter.Seq2[object.Info, error] {
 	return func(yield func(object.Info, error) bool) {
 		store, err := d.forReading(ctx)
 		if err != nil {
@@ -180,8 +165,7 @@ func (d *Deferred) List(ctx context.Context) iter.Seq2[object.Info, error] {
 	}
 }
 
-// Delete implements external.Backend.
-func (d *Deferred) Delete(ctx context.Context, id object.ID) error {
+func (d *deferred) Delete(ctx context.Context, id object.ID) error {
 	store, err := d.forReading(ctx)
 	if store == nil {
 		return err
@@ -189,8 +173,7 @@ func (d *Deferred) Delete(ctx context.Context, id object.ID) error {
 	return store.Delete(ctx, id)
 }
 
-// GetRecord implements external.RecordStore.
-func (d *Deferred) GetRecord(ctx context.Context, name string) ([]byte, error) {
+func (d *deferred) GetRecord(ctx context.Context, name string) ([]byte, error) {
 	store, err := d.forReading(ctx)
 	if err != nil {
 		return nil, err
@@ -201,8 +184,7 @@ func (d *Deferred) GetRecord(ctx context.Context, name string) ([]byte, error) {
 	return store.GetRecord(ctx, name)
 }
 
-// PutRecord implements external.RecordStore.
-func (d *Deferred) PutRecord(ctx context.Context, name string, content []byte) error {
+func (d *deferred) PutRecord(ctx context.Context, name string, content []byte) error {
 	store, err := d.forWriting(ctx)
 	if err != nil {
 		return err
@@ -210,8 +192,7 @@ func (d *Deferred) PutRecord(ctx context.Context, name string, content []byte) e
 	return store.PutRecord(ctx, name, content)
 }
 
-// ListRecords implements external.RecordStore.
-func (d *Deferred) ListRecords(ctx context.Context, folder string) ([]string, error) {
+func (d *deferred) ListRecords(ctx context.Context, folder string) ([]string, error) {
 	store, err := d.forReading(ctx)
 	if store == nil {
 		return nil, err
@@ -219,8 +200,7 @@ func (d *Deferred) ListRecords(ctx context.Context, folder string) ([]string, er
 	return store.ListRecords(ctx, folder)
 }
 
-// DeleteRecord implements external.RecordStore.
-func (d *Deferred) DeleteRecord(ctx context.Context, name string) error {
+func (d *deferred) DeleteRecord(ctx context.Context, name string) error {
 	store, err := d.forReading(ctx)
 	if store == nil {
 		return err

@@ -5,6 +5,7 @@ package recorddir
 import (
 	"context"
 	"fmt"
+	"io/fs"
 	"path/filepath"
 	"strings"
 
@@ -54,11 +55,13 @@ func (d Dir) PutRecord(ctx context.Context, name string, content []byte) error {
 	if err != nil {
 		return err
 	}
-	if _, err := d.FS.Stat(d.Store); err != nil {
+	store, err := d.FS.Stat(d.Store)
+	if err != nil {
 		return err
 	}
+	fsys := sharedLike(d.FS, store.Mode())
 	folder := filepath.Dir(path)
-	if err := vfs.MkdirAll(d.FS, folder); err != nil {
+	if err := vfs.MkdirAll(fsys, folder); err != nil {
 		return err
 	}
 	// Whoever made the folders may have died before it synced them.
@@ -67,7 +70,21 @@ func (d Dir) PutRecord(ctx context.Context, name string, content []byte) error {
 			return err
 		}
 	}
-	return vfs.WriteFile(d.FS, path, content, 0o666)
+	return vfs.WriteFile(fsys, path, content, 0o666)
+}
+
+// sharedLike returns a file system whose new files are open to all who may write to a
+// store's directory, as they all need the records. If the directory is sticky, they
+// may only read them, so that one user cannot remove another's.
+func sharedLike(fsys vfs.FS, store fs.FileMode) vfs.FS {
+	if store&0o022 == 0 {
+		return fsys
+	}
+	mode := store & 0o666
+	if store&fs.ModeSticky != 0 {
+		mode &= 0o644
+	}
+	return vfs.Share(fsys, vfs.Sharing{Mode: mode, Exact: true})
 }
 
 // ListRecords implements external.RecordStore. It leaves out temporary files,

@@ -60,6 +60,20 @@ func FindOrAssign(ctx context.Context, store external.RecordStore) (string, erro
 	return id, nil
 }
 
+// confirmedRecord exists in a store that an operator has made or accepted by hand.
+const confirmedRecord = "flags/confirmed"
+
+// Confirm records that an operator wants this store to be used, even by a repository
+// that lacks blobs which an earlier store may have held.
+func Confirm(ctx context.Context, store external.RecordStore) error {
+	return store.PutRecord(ctx, confirmedRecord, encode("confirmed"))
+}
+
+// IsConfirmed reports whether Confirm has been called for a store.
+func IsConfirmed(ctx context.Context, store external.RecordStore) (bool, error) {
+	return hasRecord(ctx, store, confirmedRecord)
+}
+
 // Has reports whether a store answers to an id.
 func Has(ctx context.Context, store external.RecordStore, id string) (bool, error) {
 	return hasRecord(ctx, store, idFolder+"/"+id)
@@ -96,13 +110,13 @@ type WrongStoreError struct {
 
 // Error says what was expected, and how to go on.
 func (e *WrongStoreError) Error() string {
-	found := "it is not there"
-	if e.Found != "" {
-		found = "the store there is " + e.Found
+	adopt := fmt.Sprintf("gitkeel odb init --id %s %s", e.Expected, ShellWord(e.URL))
+	if e.Found == "" {
+		return fmt.Sprintf("expected the store %s at %s, but it is not there. Mount or restore it, or correct the URL if it has moved. "+
+			"If it is lost for good, start an empty one in its place with: %s", e.Expected, e.URL, adopt)
 	}
-	return fmt.Sprintf("expected the store %s at %s, but %s. Mount or restore it, or correct the URL. "+
-		"If it is lost for good, let what is at the URL take its place with: gitkeel odb init --id %[1]s %[4]s",
-		e.Expected, e.URL, found, ShellWord(e.URL))
+	return fmt.Sprintf("expected the store %s at %s, but the store there is %s. Mount or restore the expected one, or correct the URL. "+
+		"To use this one instead, copy the expected one's blobs into it if you have them, and run: %s", e.Expected, e.URL, e.Found, adopt)
 }
 
 // ShellWord quotes text, where it needs that, for a command that an error suggests.

@@ -40,13 +40,20 @@ func DecodeUser(record []byte) (User, error) {
 	return u, nil
 }
 
-// Succeeds reports whether u is the repository that was once listed as earlier:
-// the same directory, perhaps renamed, or a backup that has taken its place.
+// Succeeds reports whether u is the very directory that was once listed as earlier,
+// perhaps under a new name. Neither of these is:
+//
+//   - A backup that has taken its place. The original may have been moved aside.
+//   - A directory on another machine. A cloned disk keeps even the FileID.
 func (u User) Succeeds(earlier User) bool {
-	sameID := u.ID == earlier.ID
-	sameDirectory := u.FileID != "" && u.FileID == earlier.FileID
-	samePlace := u.Path == earlier.Path && u.Host == earlier.Host
-	return sameID && (sameDirectory || samePlace) || sameDirectory && samePlace
+	if u.Host != earlier.Host || u.FileID != earlier.FileID {
+		return false
+	}
+	if u.FileID == "" { // The system cannot tell a rename from a copy.
+		return u.ID == earlier.ID && u.Path == earlier.Path
+	}
+	// A FileID alone may have been reused, or be on another disk.
+	return u.ID == earlier.ID || u.Path == earlier.Path
 }
 
 // Describe returns the repository in a git directory as a User. Its ID is empty
@@ -57,7 +64,7 @@ func Describe(fsys vfs.FS, gitDir string) (User, error) {
 		return User{}, err
 	}
 	u := User{Path: gitDir, FileID: vfs.FileID(info)}
-	u.Host, _ = os.Hostname() // Without one, a replaced repository is only harder to recognise.
+	u.Host, _ = os.Hostname() // Without a name, all machines count as one.
 	text, err := vfs.ReadFile(fsys, repositoryIDPath(gitDir))
 	if vfs.Absent(err) {
 		return u, nil
@@ -115,7 +122,7 @@ func (l Users) folder() string { return "users/" + digest(l.Namespace) }
 // record names a user's record. The name covers the store's id, so one lookup
 // shows both that the user is listed and that this is the right store.
 func (l Users) record(storeID string, u User) string {
-	return l.folder() + "/" + digest(storeID, u.ID, u.Path, u.FileID)
+	return l.folder() + "/" + digest(storeID, u.ID, u.Path, u.Host, u.FileID)
 }
 
 // Has reports whether Add has listed a user, in the store with this id.

@@ -21,6 +21,7 @@ import (
 	"slices"
 	"time"
 
+	"github.com/gitkeel/gitkeel/internal/refroots"
 	"github.com/gitkeel/gitkeel/internal/reftabledir"
 	"github.com/gitkeel/gitkeel/internal/vfs"
 	"github.com/gitkeel/gitkeel/object"
@@ -117,8 +118,8 @@ func (s *Store) read(use func(*view) error) error {
 
 // Get implements [refs.Reader].
 func (s *Store) Get(ctx context.Context, name string) (ref refs.Ref, err error) {
-	if name == layout.RootsQuery {
-		return refs.Ref{}, &layout.RootsAnswer{NotFound: notFound(name), List: s.Roots}
+	if name == refroots.Query {
+		return refs.Ref{}, &refroots.Answer{NotFound: notFound(name), List: s.Roots}
 	}
 	err = s.read(func(v *view) error {
 		ref, err = v.Get(ctx, name)

@@ -113,6 +113,9 @@ func (c *Chain) Locate(ctx context.Context, ids []object.ID) (found []Located, m
 	if len(missing) == 0 {
 		return found, nil, nil
 	}
+	if err == nil {
+		err = confirmMiss(ctx, c.ODBs)
+	}
 	return found, missing, cmp.Or(ctx.Err(), err)
 }
 

@@ -4,7 +4,8 @@
 // An [ODB] is one backend together with its [Policy], which is the odb.NAME section
 // of the config. A [Chain] is a repository's ODBs in lookup order. A backend is opened
 // on first use. It is then wrapped in the policy's timeout (timed.go), and checked to
-// be the store that the repository used before (identity.go).
+// be the store that the repository used before (identity.go). The first check ever also
+// records that, in the repository and in the store.
 //
 // # A read
 //

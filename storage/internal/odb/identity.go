@@ -4,7 +4,9 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"io/fs"
 
+	"github.com/gitkeel/gitkeel/internal/ondemand"
 	"github.com/gitkeel/gitkeel/internal/storeid"
 	"github.com/gitkeel/gitkeel/object"
 )
@@ -16,9 +18,21 @@ import (
 //   - At the same URL, the store must have the same id.
 //   - Another store or namespace is accepted only if the repository is whole with
 //     it. Otherwise its blobs are still in the old place.
-//   - Without a binding, a store that has an id or holds blobs is accepted. One
-//     that has neither must pass the same test, because it may stand in for a
-//     store of format version 1 whose disk is not mounted.
+//   - Without a binding, a namespace that holds blobs is accepted. An empty one must
+//     pass the same test, unless an operator has confirmed the store. It may be in a
+//     stand-in for a store of format version 1 whose disk is not mounted.
+//
+// Even a first read writes the binding, the repository's id and its entry in the store's
+// list of users, where it can do so without that test.
+
+// purpose says why a store is being checked.
+type purpose int
+
+const (
+	toRead  purpose = iota // Never walk history, and fail only for the wrong store.
+	toWrite                // Walk history if blobs might be abandoned.
+	toAdopt                // As toWrite, but the caller has just seen that nothing is lacking.
+)
 
 // Identity is what an ODB needs to know about its repository for this.
 type Identity struct {
@@ -41,22 +55,38 @@ type Identity struct {
 // Claim fails unless the repository may put blobs into the store that is at the
 // ODB's URL now. It creates a store that has never been used, and lists the
 // repository among its users. When nothing has changed, that costs one lookup.
-func (o *ODB) Claim(ctx context.Context) error {
-	if _, err := o.Backend(ctx); err != nil {
-		return o.Named(err)
-	}
-	o.claiming.Lock()
-	defer o.claiming.Unlock()
-	return o.Named(o.identify(ctx, true))
-}
+func (o *ODB) Claim(ctx context.Context) error { return o.check(ctx, toWrite) }
+
+// Adopt is Claim for a caller who knows that the repository lacks no object.
+func (o *ODB) Adopt(ctx context.Context) error { return o.check(ctx, toAdopt) }
 
 // Verify fails if the store at the ODB's URL is not the one that was used before.
 // It creates no store.
-func (o *ODB) Verify(ctx context.Context) error {
+func (o *ODB) Verify(ctx context.Context) error { return o.check(ctx, toRead) }
+
+func (o *ODB) check(ctx context.Context, why purpose) error {
 	if _, err := o.Backend(ctx); err != nil {
 		return o.Named(err)
 	}
-	return o.Named(o.identify(ctx, false))
+	return o.Named(o.identify(ctx, why))
+}
+
+// confirmMiss is called when an object is in no ODB. It fails if the store has gone
+// since it was last checked, which must not pass for a missing object.
+func (o *ODB) confirmMiss(ctx context.Context) error {
+	if o.listedAs.Load() != nil {
+		return o.Verify(ctx)
+	}
+	if o.IsUnmade(ctx) && !o.warnedUnmade.Swap(true) {
+		o.env.Logger.WarnContext(ctx, "an object is missing, and no store is at "+o.env.Anchor(o.URL), "odb", o.Name)
+	}
+	return nil
+}
+
+// IsUnmade reports whether nothing is at the ODB's path yet, so that it reads as empty.
+func (o *ODB) IsUnmade(ctx context.Context) bool {
+	_, err := o.Backend(ctx)
+	return err == nil && ondemand.IsUnmade(o.rawRecords)
 }
 
 // Users returns the list of those who use the ODB's namespace. It is nil if the
@@ -76,9 +106,8 @@ func (o *ODB) users() *storeid.Users {
 	return &storeid.Users{Store: o.records, Namespace: o.Namespace}
 }
 
-// identify applies the rules above, and records the outcome. For a reader it
-// fails only if the store is the wrong one, and records what it can.
-func (o *ODB) identify(ctx context.Context, writing bool) error {
+// identify applies the rules above, and records the outcome.
+func (o *ODB) identify(ctx context.Context, why purpose) error {
 	if o.env.Identity == nil || o.URL == "" && o.records == nil {
 		return nil // A helper, say, tells us nothing about its store.
 	}
@@ -89,18 +118,38 @@ func (o *ODB) identify(ctx context.Context, writing bool) error {
 	if o.isListed(ctx, known) {
 		return nil
 	}
+	if why != toRead {
+		// Concurrent first puts take turns, so that only one walks history.
+		select {
+		case o.bindingTurn <- struct{}{}:
+			defer func() { <-o.bindingTurn }()
+		case <-ctx.Done():
+			return ctx.Err()
+		}
+		if known, err = storeid.ReadBinding(o.env.FS, o.bindingPath()); err != nil {
+			return err
+		}
+	}
+
 	here := storeid.Binding{URL: o.URL, Namespace: o.Namespace}
-	here.StoreID, err = o.knownStoreID(ctx, known)
-	if err != nil {
+	if here.StoreID, err = o.knownStoreID(ctx, known); err != nil {
 		return err
 	}
-	if writing {
-		return o.bind(ctx, known, here, true)
+	if why == toRead && !o.env.Identity.Owned() {
+		return nil
 	}
-	if o.env.Identity.Owned() {
-		if err := o.bind(ctx, known, here, false); err != nil {
-			o.env.Logger.DebugContext(ctx, "cannot record the use of an ODB", "odb", o.Name, "error", err)
+	err = o.bind(ctx, known, here, why)
+	switch {
+	case err == nil:
+	case why == toRead:
+		o.env.Logger.DebugContext(ctx, "cannot record the use of an ODB", "odb", o.Name, "error", err)
+	case errors.Is(err, fs.ErrPermission):
+		// An account may have been given its own namespace and nothing else.
+		if !o.warnedDenied.Swap(true) {
+			o.env.Logger.WarnContext(ctx, "cannot list the repository in the store's records, so pruning by others will not know of it", "odb", o.Name, "error", err)
 		}
+	default:
+		return err
 	}
 	return nil
 }
@@ -135,15 +184,15 @@ func (o *ODB) knownStoreID(ctx context.Context, known *storeid.Binding) (string,
 }
 
 // bind makes here the repository's binding, unless that would abandon blobs.
-func (o *ODB) bind(ctx context.Context, known *storeid.Binding, here storeid.Binding, writing bool) error {
-	doubtful, err := o.mayAbandonBlobs(ctx, known, here)
+func (o *ODB) bind(ctx context.Context, known *storeid.Binding, here storeid.Binding, why purpose) error {
+	doubtful, err := o.mayAbandonBlobs(ctx, known, here, why)
 	if err != nil {
 		return err
 	}
-	if doubtful && !writing {
+	if doubtful && why == toRead {
 		return nil // The test is too slow for a read.
 	}
-	if doubtful {
+	if doubtful && why == toWrite {
 		if err := o.requireWhole(ctx, known); err != nil {
 			return err
 		}
@@ -164,7 +213,7 @@ func (o *ODB) bind(ctx context.Context, known *storeid.Binding, here storeid.Bin
 
 // mayAbandonBlobs reports whether the repository's blobs could be in another
 // place than here. Here has a StoreID only if that is the known one.
-func (o *ODB) mayAbandonBlobs(ctx context.Context, known *storeid.Binding, here storeid.Binding) (bool, error) {
+func (o *ODB) mayAbandonBlobs(ctx context.Context, known *storeid.Binding, here storeid.Binding, why purpose) (bool, error) {
 	if known != nil {
 		sameStore := here.StoreID != "" || known.URL == here.URL && (known.StoreID == "" || o.records == nil)
 		return !sameStore || known.Namespace != here.Namespace, nil
@@ -172,9 +221,11 @@ func (o *ODB) mayAbandonBlobs(ctx context.Context, known *storeid.Binding, here 
 	if o.records == nil {
 		return false, nil
 	}
-	id, err := storeid.Find(ctx, o.records)
-	if id != "" || err != nil {
-		return false, err
+	if why != toRead { // A mere look at a store must not tie the repository to it.
+		confirmed, err := storeid.IsConfirmed(ctx, o.records)
+		if confirmed || err != nil {
+			return false, err
+		}
 	}
 	for _, err := range o.opened.List(ctx) {
 		if errors.Is(err, object.ErrCorrupt) {
@@ -200,10 +251,10 @@ func (o *ODB) requireWhole(ctx context.Context, known *storeid.Binding) error {
 		return fmt.Errorf("%s, and its blobs went to the store %s, which this is not. If they are lost for good, delete %s",
 			problem, known.StoreID, o.bindingPath())
 	case o.URL == "":
-		return fmt.Errorf("%s, and the store is empty. Mount or restore it. To start with an empty one, run 'gitkeel odb init' on its URL", problem)
+		return fmt.Errorf("%s, and the store is empty. Mount or restore it. To go on with this one, run 'gitkeel odb init' on its URL", problem)
 	}
 	url := o.env.Anchor(o.URL)
-	return fmt.Errorf("%s, and no store is at %s. Mount or restore it. To start with an empty one, run: gitkeel odb init %s",
+	return fmt.Errorf("%s, and has no blob in the store at %s. Mount or restore the right one, or correct the URL. To go on with this one, run: gitkeel odb init %s",
 		problem, url, storeid.ShellWord(url))
 }
 

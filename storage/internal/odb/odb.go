@@ -55,13 +55,16 @@ type ODB struct {
 	mu            sync.Mutex
 	opened        external.Backend     // Under the policy's timeout.
 	records       external.RecordStore // Nil if the backend keeps none.
+	rawRecords    external.RecordStore // The same without the timeout.
 	helper        *helper.Helper       // The backend, if it is a helper that the config named.
 	remembersPuts bool                 // The backend is a helper, whose Stat believes its own puts.
-	verified      bool                 // The store has been found to be the right one.
 	closed        bool
 
-	claiming sync.Mutex                   // Keeps concurrent first puts from each walking history.
-	listedAs atomic.Pointer[storeid.User] // How the store lists the repository, once it does.
+	verified    atomic.Bool                  // The store has been found to be the right one.
+	bindingTurn chan struct{}                // Held by the writer who is binding the repository to it.
+	listedAs    atomic.Pointer[storeid.User] // How the store lists the repository, once it does.
+
+	warnedDenied, warnedUnmade atomic.Bool
 }
 
 // New returns an ODB that has not been opened.
@@ -69,7 +72,7 @@ func New(p Policy, env *Env) *ODB {
 	if p.CacheSize == KeepLocal && env.NoLooseCache {
 		p.CacheSize = 0
 	}
-	o := &ODB{Policy: p, env: env}
+	o := &ODB{Policy: p, env: env, bindingTurn: make(chan struct{}, 1)}
 	if p.CacheSize > 0 {
 		// The prefix keeps a name such as ".." a plain one.
 		o.Cache = env.Caches.Cache(env.FS, filepath.Join(env.CacheDir, "odb-"+url.QueryEscape(p.Name)), p.CacheSize)
@@ -80,32 +83,35 @@ func New(p Policy, env *Env) *ODB {
 // Backend returns the backend, under the policy's timeout. It fails until the
 // store is the one that the repository used before.
 func (o *ODB) Backend(ctx context.Context) (external.Backend, error) {
-	o.mu.Lock()
-	defer o.mu.Unlock()
-	if o.closed {
-		return nil, errors.New("closed")
+	if err := o.open(ctx); err != nil {
+		return nil, err
 	}
-	if o.opened == nil {
-		if err := o.open(ctx); err != nil {
+	if !o.verified.Load() {
+		if err := o.identify(ctx, toRead); err != nil {
 			return nil, err
 		}
-	}
-	if !o.verified {
-		if err := o.identify(ctx, false); err != nil {
-			return nil, err
-		}
-		o.verified = true
+		o.verified.Store(true)
 	}
 	return o.opened, nil
 }
 
+// open opens the backend, unless that has been done.
 func (o *ODB) open(ctx context.Context) error {
+	o.mu.Lock()
+	defer o.mu.Unlock()
+	if o.closed {
+		return errors.New("closed")
+	}
+	if o.opened != nil {
+		return nil
+	}
 	backend, err := o.env.Open(ctx, &o.Policy)
 	if err != nil {
 		return err
 	}
 	o.opened = backend
 	o.records, _ = backend.(external.RecordStore)
+	o.rawRecords = o.records
 	h, isHelper := backend.(*helper.Helper)
 	o.remembersPuts = isHelper
 	if isHelper && o.Process+o.Script != "" {

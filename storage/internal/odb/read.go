@@ -38,7 +38,7 @@ func (c *Chain) Peek(ctx context.Context, id object.ID) (*object.Reader, error) 
 	if r := c.Cached(id); r != nil {
 		return r, nil
 	}
-	return first(c.ODBs, id, func(o *ODB) (*object.Reader, error) { return o.Get(ctx, id) })
+	return first(ctx, c.ODBs, id, func(o *ODB) (*object.Reader, error) { return o.Get(ctx, id) })
 }
 
 // Cached opens an object from a bounded cache, or returns nil.
@@ -53,7 +53,7 @@ func (c *Chain) Cached(id object.ID) *object.Reader {
 	return nil
 }
 
-func first(odbs []*ODB, id object.ID, get func(*ODB) (*object.Reader, error)) (*object.Reader, error) {
+func first(ctx context.Context, odbs []*ODB, id object.ID, get func(*ODB) (*object.Reader, error)) (*object.Reader, error) {
 	var failure error
 	for _, o := range odbs {
 		r, err := get(o)
@@ -64,7 +64,20 @@ func first(odbs []*ODB, id object.ID, get func(*ODB) (*object.Reader, error)) (*
 			failure = cmp.Or(failure, err)
 		}
 	}
+	if failure == nil {
+		failure = confirmMiss(ctx, odbs)
+	}
 	return nil, cmp.Or[error](failure, &object.NotFoundError{ID: id})
+}
+
+// confirmMiss fails if an ODB that lacks an object is not on its store any more.
+func confirmMiss(ctx context.Context, odbs []*ODB) error {
+	for _, o := range odbs {
+		if err := o.confirmMiss(ctx); err != nil {
+			return err
+		}
+	}
+	return nil
 }
 
 func (c *Chain) read(ctx context.Context, odbs []*ODB, id object.ID) (*object.Reader, error) {
@@ -74,7 +87,7 @@ func (c *Chain) read(ctx context.Context, odbs []*ODB, id object.ID) (*object.Re
 		}
 		f, leader := c.join(id)
 		if leader {
-			r, err := first(odbs, id, func(o *ODB) (*object.Reader, error) { return c.fetch(ctx, o, id, f) })
+			r, err := first(ctx, odbs, id, func(o *ODB) (*object.Reader, error) { return c.fetch(ctx, o, id, f) })
 			if ctx.Err() == nil && len(odbs) == len(c.ODBs) {
 				// The others share a failure only if every ODB was asked, to the end.
 				f.err = err

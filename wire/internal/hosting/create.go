@@ -23,6 +23,9 @@ func (r *Root) Create(ctx context.Context, name string, opts *storage.InitOption
 	if !reponame.Valid(name) || slices.ContainsFunc(elements, isForbiddenElement) {
 		return fmt.Errorf("%w: %q is hidden, or would be inside another repository", protocol.ErrForbidden, name)
 	}
+	if err := r.stores.CheckRoot(); err != nil {
+		return refusalAsOutage(err)
+	}
 	last := len(elements) - 1
 	parent, err := r.makeFolders(ctx, elements[:last])
 	if err != nil {

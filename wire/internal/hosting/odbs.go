@@ -37,17 +37,21 @@ func (r *Root) prepareODBs(ctx context.Context, repo *storage.Repository, purpos
 	if purpose == Fetch {
 		return r.stores.PrepareFetch(ctx, repo)
 	}
-	err := r.stores.PreparePush(ctx, repo)
+	return refusalAsOutage(r.stores.PreparePush(ctx, repo))
+}
+
+// refusalAsOutage keeps the details of a wrong store or root from the client.
+func refusalAsOutage(err error) error {
 	if errors.Is(err, rootstores.ErrRefused) {
 		return fmt.Errorf("%w: %v", protocol.ErrUnavailable, err)
 	}
 	return err
 }
 
-// Health fails if the root is gone, or if a store is missing or has been replaced. A
+// Health fails if the root is gone or unmounted, or if a store is missing or has been replaced. A
 // store that only cannot be reached does not make it fail.
 func (r *Root) Health(ctx context.Context) error {
-	if _, err := r.fsys.Stat(r.path); err != nil {
+	if err := r.stores.CheckRoot(); err != nil {
 		return err
 	}
 	err := r.stores.Check(ctx)

@@ -17,12 +17,21 @@
 //  2. List the roots, loose objects and packs (package liveness).
 //  3. Extend the commit-graph (graph.go), and find the live objects.
 //  4. Decide what is doomed (grace.go) and which packs to roll (plan.go).
-//  5. Write the new packs (repack.go, batch.go) and their bitmaps (index.go).
+//  5. Write the new packs (repack.go, batch.go). Note when each dead object was
+//     first found so (grace.go), take doomed commits out of the commit-graph, and
+//     write the bitmaps (index.go).
 //  6. Delete loose objects, rolled packs and doomed objects (remove.go).
+//  7. Remove the files that belonged to packs which are gone (sweep.go).
 //
-// Everything new is durable before anything old goes. Writers carry on until the
-// last step. That step holds them off and reads the roots again, and it spares
+// Everything new is durable before anything old goes. Writers carry on until
+// step 6. That step holds them off and reads the roots again, and it spares
 // any doomed object that has come back into use.
+//
+// "git repack" takes none of our locks, and deletes by name each pack that it saw when
+// it began. Three rules keep it and a run from each deleting the other's copy. A new
+// pack never takes a name that git may have seen (package packname). It has a .keep
+// file until the old packs are gone. And if a pack that the run relies on has vanished,
+// the run removes nothing (remove.go).
 package gc
 
 import (

@@ -5,8 +5,8 @@ import (
 	"errors"
 	"maps"
 	"slices"
-	"syscall"
 
+	"github.com/gitkeel/gitkeel/internal/diskspace"
 	"github.com/gitkeel/gitkeel/internal/hosted"
 	"github.com/gitkeel/gitkeel/internal/vfs"
 	"github.com/gitkeel/gitkeel/object"
@@ -145,7 +145,7 @@ func (g *run) retire(ctx context.Context) error {
 	}
 	// On a full disk, freeing space matters more than the list of removed names.
 	err = packname.NoteRemoval(ctx, g.Store.Home, g.Notes, packs)
-	if err != nil && !errors.Is(err, syscall.ENOSPC) {
+	if err != nil && !diskspace.IsFull(err) {
 		return err
 	}
 	return g.Store.Home.Retire(ctx, names)

@@ -5,6 +5,7 @@ import (
 	"context"
 	"encoding/binary"
 	"errors"
+	"fmt"
 	"maps"
 	"net/url"
 	"path/filepath"
@@ -55,6 +56,15 @@ func MarksOf(locks repolock.Locks, f object.Format, p *odb.Policy) Marks {
 	store := binary.BigEndian.AppendUint64(nil, xxhash.Sum64String(p.Source()+"\x00"+p.Namespace))
 	path := filepath.Join(locks.Dir, marksPrefix+url.QueryEscape(p.Name))
 	return Marks{fs: locks.FS, path: path, format: f, store: store}
+}
+
+// MarksOfOther returns the file for an ODB that is not the repository's own, and that
+// is at a URL. Its name is "marks-NAME@HASH", to keep it apart from the marks for
+// any ODB of the same name.
+func MarksOfOther(locks repolock.Locks, f object.Format, p *odb.Policy, storeURL string) Marks {
+	m := MarksOf(locks, f, &odb.Policy{Name: p.Name, URL: storeURL, Namespace: p.Namespace})
+	m.path += fmt.Sprintf("@%x", m.store)
+	return m
 }
 
 // read returns the marks in the file. An absent file has none.

@@ -11,8 +11,8 @@ import (
 )
 
 // Search finds the repositories near some others. A store keeps a list of its users,
-// but a repository that was copied with cp is not on it until the copy is opened. So
-// pruning also looks where such a copy is likely to be.
+// but a repository that was copied with cp is not on it until the copy uses the ODB.
+// So pruning also looks where such a copy is likely to be.
 type Search struct {
 	fs       vfs.FS
 	searched map[string]bool
@@ -25,18 +25,14 @@ func NewSearch(fsys vfs.FS) *Search { return &Search{fs: fsys, searched: map[str
 // is above home, it returns all below that root instead. It does not search a
 // folder that an earlier call has searched.
 func (s *Search) Near(home string) ([]layout.Layout, error) {
-	for dir := filepath.Dir(home); ; dir = filepath.Dir(dir) {
-		_, err := s.fs.Stat(filepath.Join(dir, storeid.RootFolder))
-		if err == nil {
-			return s.below(dir, true)
-		}
-		if !outOfReach(err) {
-			return nil, err
-		}
-		if dir == filepath.Dir(dir) {
-			return s.below(filepath.Dir(home), false)
-		}
+	rootFolder, err := storeid.FindRootFolder(s.fs, home)
+	if err != nil {
+		return nil, err
 	}
+	if rootFolder == "" {
+		return s.below(filepath.Dir(home), false)
+	}
+	return s.below(filepath.Dir(rootFolder), true)
 }
 
 // below returns the repositories in dir. If recursive is set, it also searches the

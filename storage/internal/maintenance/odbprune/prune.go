@@ -37,7 +37,7 @@ const (
 // Sharer is a repository that uses the ODB. The caller holds its maintenance lock.
 type Sharer struct {
 	*liveness.Repo
-	ODB *odb.ODB // The ODB as this repository's config has it, or else as the first sharer's does.
+	Marks Marks // Its marks for the ODB.
 }
 
 // Result lists the unused blobs, in id order.
@@ -67,9 +67,9 @@ type pruner struct {
 
 // Run marks the unused blobs, and deletes those whose grace period has passed. A dry
 // run only returns what it would do.
-func Run(ctx context.Context, sharers []Sharer, opts Options) (_ Result, err error) {
+func Run(ctx context.Context, pruned *odb.ODB, sharers []Sharer, opts Options) (_ Result, err error) {
 	defer vfs.Guard().Recover(&err, "pack index")
-	p := &pruner{Options: opts, odb: sharers[0].ODB, cutoff: time.Now().Add(-opts.Grace)}
+	p := &pruner{Options: opts, odb: pruned, cutoff: time.Now().Add(-opts.Grace)}
 	for _, sharer := range sharers {
 		s, err := surveyAll(ctx, sharer.Repo)
 		if err != nil {
@@ -77,7 +77,7 @@ func Run(ctx context.Context, sharers []Sharer, opts Options) (_ Result, err err
 		}
 		defer s.Close()
 		p.surveys = append(p.surveys, s)
-		p.files = append(p.files, MarksOf(s.Locks, s.Store.Format, &sharer.ODB.Policy))
+		p.files = append(p.files, sharer.Marks)
 	}
 	if err := p.listUnused(ctx); err != nil {
 		return p.Result, err

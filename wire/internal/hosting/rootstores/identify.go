@@ -3,37 +3,39 @@ package rootstores
 import (
 	"context"
 	"fmt"
-	"io/fs"
+	"os"
 	"path/filepath"
-	"slices"
 
 	"github.com/gitkeel/gitkeel/external"
-	"github.com/gitkeel/gitkeel/internal/config"
 	"github.com/gitkeel/gitkeel/internal/ondemand"
 	"github.com/gitkeel/gitkeel/internal/storeid"
-	"github.com/gitkeel/gitkeel/internal/vfs"
 )
 
+// identity is what a store must be.
+type identity struct {
+	records external.RecordStore // Nil if there is no id to check.
+	id      string
+}
+
 // identify decides which id a store must have, and records that in the root. Once it
-// has succeeded, it does nothing.
-func (s *Stores) identify(ctx context.Context, st *store) error {
+// has succeeded, it gives the same answer until that is forgotten.
+func (s *Stores) identify(ctx context.Context, st *store) (*identity, error) {
 	st.mu.Lock()
 	defer st.mu.Unlock()
-	if st.identified {
-		return nil
+	if st.identity != nil {
+		return st.identity, nil
 	}
 	records, err := s.openRecords(ctx, st.URL)
 	if err != nil {
-		return err
+		return nil, err
 	}
 	if records == nil {
-		st.identified = true
-		return nil
+		st.identity = new(identity)
+		return st.identity, nil
 	}
-	path := storeid.BindingPath(filepath.Join(s.Root, storeid.RootFolder), st.Name)
-	known, err := storeid.ReadBinding(s.FS, path)
+	known, err := storeid.ReadBinding(s.FS, s.bindingPath(st))
 	if err != nil {
-		return err
+		return nil, err
 	}
 	var id string
 	if known == nil {
@@ -42,47 +44,64 @@ func (s *Stores) identify(ctx context.Context, st *store) error {
 		id, err = s.idOnLaterUse(ctx, st, records, known)
 	}
 	if err != nil {
-		return err
+		return nil, err
 	}
-	st.records = records
-	st.id = id
-	st.identified = true
+	st.identity = &identity{records: records, id: id}
 
 	// A failure is only a warning, so that a read-only root or store can still serve.
-	if err := s.recordUse(ctx, st, path, known); err != nil {
+	if err := s.recordUse(ctx, st, known); err != nil {
 		s.Logger.WarnContext(ctx, "cannot record which store the server uses", "odb", st.Name, "error", err)
 	}
-	return nil
+	return st.identity, nil
 }
 
-// recordUse makes the root remember the store, in the file at path, and the store
-// remember the root. known is what that file says so far, or nil.
-func (s *Stores) recordUse(ctx context.Context, st *store, path string, known *storeid.Binding) error {
-	binding := storeid.Binding{URL: st.URL, StoreID: st.id}
+// forgetIfRootDiffers has identify decide again if the root now remembers another id.
+// That happens when the disk of both root and store is mounted after the start.
+func (s *Stores) forgetIfRootDiffers(st *store) bool {
+	st.mu.Lock()
+	defer st.mu.Unlock()
+	known, _ := storeid.ReadBinding(s.FS, s.bindingPath(st))
+	if known == nil || st.identity == nil || known.StoreID == st.identity.id {
+		return false
+	}
+	st.identity = nil
+	return true
+}
+
+func (s *Stores) bindingPath(st *store) string {
+	return storeid.BindingPath(filepath.Join(s.Root, storeid.RootFolder), st.Name)
+}
+
+// rootAsSeenBy returns the root as a store lists it. A store on this machine leaves the
+// host's name out, since a container gets a new one at each start.
+func (s *Stores) rootAsSeenBy(st *store) storeid.Root {
+	root := storeid.Root{Path: s.Root}
+	if !isLocal(st.URL) {
+		root.Host, _ = os.Hostname()
+	}
+	return root
+}
+
+// recordUse makes the root remember the store, and the store remember the root. known
+// is what the root remembers so far, or nil.
+func (s *Stores) recordUse(ctx context.Context, st *store, known *storeid.Binding) error {
+	binding := storeid.Binding{URL: st.URL, StoreID: st.identity.id}
 	if known == nil || *known != binding {
-		if err := storeid.WriteBinding(s.FS, path, binding); err != nil {
+		if err := storeid.WriteBinding(s.FS, s.bindingPath(st), binding); err != nil {
 			return err
 		}
 	}
-	return storeid.AddRoot(ctx, st.records, s.Root)
+	return storeid.AddRoot(ctx, st.identity.records, s.rootAsSeenBy(st))
 }
 
 // idOnFirstUse returns the id of a store that the root does not remember. It creates
 // the store if there is none, unless a repository shows that there should be one.
 func (s *Stores) idOnFirstUse(ctx context.Context, st *store, records external.RecordStore) (string, error) {
-	id, err := storeid.Find(ctx, records)
-	if err != nil {
+	if err := s.checkRootIsMounted(ctx, st, records); err != nil {
 		return "", err
 	}
-	if id != "" {
-		return id, s.checkRootIsMounted(ctx, records)
-	}
-	if ondemand.IsUnmade(records) {
-		// A root of format version 1 remembers no store, but its repositories do.
-		if user := s.findUser(s.Root, st.ODB); user != "" {
-			return "", fmt.Errorf("%w: no store is at %s, though %s uses it. Mount or restore it, or correct the URL. "+
-				"To start with an empty one, run: gitkeel odb init %s", ErrRefused, st.URL, user, storeid.ShellWord(st.URL))
-		}
+	if err := s.checkAgainstVersion1(ctx, st, records); err != nil {
+		return "", err
 	}
 	return assignID(ctx, records)
 }
@@ -133,44 +152,15 @@ func assignID(ctx context.Context, records external.RecordStore) (string, error)
 
 // checkRootIsMounted fails if the root is empty although the store has served it
 // before. That is how a disk looks that is not mounted.
-func (s *Stores) checkRootIsMounted(ctx context.Context, records external.RecordStore) error {
-	entries, err := s.FS.ReadDir(s.Root)
-	if err != nil {
+func (s *Stores) checkRootIsMounted(ctx context.Context, st *store, records external.RecordStore) error {
+	empty, err := s.rootIsEmpty()
+	if !empty {
 		return err
 	}
-	if slices.ContainsFunc(entries, func(e fs.DirEntry) bool { return e.Name() != "lost+found" }) {
-		return nil
-	}
-	served, err := storeid.HasRoot(ctx, records, s.Root)
+	served, err := storeid.HasRoot(ctx, records, s.rootAsSeenBy(st))
 	if !served {
 		return err
 	}
 	return fmt.Errorf("%w: the store has served %s before, and that is empty now. Mount or restore it. "+
 		"To start with no repositories, make the folder %s", ErrRefused, s.Root, filepath.Join(s.Root, storeid.RootFolder))
-}
-
-// findUser searches below dir for a repository to which a server has given a part of
-// an ODB. It returns that repository's path, or "".
-func (s *Stores) findUser(dir string, odb ODB) string {
-	if _, err := s.FS.Lstat(filepath.Join(dir, "HEAD")); err == nil {
-		text, _ := vfs.ReadFile(s.FS, filepath.Join(dir, "config"))
-		c, _ := config.Parse("config", text) // A config that cannot be read names no store.
-		url, _ := c.Get("odb." + odb.Name + ".url")
-		_, hasNamespace := c.Get("odb." + odb.Name + ".namespace")
-		_, hasCache := c.Get("odb." + odb.Name + ".cacheSize")
-		if url == odb.URL && hasNamespace && hasCache {
-			return dir
-		}
-		return ""
-	}
-	entries, _ := s.FS.ReadDir(dir) // A folder that cannot be read is not served either.
-	for _, entry := range entries {
-		if !entry.IsDir() {
-			continue
-		}
-		if user := s.findUser(filepath.Join(dir, entry.Name()), odb); user != "" {
-			return user
-		}
-	}
-	return ""
 }

@@ -12,14 +12,17 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"io/fs"
 	"log/slog"
 	"path/filepath"
 	"strings"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"github.com/gitkeel/gitkeel/external"
 	"github.com/gitkeel/gitkeel/internal/ondemand"
+	"github.com/gitkeel/gitkeel/internal/recorddir"
 	"github.com/gitkeel/gitkeel/internal/storeid"
 	"github.com/gitkeel/gitkeel/internal/vfs"
 	"github.com/gitkeel/gitkeel/storage"
@@ -49,22 +52,26 @@ type Options struct {
 // Stores are the stores of one root.
 type Stores struct {
 	Options
-	stores []*store
+	stores   []*store
+	rootInfo atomic.Pointer[fs.FileInfo] // Of the directory that is being served.
 }
 
 type store struct {
 	ODB
 
-	mu         sync.Mutex
-	identified bool                 // Once this is true, the fields below never change.
-	records    external.RecordStore // Nil if there is no id to check.
-	id         string               // The id that the store must have.
+	mu       sync.Mutex
+	identity *identity // Nil until it is known.
 }
 
 // Open checks each store, and creates one that has never been used. A store that
 // cannot be reached is checked when it is first needed instead.
 func Open(ctx context.Context, opts Options) (*Stores, error) {
 	s := &Stores{Options: opts}
+	rootInfo, err := s.FS.Stat(s.Root)
+	if err != nil {
+		return nil, err
+	}
+	s.rootInfo.Store(&rootInfo)
 	for _, odb := range opts.ODBs {
 		st := &store{ODB: odb}
 		s.stores = append(s.stores, st)
@@ -76,6 +83,7 @@ func Open(ctx context.Context, opts Options) (*Stores, error) {
 			s.Logger.WarnContext(ctx, "cannot check a store", "error", err)
 		}
 	}
+	s.keepReserve()
 	return s, nil
 }
 
@@ -107,13 +115,15 @@ func (s *Stores) check(ctx context.Context, st *store) error {
 
 // requireID fails unless the store has the id that it should have.
 func (s *Stores) requireID(ctx context.Context, st *store) error {
-	if err := s.identify(ctx, st); err != nil {
+	want, err := s.identify(ctx, st)
+	if err != nil || want.records == nil {
 		return err
 	}
-	if st.records == nil {
-		return nil
+	err = storeid.Require(ctx, want.records, st.URL, want.id)
+	if err != nil && s.forgetIfRootDiffers(st) {
+		return s.requireID(ctx, st)
 	}
-	return storeid.Require(ctx, st.records, st.URL, st.id)
+	return err
 }
 
 // isLocal reports whether a store is on this machine's disks.
@@ -124,20 +134,24 @@ func isLocal(url string) bool {
 // openRecords opens the place where the store at a URL keeps its id. It returns nil
 // if the store has no such place.
 func (s *Stores) openRecords(ctx context.Context, url string) (external.RecordStore, error) {
-	scheme, path, _ := strings.Cut(url, ":")
+	_, path, _ := strings.Cut(url, ":")
 	if isLocal(url) && !filepath.IsAbs(path) {
 		return nil, nil // The path is relative to each repository, so there is no common store.
 	}
-	var backend external.Backend
-	var err error
-	switch {
-	case s.OpenODB != nil:
-		backend, err = s.OpenODB(ctx, url, "")
-	case scheme == "dir":
-		backend, err = ondemand.OpenDir(s.FS, path, "")
-	}
+	backend, err := s.openBackend(ctx, url, "")
 	records, _ := backend.(external.RecordStore)
 	return records, err
+}
+
+// openBackend opens a namespace. It returns nil if nothing here can open the URL.
+func (s *Stores) openBackend(ctx context.Context, url, namespace string) (external.Backend, error) {
+	if s.OpenODB != nil {
+		return s.OpenODB(ctx, url, namespace)
+	}
+	if path, isDir := strings.CutPrefix(url, "dir:"); isDir {
+		return ondemand.OpenDir(ctx, s.FS, path, namespace)
+	}
+	return nil, nil
 }
 
 // PrepareFetch readies a repository for a request that only reads. If the repository
@@ -160,6 +174,7 @@ func (s *Stores) PrepareFetch(ctx context.Context, repo *storage.Repository) err
 // PreparePush readies a repository for a push. It checks the stores, and gives the
 // repository a namespace in each that it lacks.
 func (s *Stores) PreparePush(ctx context.Context, repo *storage.Repository) error {
+	s.keepReserve()
 	for _, st := range s.stores {
 		if err := s.preparePushTo(ctx, repo, st); err != nil {
 			return err
@@ -183,6 +198,11 @@ func (s *Stores) preparePushTo(ctx context.Context, repo *storage.Repository, st
 	if errors.Is(err, ErrRefused) {
 		return err
 	}
+	if err == nil {
+		if err := s.checkNotOnOriginal(ctx, repo, st); err != nil {
+			return err
+		}
+	}
 	// A store that cannot be asked does not stop the push here. A put will fail too,
 	// and then odb.NAME.required says what follows.
 	s.warnIfFailed(ctx, repo, err)
@@ -193,6 +213,38 @@ func (s *Stores) preparePushTo(ctx context.Context, repo *storage.Repository, st
 		return nil
 	}
 	return err
+}
+
+// checkNotOnOriginal fails if the server's store is a copy of the one that a
+// repository's config names, as after a copy of the whole data folder. The push's blobs
+// would go to the original, which the operator may be about to delete.
+func (s *Stores) checkNotOnOriginal(ctx context.Context, repo *storage.Repository, st *store) error {
+	config, err := repo.Config(ctx)
+	if err != nil {
+		return err
+	}
+	key := "odb." + st.Name + ".url"
+	url, _ := config.Get(key)
+	_, theirPath, _ := strings.Cut(url, ":")
+	_, ourPath, _ := strings.Cut(st.URL, ":")
+	if url == st.URL || !isLocal(url) || !isLocal(st.URL) || !filepath.IsAbs(theirPath) {
+		return nil
+	}
+	ours, ourErr := s.FS.Stat(ourPath)
+	theirs, theirErr := s.FS.Stat(theirPath)
+	if ourErr == nil && theirErr == nil && vfs.SameFile(ours, theirs) {
+		return nil
+	}
+	want, err := s.identify(ctx, st)
+	if err != nil || want.records == nil {
+		return err
+	}
+	isCopy, _ := storeid.Has(ctx, recorddir.Dir{FS: s.FS, Store: theirPath}, want.id) // A put reports a store that fails.
+	if !isCopy {
+		return nil
+	}
+	return fmt.Errorf("%w: %s is %s, and the server's store at %s is a copy of that. Set the key to the one in use, in %s",
+		ErrRefused, key, url, st.URL, filepath.Join(repo.Dir(), "config"))
 }
 
 // isAttached reports whether a repository's config has an ODB of the store's name.
