@@ -75,7 +75,8 @@ func (f Format) parseHex(text []byte) (ID, error) {
 // Hex returns id in hexadecimal. Unlike [ID.String], it gives the zero ID this
 // format's width, as git's files and protocols require.
 func (f Format) Hex(id ID) string {
-	return hex.EncodeToString(id.hash[:f.Size()])
+	var text [2 * maxIDSize]byte // On the stack, so that only the string is allocated.
+	return string(text[:hex.Encode(text[:], id.hash[:f.Size()])])
 }
 
 // ID names an object by the hash of its content. IDs are comparable.
@@ -118,6 +119,10 @@ func (id ID) MarshalText() ([]byte, error) { return id.AppendText(nil) }
 
 // UnmarshalText reads an id as [ParseID] does.
 func (id *ID) UnmarshalText(text []byte) (err error) {
-	*id, err = ParseID(string(text))
+	format := SHA1
+	if len(text) == 2*SHA256.Size() {
+		format = SHA256
+	}
+	*id, err = format.parseHex(text)
 	return err
 }

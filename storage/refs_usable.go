@@ -24,13 +24,23 @@ import (
 // An error ends the list. Do not use UsableRefs to decide what may be deleted.
 func (r *Repository) UsableRefs(ctx context.Context, prefix string) iter.Seq2[refs.Ref, error] {
 	return func(yield func(refs.Ref, error) bool) {
+		// Nearly every value is in a pack, where one look at the index finds it. If the
+		// packs cannot be listed, checkRefValue decides alone.
+		isPacked := func(object.ID) bool { return false }
+		if v, err := r.local.View(ctx); err == nil {
+			defer v.Release()
+			isPacked = func(id object.ID) bool {
+				p, _ := v.Packed(id)
+				return p != nil
+			}
+		}
 		var present object.ID // Neighbours often have one value.
 		for ref, err := range r.refs.List(ctx, prefix) {
 			name := ref.Name
 			if err == nil && ref.Target != "" {
 				ref, err = r.Ref(ctx, name)
 			}
-			if err == nil && (ref.ID.IsZero() || ref.ID != present) {
+			if err == nil && (ref.ID.IsZero() || ref.ID != present && !isPacked(ref.ID)) {
 				err = r.checkRefValue(ctx, ref)
 			}
 			if r.warnIfBroken(ctx, name, err) {
