@@ -14,7 +14,7 @@ import "context"
 // the characters a to z, 0 to 9 and '-'.
 //
 // If the caller may not use the records, the error matches [io/fs.ErrPermission].
-// Package storage then warns, and goes on as for a backend without them.
+// Package storage then warns and goes on, unless it needs to read an id that it knows.
 type RecordStore interface {
 	// GetRecord returns a record's content. If there is no such record, the
 	// error matches [io/fs.ErrNotExist].
