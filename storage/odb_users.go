@@ -10,6 +10,7 @@ import (
 	"strings"
 
 	"github.com/gitkeel/gitkeel/internal/storeid"
+	"github.com/gitkeel/gitkeel/internal/vfs"
 	"github.com/gitkeel/gitkeel/storage/internal/local"
 	"github.com/gitkeel/gitkeel/storage/internal/maintenance/odbprune"
 	"github.com/gitkeel/gitkeel/storage/internal/odb"
@@ -36,6 +37,7 @@ type namespaceUsers struct {
 type namespaceUser struct {
 	*Repository
 	storeid.User
+	dir fs.FileInfo // Of its git directory.
 }
 
 func (u *namespaceUsers) close() {
@@ -54,12 +56,14 @@ func (u *namespaceUsers) add(repo *Repository) error {
 	if err != nil {
 		return err
 	}
-	// The path alone is not enough: all repositories in memory have the same one.
-	known := slices.ContainsFunc(u.found, func(user namespaceUser) bool {
-		return user.Path == described.Path && user.FileID == described.FileID
-	})
+	dir, err := repo.fs.Stat(repo.path())
+	if err != nil {
+		return err
+	}
+	// The path would not do, as all repositories in memory have the same one.
+	known := slices.ContainsFunc(u.found, func(user namespaceUser) bool { return vfs.SameFile(user.dir, dir) })
 	if !known {
-		u.found = append(u.found, namespaceUser{repo, described})
+		u.found = append(u.found, namespaceUser{repo, described, dir})
 	}
 	return nil
 }

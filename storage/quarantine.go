@@ -188,6 +188,10 @@ func stages(report func(Progress)) func(string, int64, int64) {
 
 func (r *Repository) scratchDir() (*scratch.Dir, error) {
 	r.swept.Do(func() { scratch.Sweep(r.fs, r.local.Dir) })
+	// A cluster's node may have lost the directory, or have had no room to make it.
+	if err := vfs.MkdirAll(r.fs, r.local.Dir); err != nil {
+		return nil, err
+	}
 	return scratch.New(r.fs, r.local.Dir)
 }
 

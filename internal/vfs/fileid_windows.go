@@ -6,8 +6,11 @@ import (
 	"syscall"
 )
 
-// osFileID returns the time of creation, which a rename keeps and a copy does not.
-func osFileID(info fs.FileInfo) string {
+// FileID returns text that stays the same when a file or directory is renamed or the
+// machine restarts, and differs for a copy. It is "" for a file in memory.
+//
+// Here it is the time of creation.
+func FileID(info fs.FileInfo) string {
 	data, ok := info.Sys().(*syscall.Win32FileAttributeData)
 	if !ok {
 		return ""
