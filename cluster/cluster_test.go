@@ -17,12 +17,14 @@ import (
 	"github.com/gitkeel/gitkeel/internal/testing/gittest"
 	"github.com/gitkeel/gitkeel/internal/testing/pgtest"
 	"github.com/gitkeel/gitkeel/internal/testing/s3test"
+	"github.com/gitkeel/gitkeel/internal/testing/vfstest"
 	"github.com/gitkeel/gitkeel/object"
 	"github.com/gitkeel/gitkeel/storage"
 	"github.com/gitkeel/gitkeel/wire"
 )
 
 func TestCluster(t *testing.T) {
+	vfstest.NeedRoom(t)
 	pg, s3, history := pgtest.Start(t), s3test.Start(t), gittest.History(t)
 	for name, test := range map[string]func(*fixture){
 		"Grace":  testGrace,

@@ -15,6 +15,7 @@ import (
 	"github.com/gitkeel/gitkeel/external/dirodb"
 	"github.com/gitkeel/gitkeel/internal/testing/errtest"
 	"github.com/gitkeel/gitkeel/internal/testing/gittest"
+	"github.com/gitkeel/gitkeel/internal/testing/vfstest"
 	"github.com/gitkeel/gitkeel/object"
 	"github.com/gitkeel/gitkeel/storage"
 )
@@ -94,6 +95,7 @@ func TestConcurrentReadsFetchOnce(t *testing.T) {
 }
 
 func TestBoundedCache(t *testing.T) {
+	vfstest.NeedRoom(t)
 	blob := func(i int) string { return string(gittest.Noise(byte(i), 1000)) }
 	backend, git := newSpy(blob(0), blob(1), blob(2), blob(3)), gittest.Init(t, "--bare")
 	// Two handles stand for two processes. Three blobs fit.

@@ -13,6 +13,7 @@ import (
 
 	"github.com/gitkeel/gitkeel/internal/testing/errtest"
 	"github.com/gitkeel/gitkeel/internal/testing/gittest"
+	"github.com/gitkeel/gitkeel/internal/testing/vfstest"
 	"github.com/gitkeel/gitkeel/object"
 	"github.com/gitkeel/gitkeel/refs"
 	"github.com/gitkeel/gitkeel/storage"
@@ -183,6 +184,7 @@ esac`)
 }
 
 func TestRestoreRescuesCachedCopies(t *testing.T) {
+	vfstest.NeedRoom(t)
 	t.Parallel()
 	git, backend := gittest.Init(t, "--bare"), newSpy()
 	repo := openRepo(t, git, backend.options("odb.media.minSize=1", "odb.media.cacheSize=1m"))

@@ -34,6 +34,9 @@ func TestErrorsThatPebbleHandlesDoNotFailTheSession(t *testing.T) {
 				}
 				return nil
 			})), t.TempDir())
+			if c.kind == errorfs.OpFilePreallocate && db.reserve.shortOfSpace() {
+				t.Skip("nothing is preallocated on a disk this full")
+			}
 			first := db.session
 			table, err := db.NewTable()
 			check(t, err)

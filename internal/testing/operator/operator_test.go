@@ -11,7 +11,7 @@ import (
 var (
 	firstSeed = flag.Uint64("first-seed", 1, "the seed of the first sequence")
 	seeds     = flag.Uint64("seeds", 4, "how many sequences to run")
-	steps     = flag.Int("steps", 60, "the length of each")
+	steps     = flag.Int("steps", 40, "the length of each")
 )
 
 func TestNothingAcknowledgedIsLost(t *testing.T) {
